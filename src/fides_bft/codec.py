@@ -1,0 +1,58 @@
+"""MessagePack, for everything that is sent or stored, and the checked types of its fields."""
+
+from typing import Annotated, TypeVar
+
+import msgspec
+from msgspec import Meta
+
+from fides_bft import limits
+from fides_bft.errors import ProtocolError
+
+T = TypeVar("T")
+
+Count = Annotated[int, Meta(ge=0, le=2**62)]
+Digest = Annotated[bytes, Meta(min_length=32, max_length=32)]
+PublicKey = Digest
+Signature = Annotated[bytes, Meta(min_length=64, max_length=64)]
+Nonce = Annotated[bytes, Meta(min_length=16, max_length=16)]
+Mask = Annotated[bytes, Meta(max_length=limits.MEMBERS // 8)]
+Reason = Annotated[str, Meta(max_length=limits.REASON_CHARS)]
+
+
+class Record(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """An immutable value, encoded as an array. A later format may append fields with defaults."""
+
+
+class Message(Record, frozen=True, tag=True):
+    """A record that travels among others. Its class name is its tag, and part of the format."""
+
+
+encode = msgspec.msgpack.Encoder().encode
+Decoder = msgspec.msgpack.Decoder
+
+
+def decode(decoder: "Decoder[T]", data: bytes | memoryview) -> T:
+    """Decode bytes that someone else made."""
+    try:
+        return decoder.decode(data)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise ProtocolError(f"malformed message: {error}") from None
+
+
+def pack_mask(mask: int) -> bytes:
+    return mask.to_bytes((mask.bit_length() + 7) // 8, "little")
+
+
+def unpack_mask(data: bytes) -> int:
+    return int.from_bytes(data, "little")
+
+
+def bits(mask: int) -> list[int]:
+    """The members in a mask, lowest first."""
+    return [index for index in range(mask.bit_length()) if mask >> index & 1]
+
+
+def printable(text: str) -> str:
+    """Someone else's text as one line that cannot steer a terminal or forge a log entry."""
+    shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[: limits.REASON_CHARS])
+    return shown[: limits.REASON_CHARS]

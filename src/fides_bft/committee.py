@@ -1,0 +1,82 @@
+"""The members of an epoch as the enclaves know them, and the stamp that an enclave signs."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+from fides_bft import crypto
+from fides_bft.codec import Count, Digest, Mask, Record, Signature, unpack_mask
+
+
+class Stamp(Record, frozen=True):
+    """A vertex without its body. One signature stands for both of the paper's proofs: that the
+    certifier saw a quorum of `parents` (RAC), and that the counter gave out `round` once (MC).
+    """
+
+    epoch: Count
+    round: Count
+    source: Count
+    parents: Mask
+    parents_digest: Digest
+    body_digest: Digest
+    signature: Signature
+
+
+def parents_digest(digests: Iterable[bytes]) -> bytes:
+    """One digest over the parents' digests, taken in order of source."""
+    return crypto.digest("parents", b"".join(digests))
+
+
+@dataclass(frozen=True)
+class Committee:
+    cluster: bytes
+    epoch: int
+    enclave_keys: tuple[bytes, ...]
+    seed_commitments: tuple[bytes, ...]
+
+    @cached_property
+    def size(self) -> int:
+        return len(self.enclave_keys)
+
+    @cached_property
+    def quorum(self) -> int:
+        return self.size // 2 + 1
+
+    @cached_property
+    def support(self) -> int:
+        """This many vertices of a round share at least one with every quorum of it."""
+        return self.size - self.quorum + 1
+
+    @cached_property
+    def faults(self) -> int:
+        return (self.size - 1) // 2
+
+    @cached_property
+    def domain(self) -> bytes:
+        """Covered by every stamp, so an enclave given a false list signs nothing of use."""
+        return crypto.digest(
+            "committee", self.cluster, self.epoch, self.enclave_keys, self.seed_commitments
+        )
+
+    def digest(self, stamp: Stamp) -> bytes:
+        """The vertex's identity, and what its enclave signs."""
+        return crypto.digest(
+            "vertex",
+            self.domain,
+            stamp.round,
+            stamp.source,
+            stamp.parents,
+            stamp.parents_digest,
+            stamp.body_digest,
+        )
+
+    def is_authentic(self, stamp: Stamp, digest: bytes) -> bool:
+        parents = unpack_mask(stamp.parents)
+        return (
+            stamp.epoch == self.epoch
+            and stamp.source < self.size
+            and stamp.round >= 1
+            and parents >> self.size == 0
+            and (parents == 0 if stamp.round == 1 else parents.bit_count() >= self.quorum)
+            and crypto.verify(self.enclave_keys[stamp.source], digest, stamp.signature)
+        )

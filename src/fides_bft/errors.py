@@ -1,0 +1,36 @@
+"""Every error that Fides raises."""
+
+
+class FidesError(Exception):
+    """The base of all Fides errors."""
+
+
+class Rejected(FidesError):
+    """The request was not applied, and never will be. The message says why.
+
+    A state machine raises it, before changing anything, to refuse a command.
+    """
+
+
+class OutcomeUnknown(FidesError):
+    """The call ended without a result. The request may have been applied, or may yet be."""
+
+
+class ApplicationError(FidesError):
+    """The state machine failed on this command. What it had changed by then stands."""
+
+
+class ConfigError(FidesError):
+    """A setting, key or folder is missing or wrong."""
+
+
+class ProtocolError(FidesError):
+    """The other end of a link sent what no correct party sends."""
+
+
+class EnclaveRefused(FidesError):
+    """The enclave turned down its host's call."""
+
+
+class Halt(FidesError):
+    """The replica cannot go on safely. The message gives the cause and the remedy."""
