@@ -1,0 +1,69 @@
+"""What the protocol sends to peers besides vertices, and what it writes to its log."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from fides_bft import limits
+from fides_bft.codec import Count, Mask, Message
+from fides_bft.committee import Stamp
+from fides_bft.consensus.vertex import Body, Place, Vertex
+from fides_bft.enclave.calls import Call
+
+
+class Status(Message, frozen=True):
+    """Sent on connecting and now and then, because real links lose messages."""
+
+    top: Count
+    top_mask: Mask
+    anchor: Count
+    highest: Stamp | None
+    """The highest vertex that the sender has seen, joined or not."""
+    yours: Stamp | None
+    """The receiver's highest vertex that the sender has seen."""
+    signed: Count | None
+    """The sender proposes only after this round. None while it does not know which."""
+
+
+class Fetch(Message, frozen=True):
+    """Asks for the vertices from `start` on, in (round, source) order, that the sender lacks."""
+
+    start: Place
+    have: Annotated[tuple[Mask, ...], Meta(max_length=limits.FETCH_ROUNDS)]
+    """What it holds in each round from the first. Of later rounds it wants everything."""
+
+
+class Fetched(Message, frozen=True):
+    vertices: Annotated[tuple[Vertex, ...], Meta(max_length=limits.FETCH_VERTICES)]
+    resume: Place | None
+    """Where to go on, if there may be more."""
+
+
+PeerMessage = Vertex | Status | Fetch | Fetched
+
+
+class Proposal(Message, frozen=True):
+    """Our own vertex before it is signed. It is synced first, so a restart can ask again."""
+
+    call: Call
+    body: Body
+
+    @property
+    def round(self) -> int:
+        return self.call.certified + 1
+
+
+class Watermark(Message, frozen=True):
+    """No round past this one has been signed. None says that we do not know."""
+
+    round: Count | None
+
+
+class Conflict(Message, frozen=True):
+    """Two validly signed vertices for one round and source: the proof of a broken enclave."""
+
+    first: Stamp
+    second: Stamp
+
+
+LogRecord = Vertex | Proposal | Watermark | Conflict

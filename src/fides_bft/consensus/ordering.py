@@ -1,0 +1,64 @@
+"""The next commit, as a function of a read-only DAG.
+
+A slot is decided when support-many vertices of one round strongly reach its leader's vertex.
+Every quorum of that round holds one of them, so every vertex of a later round reaches the leader
+too. Whichever later slot another replica sees decided first, its walk back therefore passes
+through this one, and both arrive at the same anchor.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from fides_bft.codec import pack_mask, unpack_mask
+from fides_bft.consensus.dag import Cursor, Dag
+from fides_bft.consensus.rules import Rule
+from fides_bft.consensus.vertex import Place, Vertex
+
+
+@dataclass(frozen=True, slots=True)
+class Commit:
+    vertices: Sequence[Vertex]
+    """The anchor's uncommitted history in (round, source) order, ending with the anchor."""
+    cursor: Cursor
+    direct: bool
+    """Whether this replica saw the anchor's own slot decided. Replicas may differ on it."""
+
+
+def next_commit(dag: Dag, rule: Rule, coins: Mapping[int, int]) -> Commit | None:
+    """`coins` gives the leaders that the coin has revealed so far, by round."""
+    undecided: list[Place] = []
+    for slot in rule.slots(dag.cursor):
+        leader = coins.get(slot.round) if slot.leader is None else slot.leader
+        if leader is None or slot.support_rounds[0] > dag.top:
+            break
+        place = slot.round, leader
+        if any(
+            dag.reaching(place, round).bit_count() >= dag.committee.support
+            for round in slot.support_rounds
+        ):
+            anchor = walk_back(dag, place, undecided)
+            return _commit(dag, rule, anchor, direct=anchor == place)
+        undecided.append(place)
+    return None
+
+
+def walk_back(dag: Dag, decided: Place, earlier: Sequence[Place]) -> Place:
+    """Keep each earlier leader that the last kept one strongly reaches. Returns the earliest."""
+    kept = decided
+    for place in reversed(earlier):
+        if dag.reaching(place, kept[0]) >> kept[1] & 1:
+            kept = place
+    return kept
+
+
+def _commit(dag: Dag, rule: Rule, anchor: Place, direct: bool) -> Commit:
+    round, leader = anchor
+    size = dag.committee.size
+    history = dag.history({round: 1 << leader}, above=round - dag.horizon)
+    committed = unpack_mask(dag.cursor.committed) << (round - dag.cursor.anchor) * size
+    for older, mask in history.items():
+        committed |= mask << (round - older) * size
+    committed &= (1 << dag.horizon * size) - 1
+    vertices = list(dag.vertices(history))
+    standing = rule.standing(dag.cursor, vertices, size)
+    return Commit(vertices, Cursor(round, pack_mask(committed), standing), direct)

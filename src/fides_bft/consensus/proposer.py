@@ -1,0 +1,60 @@
+"""What goes into our own vertices: waiting requests, and weak edges to stragglers."""
+
+from collections import deque
+from collections.abc import Sequence
+
+from fides_bft import limits
+from fides_bft.codec import bits
+from fides_bft.consensus.dag import Dag
+from fides_bft.consensus.vertex import Place
+
+_OVERHEAD_BYTES = limits.PROPOSAL_BYTES // limits.VERTEX_REQUESTS
+
+
+def _weight(request: bytes) -> int:
+    """A small request weighs enough that a full proposal never holds too many."""
+    return max(len(request), _OVERHEAD_BYTES)
+
+
+class Backlog:
+    """Requests that wait for a vertex, oldest first."""
+
+    def __init__(self) -> None:
+        self._requests: deque[bytes] = deque()
+        self.weight_bytes = 0
+
+    def __bool__(self) -> bool:
+        return bool(self._requests)
+
+    def add(self, request: bytes) -> None:
+        self._requests.append(request)
+        self.weight_bytes += _weight(request)
+
+    def put_back(self, requests: Sequence[bytes]) -> None:
+        self._requests.extendleft(reversed(requests))
+        self.weight_bytes += sum(map(_weight, requests))
+
+    def take(self) -> tuple[bytes, ...]:
+        taken: list[bytes] = []
+        weight_bytes = 0
+        while self._requests:
+            more = _weight(self._requests[0])
+            if taken and weight_bytes + more > limits.PROPOSAL_BYTES:
+                break
+            taken.append(self._requests.popleft())
+            weight_bytes += more
+        self.weight_bytes -= weight_bytes
+        return tuple(taken)
+
+
+def weak_edges(dag: Dag, round: int) -> tuple[Place, ...]:
+    """Edges to the uncommitted vertices that a vertex of `round` would not reach otherwise."""
+    above = round - dag.horizon
+    reached = dag.history({round - 1: dag.mask(round - 1)}, above)
+    edges = []
+    for older in sorted(dag.uncommitted, reverse=True):
+        loose = dag.uncommitted[older] & ~reached.get(older, 0)
+        if loose and above < older < round - 1:
+            edges += [(older, source) for source in bits(loose)]
+            dag.history({older: loose}, above, reached)
+    return tuple(edges[: limits.WEAK_EDGES])

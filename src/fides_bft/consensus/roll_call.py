@@ -1,0 +1,57 @@
+"""What did this replica sign before it started?
+
+A sealed enclave resumes from its host's log. If that log is lost, damaged or an old copy, the
+replica could sign a round twice, so it hears from its peers before its first proposal.
+
+Usually they show nothing past the log, and it goes on. Otherwise it trusts the log no longer. Any
+round it signed rests on a quorum in the round before, which holds another correct member. So once
+*every* peer has shown the highest vertex it knows, the round after the highest of those is the
+last that it can have signed. It sits out until then.
+"""
+
+import math
+
+from fides_bft import limits
+from fides_bft.committee import Committee
+
+
+class RollCall:
+    def __init__(self, committee: Committee, signed: int | None) -> None:
+        self._committee = committee
+        self.signed = signed
+        """No round past this one has been signed. None while that is unknown."""
+        self.finished = False
+        self._heard: dict[int, bool] = {}
+        self._patience_ends_s = math.inf
+        self._began = False
+
+    def begin(self, now_s: float) -> None:
+        self._began = True
+        self._patience_ends_s = now_s + limits.ROLL_CALL_S
+
+    @property
+    def deadline_s(self) -> float:
+        return math.inf if self.finished else self._patience_ends_s
+
+    def hear(self, peer: int, knows_its_past: bool) -> None:
+        self._heard[peer] = knows_its_past
+
+    def unheard(self, me: int) -> list[int]:
+        return [p for p in range(self._committee.size) if p != me and p not in self._heard]
+
+    def forget(self) -> None:
+        self.signed, self.finished = None, False
+
+    def poll(self, now_s: float, highest_round: int) -> None:
+        if self.finished or not self._began:
+            return
+        if now_s >= self._patience_ends_s:
+            self._patience_ends_s = math.inf
+        everyone = len(self._heard) == self._committee.size - 1
+        if self.signed is not None:
+            impatient = self._patience_ends_s == math.inf
+            self.finished = everyone or (
+                impatient and len(self._heard) >= self._committee.quorum - 1
+            )
+        elif everyone and sum(self._heard.values()) >= self._committee.quorum:
+            self.signed, self.finished = highest_round + 1, True

@@ -1,0 +1,51 @@
+"""A vertex: a stamp that its author's enclave signed, and the body that the stamp covers."""
+
+from fides_bft import crypto, limits
+from fides_bft.codec import Count, Message, Record
+from fides_bft.committee import Committee, Stamp
+from fides_bft.errors import ProtocolError
+
+Place = tuple[Count, Count]
+"""A round and a source. The counter makes it the name of at most one vertex."""
+
+
+class Body(Record, frozen=True):
+    timestamp_ms: Count
+    weak_edges: tuple[Place, ...]
+    payload: tuple[bytes, ...]
+    """Signed requests, opaque until they are executed."""
+
+    def digest(self) -> bytes:
+        return crypto.digest("body", self)
+
+
+class Vertex(Message, frozen=True):
+    stamp: Stamp
+    body: Body
+
+    @property
+    def place(self) -> Place:
+        return self.stamp.round, self.stamp.source
+
+    @property
+    def payload_bytes(self) -> int:
+        return sum(map(len, self.body.payload))
+
+
+def check(vertex: Vertex, digest: bytes, committee: Committee, horizon: int) -> None:
+    """Refuse an invalid vertex. The verdict is the same on every replica at any time."""
+    stamp, body = vertex.stamp, vertex.body
+    if not committee.is_authentic(stamp, digest):
+        raise ProtocolError("a vertex lacks its enclave's signature")
+    if body.digest() != stamp.body_digest:
+        raise ProtocolError("a vertex's body is not the one that was signed")
+    if len(body.payload) > limits.VERTEX_REQUESTS or vertex.payload_bytes > limits.VERTEX_BYTES:
+        raise ProtocolError(
+            f"a vertex is over the limit of {limits.VERTEX_REQUESTS} requests"
+            f" or {limits.VERTEX_BYTES} bytes"
+        )
+    if len(body.weak_edges) > limits.WEAK_EDGES:
+        raise ProtocolError(f"a vertex is over the limit of {limits.WEAK_EDGES} weak edges")
+    for round, source in body.weak_edges:
+        if source >= committee.size or not max(0, stamp.round - horizon) < round < stamp.round - 1:
+            raise ProtocolError(f"a vertex of round {stamp.round} has a weak edge out of range")
