@@ -1,0 +1,183 @@
+"""Carries out the protocol's batches.
+
+One rule governs the order: nothing leaves a replica before what it rests on is synced. Every step
+is synchronous, so whatever arrives during one sync shares the next.
+"""
+
+import math
+
+from fides_bft import codec, limits
+from fides_bft.codec import bits
+from fides_bft.consensus import fetcher
+from fides_bft.consensus.core import Consensus
+from fides_bft.consensus.messages import Fetch
+from fides_bft.consensus.ordering import Commit
+from fides_bft.consensus.rules import rule_named
+from fides_bft.errors import Rejected
+from fides_bft.node import recovery
+from fides_bft.node.machine import Machine
+from fides_bft.node.ports import PeerMessage, Ports
+from fides_bft.replica import requests
+from fides_bft.replica.audit import Trail
+from fides_bft.replica.executor import Progress
+from fides_bft.replica.requests import Request
+
+_REPLAY_ROUNDS = 32
+
+
+class Node:
+    """Pass it events, then call `step`. After any exception but `ProtocolError` from `receive`
+    and `Rejected` from `submit`, only `close` may be called.
+    """
+
+    def __init__(self, ports: Ports) -> None:
+        self._ports = ports
+        self._outbox = ports.outbox
+        self._genesis = genesis = ports.genesis
+        self.me = recovery.member_index(genesis, ports.identity)
+        self._peers = [peer for peer in range(len(genesis.members)) if peer != self.me]
+        self._journal = recovery.open_journal(genesis, ports.identity, ports.disk)
+        self._machine = Machine(ports)
+        self.consensus = Consensus(
+            genesis.committee,
+            self.me,
+            rule_named(genesis.ordering),
+            genesis.horizon_rounds,
+            self.progress.cursor,
+            self._journal.signed,
+            self._journal.last_proposal,
+        )
+        self._fetches: dict[int, Fetch] = {}
+        self._status_due_s = -math.inf
+        self._waiting_since_s = math.inf
+        self._warned: str | None = None
+
+    @property
+    def progress(self) -> Progress:
+        return self._machine.progress
+
+    @property
+    def has_room(self) -> bool:
+        """Whether the driver may take more requests from clients."""
+        return self.consensus.backlog.weight_bytes < limits.BACKLOG_BYTES
+
+    def replay(self) -> None:
+        """Rebuild the DAG from the log, and execute what the application had not saved."""
+        for round in range(self.consensus.dag.floor + 1, self._journal.top + 1):
+            for source in bits(self._journal.sources(round)):
+                if vertex := self._journal.read((round, source)):
+                    self.consensus.replay(vertex)
+            if round % _REPLAY_ROUNDS == 0 or round == self._journal.top:
+                while self._run_batches(0.0, 0):
+                    pass
+
+    def begin(self, now_s: float) -> None:
+        self.consensus.roll_call.begin(now_s)
+
+    def close(self) -> None:
+        try:
+            self._machine.close()
+        finally:
+            self._journal.close()
+
+    def trouble(self, now_s: float) -> str | None:
+        """Why a request sent here now would not commit soon, if there is a reason."""
+        if hindrance := self._hindrance():
+            return hindrance
+        if not self.consensus.roll_call.finished:
+            return "waiting to hear from its peers"
+        if now_s - self._waiting_since_s > limits.STALL_S:
+            return f"stalled in round {self.consensus.dag.top}"
+        return None
+
+    # Events
+
+    def connected(self, peer: int) -> None:
+        self._outbox.send(peer, self.consensus.status_for(peer))
+
+    def receive(self, peer: int, message: PeerMessage, now_s: float) -> None:
+        if isinstance(message, Fetch):
+            self._fetches[peer] = message  # One for each peer and step, however many it sends.
+        elif isinstance(message, Trail):
+            self._machine.audit.hear(peer, message)
+        else:
+            self.consensus.receive(peer, message, now_s)
+
+    def submit(self, request: Request) -> None:
+        requests.authorise(request, request.statement(self._genesis.id), self._genesis)
+        if hindrance := self._hindrance():
+            raise Rejected(hindrance)
+        self.consensus.backlog.add(codec.encode(request))
+
+    def step(self, now_s: float, clock_ms: int) -> float:
+        """Act on the events so far. Returns when to step again if nothing else happens."""
+        position = self.progress.position
+        more = self._run_batches(now_s, clock_ms)
+        while self._fetches:
+            peer, fetch = self._fetches.popitem()
+            self._outbox.send(peer, fetcher.serve(fetch, self._journal.archive()))
+        if self.progress.position > position or not self.consensus.has_work:
+            self._waiting_since_s = math.inf
+        if self.consensus.has_work:
+            self._waiting_since_s = min(self._waiting_since_s, now_s)
+        if now_s >= self._status_due_s:
+            self._status_due_s = now_s + limits.STATUS_S
+            self._share_status()
+        return now_s if more else min(self.consensus.deadline_s, self._status_due_s)
+
+    # Carrying out batches
+
+    def _run_batches(self, now_s: float, clock_ms: int) -> bool:
+        """Go as far as one call to the enclave takes us. Returns whether there may be more."""
+        commits: list[Commit] = []
+        called = False
+        while True:
+            batch = self.consensus.poll(now_s, clock_ms, may_call=not called)
+            self._journal.append(batch.records, batch.sync)
+            self._check_journal()
+            for peer, message in batch.sends:
+                self._outbox.send(peer, message)
+            commits += batch.commits
+            if batch.call is None:
+                break
+            self.consensus.answered(self._ports.enclave(batch.call))
+            called = True
+        for commit in commits:  # Last, so that our vertex travels meanwhile.
+            self._execute(commit)
+        return called
+
+    def _execute(self, commit: Commit) -> None:
+        executed = self._machine.execute(commit)
+        for route, reply in executed.replies:
+            self._outbox.reply(route, reply)
+        for error in executed.errors:
+            position = self.progress.position
+            self._ports.logger.error("a command of commit %d failed", position, exc_info=error)
+        self._outbox.committed(commit, self.progress)
+
+    def _check_journal(self) -> None:
+        journal = self._journal
+        if journal.conflict:
+            raise recovery.conflict_found(self._genesis, self._ports.disk, journal.conflict)
+        while journal.damage:
+            self._ports.logger.warning("%s: peers will supply the loss", journal.damage.pop(0))
+        if journal.signed is None and self._genesis.committee.faults == 0:
+            raise recovery.beyond_repair(self._genesis, "the log is an old copy")
+
+    def _share_status(self) -> None:
+        for peer in self._peers:
+            self._outbox.send(peer, self.consensus.status_for(peer))
+        self._outbox.send(None, self._machine.audit.share())
+        self._machine.audit.check()  # After sharing, so that the others can tell too.
+        hindrance = self._hindrance()
+        if hindrance != self._warned:
+            self._ports.logger.info("%s", hindrance or "caught up")
+            self._warned = hindrance
+
+    def _hindrance(self) -> str | None:
+        roll_call = self.consensus.roll_call
+        if roll_call.signed is None:
+            names = ", ".join(self._genesis.members[p].name for p in roll_call.unheard(self.me))
+            needed = f"to hear from {names}" if names else "a quorum of peers that kept theirs"
+            return f"its log was lost, damaged or put back from a copy, and it needs {needed}"
+        return "catching up" if self.consensus.is_behind else None

@@ -1,0 +1,60 @@
+"""Opening a replica's log, and deciding whether it is safe to go on from it."""
+
+from fides_bft import codec, crypto
+from fides_bft.consensus.messages import Conflict
+from fides_bft.errors import Halt
+from fides_bft.genesis import Genesis
+from fides_bft.storage.disk import Disk
+from fides_bft.storage.journal import Journal
+from fides_bft.storage.log import Log
+
+_EVIDENCE = "conflict.msgpack"
+
+
+def member_index(genesis: Genesis, identity: crypto.Signer) -> int:
+    return [member.key for member in genesis.members].index(identity.key)
+
+
+def _journal(genesis: Genesis, identity: crypto.Signer, disk: Disk) -> Journal:
+    owner = crypto.digest("log owner", genesis.id, identity.key)
+    log = Log(disk, owner, identity.secret, segment_bytes=genesis.checkpoint_bytes // 2)
+    return Journal(log, len(genesis.members), member_index(genesis, identity))
+
+
+def create_journal(genesis: Genesis, identity: crypto.Signer, disk: Disk) -> None:
+    """Only founding does this. From then on, a missing log is one that was lost."""
+    journal = _journal(genesis, identity, disk)
+    journal.create(signed=0)
+    journal.close()
+
+
+def open_journal(genesis: Genesis, identity: crypto.Signer, disk: Disk) -> Journal:
+    journal = _journal(genesis, identity, disk)
+    journal.recover()
+    if journal.conflict:
+        raise conflict_found(genesis, disk, journal.conflict)
+    if not journal.exists:
+        journal.damage.append(f"{disk.describe('log-*')} is missing")
+    if journal.damage and genesis.committee.faults == 0:
+        raise beyond_repair(genesis, journal.damage[0])
+    if not journal.exists:
+        journal.create(signed=None)
+    return journal
+
+
+def beyond_repair(genesis: Genesis, cause: str) -> Halt:
+    return Halt(
+        f"{cause}, and a cluster of {len(genesis.members)} cannot repair a replica from its peers."
+        " Put the data back, or make a new cluster from a backup with `fides restore`"
+    )
+
+
+def conflict_found(genesis: Genesis, disk: Disk, conflict: Conflict) -> Halt:
+    file = disk.open(_EVIDENCE)
+    file.write(0, codec.encode(conflict))
+    file.close()
+    return Halt(
+        f"the enclave of {genesis.members[conflict.first.source].name} signed two vertices for"
+        f" round {conflict.first.round}, so it is broken or was rolled back. The proof is in"
+        f" {disk.describe(_EVIDENCE)}. Make a new cluster from a backup, without that machine"
+    )

@@ -1,0 +1,178 @@
+"""Runs committed requests on the application.
+
+Any proposer may lie, so each request is checked here, and everything about it is decided from the
+commits alone.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from fides_bft import codec, crypto, limits
+from fides_bft.application import Context, StateMachine
+from fides_bft.codec import Count, Digest, Record
+from fides_bft.consensus.dag import Cursor
+from fides_bft.consensus.ordering import Commit
+from fides_bft.errors import Halt, ProtocolError, Rejected
+from fides_bft.genesis import Genesis
+from fides_bft.replica import requests
+from fides_bft.replica.records import Records
+from fides_bft.replica.requests import Cause, Failure, Kind, Outcome, Reply, Request
+
+Route = tuple[bytes, bytes]
+"""A client's key and session."""
+
+
+class Progress(Record, frozen=True):
+    position: Count = 0
+    digest: Digest = bytes(32)
+    """Chains every commit and its results."""
+    time_ms: Count = 0
+    clocks_ms: tuple[Count, ...] = ()
+    """Each member's latest committed timestamp."""
+    volume_bytes: Count = 0
+    cursor: Cursor = Cursor()
+
+
+_PROGRESS_NOTE = b"progress/1"
+_PROGRESS = codec.Decoder(Progress)
+
+
+@dataclass(slots=True)
+class Executed:
+    replies: list[tuple[Route, Reply]] = field(default_factory=list)
+    errors: list[Exception] = field(default_factory=list)
+    """The first thing that the application raised for each request, for its author to read."""
+
+
+class Executor:
+    def __init__(self, genesis: Genesis, app: StateMachine, notes: Mapping[bytes, bytes]) -> None:
+        if notes and _PROGRESS_NOTE not in notes:
+            raise Halt("the stored state is from a newer release of Fides: upgrade this replica")
+        self.app = app
+        self.progress = _PROGRESS.decode(notes[_PROGRESS_NOTE]) if notes else Progress()
+        self._genesis = genesis
+        self._records = Records(notes)
+
+    def notes(self) -> dict[bytes, bytes]:
+        """All the state that a replica keeps besides the application's."""
+        return {_PROGRESS_NOTE: codec.encode(self.progress), **self._records.notes}
+
+    def take_unsaved_notes(self) -> dict[bytes, bytes | None]:
+        unsaved, self._records.unsaved = self._records.unsaved, {}
+        unsaved[_PROGRESS_NOTE] = codec.encode(self.progress)
+        return unsaved
+
+    def execute(self, commit: Commit) -> Executed:
+        before, committee = self.progress, self._genesis.committee
+        clocks_ms = list(before.clocks_ms or [0] * committee.size)
+        volume_bytes = before.volume_bytes
+        for vertex in commit.vertices:
+            clocks_ms[vertex.stamp.source] = vertex.body.timestamp_ms
+            volume_bytes += limits.VERTEX_VOLUME_BYTES + vertex.payload_bytes
+        # At least one correct member's clock has reached the (f+1)-th highest.
+        time_ms = max(before.time_ms, sorted(clocks_ms)[-1 - committee.faults])
+
+        position, executed = before.position + 1, Executed()
+        for vertex in commit.vertices:
+            for entry in vertex.body.payload:
+                self._execute_entry(entry, position, time_ms, executed)
+
+        order = [(v.stamp.round, v.stamp.source, v.stamp.body_digest) for v in commit.vertices]
+        outcomes = [reply.outcome for _, reply in executed.replies]
+        digest = crypto.digest("commit", self._genesis.id, before.digest, order, outcomes)
+        self.progress = Progress(
+            position, digest, time_ms, tuple(clocks_ms), volume_bytes, commit.cursor
+        )
+        return executed
+
+    def _execute_entry(self, entry: bytes, position: int, time_ms: int, executed: Executed) -> None:
+        try:
+            request = codec.decode(requests.REQUEST, entry)
+        except ProtocolError:
+            return  # Only a lying proposer includes this, and there is nobody to answer.
+        statement = request.statement(self._genesis.id)
+        request_id = requests.request_id(statement, request.signature)
+        try:
+            client = requests.authorise(request, statement, self._genesis)
+        except Rejected:
+            return  # Likewise: a correct one refuses it at the door.
+        context = Context(position, client.name, time_ms)
+        if request.kind == Kind.QUERY:
+            # Answering twice does no harm, so queries need no record.
+            outcome = self._run(self.app.query, request, context, executed)
+        else:
+            outcome = self._run_once(request, request_id, context, executed)
+        reply = Reply(request_id, position, outcome)
+        executed.replies.append(((request.client, request.session), reply))
+
+    def _run_once(
+        self, request: Request, request_id: bytes, context: Context, executed: Executed
+    ) -> bytes:
+        if (outcome := self._records.outcome(request_id)) is not None:
+            return outcome or requests.refusal(
+                Cause.FORGOTTEN, "the request was applied, but its results are no longer kept"
+            )
+        if self._records.may_have_forgotten(request.since):
+            reason = f"the request expired: it is older than the last {limits.REQUEST_RECORDS}"
+            return requests.refusal(Cause.EXPIRED, reason)
+        if request.since >= context.position:
+            # Not a rejection, which would be a promise: the same request may be valid later.
+            return requests.refusal(Cause.EXPIRED, "the request names a commit yet to come")
+        handle = self.app.apply if request.kind == Kind.APPLY else self._administer
+        outcome = self._run(handle, request, context, executed)
+        self._records.add(request_id, context.position, outcome)
+        return outcome
+
+    def _administer(self, command: bytes, context: Context) -> bytes:
+        raise Rejected("unknown administrative command")
+
+    def _run(
+        self,
+        handle: Callable[[bytes, Context], bytes],
+        request: Request,
+        context: Context,
+        executed: Executed,
+    ) -> bytes:
+        try:
+            commands = codec.decode(requests.COMMANDS, request.commands)
+        except ProtocolError:
+            reason = f"a request holds a list of up to {limits.REQUEST_COMMANDS} byte strings"
+            return requests.refusal(Cause.REJECTED, reason)
+        results: list[bytes | Failure] = []
+        room_bytes, reported = limits.RESULT_BYTES, len(executed.errors)
+        for command in commands:
+            try:
+                result = handle(command, context)
+                if type(result) is not bytes or len(result) > limits.RESULT_BYTES:
+                    raise _BadResult(f"a result must be bytes, at most {limits.RESULT_BYTES}")
+                results.append(result)
+                room_bytes -= len(result)
+            except (OSError, MemoryError) as error:
+                # This machine's trouble, which the others need not share.
+                raise Halt(
+                    f"the application failed at commit {context.position} with {error!r}:"
+                    " mend that and restart this replica"
+                ) from error
+            except Exception as error:
+                failure = _failure(error)
+                results.append(failure)
+                room_bytes -= len(failure.reason.encode())
+                if failure.cause == Cause.FAILED and len(executed.errors) == reported:
+                    executed.errors.append(error)
+            if room_bytes <= 0:
+                break
+        return codec.encode(Outcome(results))
+
+
+class _BadResult(Exception):
+    pass
+
+
+def _failure(error: Exception) -> Failure:
+    if isinstance(error, Rejected):
+        return Failure(Cause.REJECTED, codec.printable(str(error)))
+    if isinstance(error, _BadResult):
+        return Failure(Cause.FAILED, str(error))
+    # Only the type: a message can hold an address, or differ between versions of Python.
+    reason = f"the application raised {type(error).__name__}: see a replica's log"
+    return Failure(Cause.FAILED, codec.printable(reason))

@@ -1,0 +1,101 @@
+"""Signed requests, and the replies to them."""
+
+from enum import IntEnum
+from typing import Annotated
+
+from msgspec import Meta
+
+from fides_bft import codec, crypto, limits
+from fides_bft.codec import Count, Digest, Message, Nonce, PublicKey, Reason, Record, Signature
+from fides_bft.errors import Rejected
+from fides_bft.genesis import Genesis, ListedClient, Role
+
+
+class Kind(IntEnum):
+    QUERY = 0
+    APPLY = 1
+    ADMIN = 2
+
+
+_PERMITTED: dict[Role, Kind] = {"read": Kind.QUERY, "write": Kind.APPLY, "admin": Kind.ADMIN}
+
+
+class Request(Message, frozen=True):
+    client: PublicKey
+    session: Nonce
+    """Names the connections that the replies go to."""
+    number: Count
+    since: Count
+    """A commit that precedes the request. It dates the request without trusting any clock."""
+    kind: Kind
+    commands: bytes
+    """An encoded list of byte strings."""
+    signature: Signature
+
+    def statement(self, cluster: bytes) -> bytes:
+        fields = self.client, self.session, self.number, self.since, self.kind, self.commands
+        return crypto.digest("request", cluster, *fields)
+
+
+def request_id(statement: bytes, signature: bytes) -> bytes:
+    """It covers the signature, so a forged copy of a request is never taken for the real one."""
+    return crypto.digest("request id", statement, signature)
+
+
+class Cause(IntEnum):
+    REJECTED = 0
+    """Not applied."""
+    FAILED = 1
+    """The application raised an error."""
+    EXPIRED = 2
+    """Not applied this time, but too old to tell whether it was before."""
+    FORGOTTEN = 3
+    """Applied before, and its results are no longer kept."""
+
+
+class Failure(Record, frozen=True):
+    cause: Cause
+    reason: Reason
+
+
+class Outcome(Record, frozen=True):
+    """Either a failure of the whole request, or results for its first commands in order."""
+
+    results: list[bytes | Failure]
+    failure: Failure | None = None
+
+
+class Reply(Message, frozen=True):
+    request: Digest
+    position: Count
+    outcome: bytes
+    """An encoded `Outcome`. The client compares these bytes."""
+
+
+REQUEST = codec.Decoder(Request)
+OUTCOME = codec.Decoder(Outcome)
+COMMANDS: "codec.Decoder[list[bytes]]" = codec.Decoder(
+    Annotated[list[bytes], Meta(max_length=limits.REQUEST_COMMANDS)]
+)
+
+
+def refusal(cause: Cause, reason: str) -> bytes:
+    return codec.encode(Outcome([], Failure(cause, codec.printable(reason))))
+
+
+def check_role(client: ListedClient, kind: Kind) -> None:
+    if kind > _PERMITTED[client.role]:
+        needed = next(role for role, most in _PERMITTED.items() if most == kind)
+        raise Rejected(f"client {client.name} has the role {client.role}, and this needs {needed}")
+
+
+def authorise(request: Request, statement: bytes, genesis: Genesis) -> ListedClient:
+    client = genesis.clients_by_key.get(request.client)
+    if client is None:
+        raise Rejected("the request's key is not a listed client's")
+    if len(request.commands) > limits.REQUEST_BYTES:
+        raise Rejected(f"the request is over the limit of {limits.REQUEST_BYTES} bytes")
+    if not crypto.verify(request.client, statement, request.signature):
+        raise Rejected("the request's signature is wrong")
+    check_role(client, request.kind)
+    return client
