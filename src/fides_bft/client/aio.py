@@ -1,0 +1,61 @@
+import asyncio
+from collections.abc import Iterable
+from typing import Self
+
+from fides_bft import limits
+from fides_bft.client import results
+from fides_bft.client.connection import Connection, Location, Settings
+from fides_bft.client.session import Results
+from fides_bft.errors import FidesError, Rejected
+from fides_bft.replica.requests import Kind
+
+
+class AsyncBase:
+    """Opening and closing, for the asyncio clients of all applications."""
+
+    def __init__(
+        self, cluster: Location, *, key: Location | None = None, timeout: float = limits.TIMEOUT_S
+    ) -> None:
+        """`cluster` is a `cluster.toml` or its folder. `key` is by default the `client.key` beside
+        it. Each call ends within `timeout` seconds. Nothing connects before the first call.
+        """
+        self._settings = Settings.load(cluster, key, timeout)
+        self._connection: Connection | None = None
+        self._closed = False
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *error: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        self._closed = True
+        if self._connection:
+            connection, self._connection = self._connection, None
+            await connection.close()
+
+    def _call(self, kind: Kind, commands: list[bytes]) -> "asyncio.Future[Results]":
+        connection = self._connection
+        if connection is None or connection.loop is not asyncio.get_running_loop():
+            if self._closed:
+                raise Rejected("the client is closed")
+            if connection and not connection.loop.is_closed():
+                raise Rejected("this client is in use on another event loop: make one for each")
+            connection = self._connection = Connection(self._settings)
+        future: asyncio.Future[Results] = connection.loop.create_future()
+        connection.submit(kind, commands, future)
+        return future
+
+
+class AsyncClient(AsyncBase):
+    """`Client`, for asyncio. Concurrent calls share requests and signatures."""
+
+    async def submit(self, command: bytes) -> bytes:
+        return results.only(await self._call(Kind.APPLY, [results.checked(command)]))
+
+    async def submit_many(self, commands: Iterable[bytes]) -> list[bytes | FidesError]:
+        return results.each(await self._call(Kind.APPLY, results.all_checked(commands)))
+
+    async def query(self, command: bytes) -> bytes:
+        return results.only(await self._call(Kind.QUERY, [results.checked(command)]))

@@ -1,0 +1,104 @@
+import asyncio
+import os
+import threading
+import weakref
+from collections.abc import Iterable
+from concurrent.futures import Future
+from typing import Self
+
+import uvloop
+
+from fides_bft import limits
+from fides_bft.client import results
+from fides_bft.client.connection import Connection, Location, Settings
+from fides_bft.client.session import Results
+from fides_bft.errors import FidesError, OutcomeUnknown, Rejected
+from fides_bft.replica.requests import Kind
+
+
+class _Worker:
+    """A thread that runs a connection's event loop."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._pid = os.getpid()
+        self._loop = uvloop.new_event_loop()
+        self._connection: Connection | None = None
+        self._stopped = asyncio.Event()
+        self._closed = False
+        self._lock = threading.Lock()
+        self._thread = threading.Thread(target=self._run, name="fides-client", daemon=True)
+        self._thread.start()
+
+    def call(self, kind: Kind, commands: list[bytes]) -> Results:
+        if os.getpid() != self._pid:
+            raise Rejected("a client does not survive a fork: make one in each process")
+        future: Future[Results] = Future()
+        with self._lock:
+            if self._closed:
+                raise Rejected("the client is closed")
+            self._loop.call_soon_threadsafe(self._submit, kind, commands, future)
+        try:
+            return future.result(self._settings.timeout_s + limits.SHUTDOWN_S)
+        except TimeoutError:
+            raise OutcomeUnknown("the client's own thread got no time to run") from None
+
+    def close(self) -> None:
+        if os.getpid() == self._pid:
+            with self._lock:
+                self._closed = True
+                self._loop.call_soon_threadsafe(self._stopped.set)
+            if threading.current_thread() is not self._thread:
+                self._thread.join(limits.SHUTDOWN_S)
+
+    def _submit(self, kind: Kind, commands: list[bytes], future: "Future[Results]") -> None:
+        try:
+            self._connection = self._connection or Connection(self._settings)
+            self._connection.submit(kind, commands, future)
+        except FidesError as error:
+            future.set_exception(error)
+
+    def _run(self) -> None:
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            runner.run(self._stopped.wait())
+            if self._connection:
+                runner.run(self._connection.close())
+
+
+class BlockingBase:
+    """Opening and closing, for the blocking clients of all applications."""
+
+    def __init__(
+        self, cluster: Location, *, key: Location | None = None, timeout: float = limits.TIMEOUT_S
+    ) -> None:
+        """`cluster` is a `cluster.toml` or its folder. `key` is by default the `client.key` beside
+        it. Each call ends within `timeout` seconds. Nothing connects before the first call.
+        """
+        worker = _Worker(Settings.load(cluster, key, timeout))
+        self._call = worker.call
+        self._close = weakref.finalize(self, worker.close)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._close()
+
+
+class Client(BlockingBase):
+    """A thread-safe client for any state machine. Each result is one that f+1 replicas gave."""
+
+    def submit(self, command: bytes) -> bytes:
+        """Apply a command at most once."""
+        return results.only(self._call(Kind.APPLY, [results.checked(command)]))
+
+    def submit_many(self, commands: Iterable[bytes]) -> list[bytes | FidesError]:
+        """Apply commands in order, though not atomically. A failed one's result is its error."""
+        return results.each(self._call(Kind.APPLY, results.all_checked(commands)))
+
+    def query(self, command: bytes) -> bytes:
+        """Ask the state machine's `query`. The answer reflects every call that has ended."""
+        return results.only(self._call(Kind.QUERY, [results.checked(command)]))

@@ -1,0 +1,30 @@
+"""Checking what callers pass, and turning results into values or errors."""
+
+from collections.abc import Iterable
+
+from fides_bft.client.session import Results, error_for
+from fides_bft.errors import FidesError
+
+
+def checked(command: bytes) -> bytes:
+    if type(command) is bytes:
+        return command
+    if isinstance(command, bytes | bytearray | memoryview):
+        return bytes(command)
+    raise TypeError(f"a command must be bytes, not {type(command).__name__}")
+
+
+def all_checked(commands: Iterable[bytes]) -> list[bytes]:
+    listed = list(commands)
+    return listed if set(map(type, listed)) == {bytes} else list(map(checked, listed))
+
+
+def only(results: Results) -> bytes:
+    result = results[0]
+    if isinstance(result, bytes):
+        return result
+    raise error_for(result)
+
+
+def each(results: Results) -> list[bytes | FidesError]:
+    return [result if isinstance(result, bytes) else error_for(result) for result in results]

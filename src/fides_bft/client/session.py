@@ -1,0 +1,307 @@
+"""The client's side of the protocol, with no I/O: batching, failover and counting replies.
+
+One replica's word settles nothing, since it may lie. A call ends on f+1 matching replies, or at
+its deadline.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from msgspec.structs import replace
+
+from fides_bft import codec, crypto, limits
+from fides_bft.errors import ApplicationError, FidesError, OutcomeUnknown, Rejected
+from fides_bft.genesis import Genesis
+from fides_bft.replica import requests
+from fides_bft.replica.requests import Cause, Failure, Kind, Reply, Request
+
+Results = list[bytes | Failure]
+
+_ENCODING_BYTES = 5  # The most that MessagePack adds to a byte string, or to a list.
+_OUTCOMES_PER_REPLICA = 4  # A query that is ordered twice may rightly get two answers.
+
+
+class Promise(Protocol):
+    """A future, of asyncio's kind or of threads'."""
+
+    def done(self) -> bool: ...
+    def set_result(self, results: Results, /) -> None: ...
+    def set_exception(self, error: BaseException, /) -> None: ...
+
+
+def error_for(failure: Failure) -> FidesError:
+    kinds = {Cause.REJECTED: Rejected, Cause.FAILED: ApplicationError}
+    return kinds.get(failure.cause, OutcomeUnknown)(failure.reason)
+
+
+@dataclass(slots=True)
+class _Call:
+    commands: list[bytes]
+    size_bytes: int
+    promise: Promise
+    deadline_s: float
+    results: Results | None = None
+    """Those of its first commands, if a reply had no room for all."""
+
+    def fail(self, error: FidesError) -> None:
+        if not self.promise.done():
+            self.promise.set_exception(error)
+
+
+@dataclass(slots=True)
+class _Flight:
+    request: Request
+    calls: list[_Call]
+    witnesses: int
+    """Replicas connected since before the request existed: they report its first outcome too."""
+    began_s: float
+    patience_s: float
+    deadline_s: float
+    target: int = -1
+    resend_s: float = -math.inf
+    refused_by: int = 0
+    votes: dict[bytes, int] = field(default_factory=dict)
+
+
+class Session:
+    def __init__(
+        self,
+        genesis: Genesis,
+        signer: crypto.Signer,
+        session_id: bytes,
+        send: Callable[[int, Request], None],
+    ) -> None:
+        self._genesis = genesis
+        self._signer = signer
+        self._id = session_id
+        self._send = send
+        self._size = len(genesis.members)
+        self._needed = genesis.committee.faults + 1
+        self._target = int.from_bytes(session_id) % self._size
+        self._positions: dict[int, int] = {}
+        self._troubles = dict.fromkeys(range(self._size), "not connected")
+        self._queues: dict[Kind, deque[_Call]] = {kind: deque() for kind in Kind}
+        self._queued_calls = self._queued_bytes = self._flying_bytes = self._number = 0
+        self._flights: dict[bytes, _Flight] = {}
+        self._latency_s = limits.RESEND_S / 2
+
+    # What the caller does
+
+    def submit(
+        self, kind: Kind, commands: list[bytes], promise: Promise, deadline_s: float
+    ) -> None:
+        """Queue commands that stay together and in order. Deadlines must not go back."""
+        size_bytes = sum(map(len, commands)) + _ENCODING_BYTES * (len(commands) + 1)
+        if size_bytes > limits.REQUEST_BYTES or len(commands) > limits.REQUEST_COMMANDS:
+            raise Rejected(
+                f"a request is limited to {limits.REQUEST_BYTES} bytes and"
+                f" {limits.REQUEST_COMMANDS} commands: split this one"
+            )
+        if self._queued_calls >= limits.QUEUED_CALLS or self._queued_bytes >= limits.QUEUED_BYTES:
+            raise Rejected(
+                f"overloaded: a client queues at most {limits.QUEUED_CALLS} calls or"
+                f" {limits.QUEUED_BYTES} bytes. Wait for earlier calls to end"
+            )
+        self._queues[kind].append(_Call(commands, size_bytes, promise, deadline_s))
+        self._queued_calls += 1
+        self._queued_bytes += size_bytes
+
+    def abort(self, unsent: FidesError, sent: FidesError) -> None:
+        """End every call now."""
+        for queue in self._queues.values():
+            while queue:
+                call = self._dequeue(queue)
+                call.fail(unsent if call.results is None else sent)
+        for request_id in list(self._flights):
+            for call in self._land(request_id).calls:
+                call.fail(sent)
+
+    # What the replicas do
+
+    def heard(self, replica: int, position: int) -> None:
+        """A replica is connected, and has executed this far."""
+        if replica not in self._positions:
+            self._troubles.pop(replica, None)
+        self._positions[replica] = position
+
+    def lost(self, replica: int, reason: str) -> None:
+        self._troubles[replica] = reason
+        if self._positions.pop(replica, None) is not None:
+            for flight in self._flights.values():
+                flight.witnesses &= ~(1 << replica)
+                if flight.target == replica:
+                    flight.resend_s = -math.inf
+
+    def refused(self, replica: int, request_id: bytes, reason: str) -> None:
+        flight = self._flights.get(request_id)
+        if flight and flight.target == replica and not flight.refused_by >> replica & 1:
+            self._troubles[replica] = reason
+            flight.refused_by |= 1 << replica
+            flight.resend_s = -math.inf
+
+    def receive(self, replica: int, reply: Reply, now_s: float) -> None:
+        self._positions[replica] = reply.position
+        flight = self._flights.get(reply.request)
+        if flight is None:
+            return
+        voter = 1 << replica
+        earlier = sum(1 for voters in flight.votes.values() if voters & voter)
+        if earlier:
+            flight.witnesses &= ~voter
+        if earlier >= _OUTCOMES_PER_REPLICA:
+            return
+        key = crypto.digest("outcome", reply.outcome)
+        voters = flight.votes[key] = flight.votes.get(key, 0) | voter
+        if voters.bit_count() >= self._needed:
+            self._latency_s += (now_s - flight.began_s - self._latency_s) / 8
+            self._troubles.pop(flight.target, None)
+            self._settle(self._land(reply.request), reply.outcome, voters)
+
+    # Time
+
+    def poll(self, now_s: float) -> float:
+        """Send what is due. Returns when to poll again if nothing else happens."""
+        wake_s = math.inf
+        for queue in self._queues.values():
+            while queue and queue[0].deadline_s <= now_s:
+                self._dequeue(queue).fail(self._timed_out())
+        while len(self._positions) >= self._needed and (kind := self._ready_kind()) is not None:
+            self._launch(kind, now_s)
+        for queue in self._queues.values():
+            wake_s = min(wake_s, queue[0].deadline_s) if queue else wake_s
+        for request_id, flight in list(self._flights.items()):
+            if flight.deadline_s <= now_s and not self._expire(flight, now_s):
+                self._land(request_id)
+                wake_s = now_s  # That made room.
+                continue
+            if flight.resend_s <= now_s:
+                self._transmit(flight, now_s)
+            wake_s = min(wake_s, flight.resend_s, flight.deadline_s)
+        return wake_s
+
+    def _ready_kind(self) -> Kind | None:
+        """The queue to send from. Under load, calls wait here so as to share a signature."""
+        flying = len(self._flights)
+        if (
+            not self._queued_calls
+            or flying >= limits.REQUESTS_IN_FLIGHT
+            or self._flying_bytes >= limits.IN_FLIGHT_BYTES
+            or (
+                flying >= limits.SMALL_REQUESTS_IN_FLIGHT
+                and self._queued_bytes < limits.COALESCE_BYTES // 2
+            )
+        ):
+            return None
+        return min((q[0].deadline_s, kind) for kind, q in self._queues.items() if q)[1]
+
+    def _launch(self, kind: Kind, now_s: float) -> None:
+        queue = self._queues[kind]
+        calls: list[_Call] = []
+        commands: list[bytes] = []
+        size_bytes = 0
+        while queue and not (calls and size_bytes + queue[0].size_bytes > limits.COALESCE_BYTES):
+            call = self._dequeue(queue)
+            if not call.promise.done():  # Otherwise it was cancelled.
+                calls.append(call)
+                commands += call.commands
+                size_bytes += call.size_bytes
+        if not calls:
+            return
+        self._number += 1
+        # Some correct replica has got this far.
+        since = sorted(self._positions.values())[-self._needed]
+        encoded = codec.encode(commands)
+        request = Request(self._signer.key, self._id, self._number, since, kind, encoded, b"")
+        statement = request.statement(self._genesis.id)
+        request = replace(request, signature=self._signer.sign(statement))
+        self._flying_bytes += len(encoded)
+        self._flights[requests.request_id(statement, request.signature)] = _Flight(
+            request,
+            calls,
+            witnesses=sum(1 << replica for replica in self._positions),
+            began_s=now_s,
+            patience_s=min(max(limits.RESEND_S, 3 * self._latency_s), limits.RESEND_MAX_S),
+            deadline_s=min(call.deadline_s for call in calls),
+        )
+
+    def _transmit(self, flight: _Flight, now_s: float) -> None:
+        flight.resend_s = now_s + flight.patience_s
+        first = self._target if flight.target < 0 else flight.target + 1
+        for step in range(self._size):
+            replica = (first + step) % self._size
+            if replica in self._positions and not flight.refused_by >> replica & 1:
+                break
+        else:
+            flight.refused_by = 0
+            return
+        if flight.target >= 0:
+            flight.patience_s = min(2 * flight.patience_s, limits.RESEND_MAX_S)
+            if flight.request.kind == Kind.QUERY:
+                flight.votes.clear()
+        if flight.target in (-1, self._target):
+            self._target = replica  # Later requests avoid a replica that let us down.
+        flight.target = replica
+        self._send(replica, flight.request)
+
+    def _expire(self, flight: _Flight, now_s: float) -> bool:
+        """Fail the calls whose time is up. Returns whether any is left."""
+        error = self._timed_out()
+        for call in flight.calls:
+            if call.deadline_s <= now_s:
+                call.fail(error)
+        waiting = [call.deadline_s for call in flight.calls if not call.promise.done()]
+        flight.deadline_s = min(waiting, default=math.inf)
+        return bool(waiting)
+
+    def _settle(self, flight: _Flight, encoded: bytes, voters: int) -> None:
+        outcome = codec.decode(requests.OUTCOME, encoded)
+        if failure := outcome.failure:
+            never_applied = (voters & flight.witnesses).bit_count() >= self._needed
+            if failure.cause == Cause.EXPIRED and never_applied:
+                self._requeue(flight.request.kind, flight.calls)
+            else:
+                for call in flight.calls:
+                    call.fail(error_for(failure))
+            return
+        start = 0
+        for index, call in enumerate(flight.calls):
+            results = outcome.results[start : start + len(call.commands)]
+            start += len(results)
+            if len(results) < len(call.commands):  # The reply was full: the rest has not run.
+                if results:
+                    call.commands = call.commands[len(results) :]
+                    call.results = (call.results or []) + results
+                self._requeue(flight.request.kind, flight.calls[index:])
+                return
+            if not call.promise.done():
+                call.promise.set_result(call.results + results if call.results else results)
+
+    def _requeue(self, kind: Kind, calls: list[_Call]) -> None:
+        merged = sorted([*calls, *self._queues[kind]], key=lambda call: call.deadline_s)
+        self._queues[kind] = deque(merged)
+        self._queued_calls += len(calls)
+        self._queued_bytes += sum(call.size_bytes for call in calls)
+
+    def _dequeue(self, queue: deque[_Call]) -> _Call:
+        call = queue.popleft()
+        self._queued_calls -= 1
+        self._queued_bytes -= call.size_bytes
+        return call
+
+    def _land(self, request_id: bytes) -> _Flight:
+        flight = self._flights.pop(request_id)
+        self._flying_bytes -= len(flight.request.commands)
+        return flight
+
+    def _timed_out(self) -> OutcomeUnknown:
+        members = self._genesis.members
+        troubles = "; ".join(
+            f"{members[r].name}: {why}" for r, why in sorted(self._troubles.items())
+        )
+        return OutcomeUnknown(
+            f"no {self._needed} matching replies by the deadline, so the outcome is unknown"
+            f" ({troubles or 'the cluster is overloaded or has no quorum'})"
+        )

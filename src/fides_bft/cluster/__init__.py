@@ -1,0 +1,1 @@
+"""The files that describe a cluster, and the founding of a new one."""

@@ -1,0 +1,71 @@
+"""Reading and writing small files that people copy about and edit."""
+
+import codecs
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from fides_bft import crypto, limits
+from fides_bft.errors import ConfigError
+
+_BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_KEY = re.compile(r"fides-secret-key 1 ([0-9a-fA-F]{64})")
+
+
+def read_text(path: Path) -> str:
+    """The text of a file, however an editor saved it."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(limits.CONFIG_BYTES + 1)
+    except OSError as error:
+        raise ConfigError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > limits.CONFIG_BYTES:
+        raise ConfigError(f"{path} is over the limit of {limits.CONFIG_BYTES} bytes")
+    encoding = next((name for bom, name in _BOMS if data.startswith(bom)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        raise ConfigError(f"{path}, line {line}: unknown encoding. Save it as UTF-8") from None
+    return re.sub(r"\r+\n|\r", "\n", text)
+
+
+def parse_toml(text: str, source: object) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ConfigError(f"{source}: {error}") from None
+
+
+def check_format(table: dict[str, Any], version: int, source: object) -> None:
+    found = table.pop("format", None)
+    if found != version:
+        remedy = (
+            "upgrade Fides" if isinstance(found, int) and found > version else "restore the file"
+        )
+        raise ConfigError(f"{source}: `format` is {found!r}, and not {version}: {remedy}")
+
+
+def write_new(path: Path, text: str, mode: int = 0o644) -> None:
+    with open(path, "x", encoding="utf-8", opener=lambda p, f: os.open(p, f, mode)) as file:
+        file.write(text)
+
+
+def read_key(path: Path) -> crypto.Signer:
+    match = _KEY.fullmatch(" ".join(read_text(path).split()))
+    if not match:
+        raise ConfigError(f"{path} is not a Fides key file")
+    return crypto.Signer(bytes.fromhex(match[1]))
+
+
+def write_key(path: Path, signer: crypto.Signer) -> None:
+    write_new(path, f"fides-secret-key 1 {signer.secret.hex()}\n", 0o600)

@@ -1,0 +1,108 @@
+"""Key-value clients. A `str` is taken as UTF-8, and keys and values come back as bytes."""
+
+from collections.abc import AsyncIterator, Iterable, Iterator
+from os import PathLike
+from typing import Self
+
+from fides_bft import client, limits
+from fides_bft.kv import calls
+from fides_bft.kv.calls import Data, Pairs
+
+_Location = str | PathLike[str]
+
+
+class Client:
+    """Thread-safe. Each call is atomic and linearizable, and ends within `timeout` seconds."""
+
+    def __init__(
+        self, cluster: _Location, *, key: _Location | None = None, timeout: float = limits.TIMEOUT_S
+    ) -> None:
+        self._client = client.Client(cluster, key=key, timeout=timeout)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._client.close()
+
+    def put(self, key: Data, value: Data) -> None:
+        self._client.submit(calls.put(key, value))
+
+    def put_many(self, pairs: Pairs) -> None:
+        """Write all of them or none."""
+        self._client.submit(calls.put_many(pairs))
+
+    def get(self, key: Data) -> bytes | None:
+        """The value, or None if the key is missing."""
+        return self.get_many([key])[0]
+
+    def get_many(self, keys: Iterable[Data]) -> list[bytes | None]:
+        return calls.to_values(self._client.query(calls.get_many(keys)))
+
+    def delete(self, key: Data) -> bool:
+        """Returns whether the key was there."""
+        return calls.to_bool(self._client.submit(calls.delete(key)))
+
+    def cas(self, key: Data, expected: Data | None, new: Data | None) -> bool:
+        """Set the key if it holds `expected`, and say whether it did. None means missing."""
+        return calls.to_bool(self._client.submit(calls.cas(key, expected, new)))
+
+    def incr(self, key: Data, amount: int = 1) -> int:
+        """Add to a decimal 64-bit integer, which is 0 if missing. Returns the new value."""
+        return calls.to_int(self._client.submit(calls.incr(key, amount)))
+
+    def scan(self, prefix: Data = b"") -> Iterator[tuple[bytes, bytes]]:
+        """Pairs in key order. Each page is a call of its own, so writes may land between them."""
+        page = None
+        while page is None or page.more:
+            page = calls.to_page(self._client.query(calls.scan(prefix, page)))
+            yield from page.pairs
+
+
+class AsyncClient:
+    """`Client`, for asyncio. Concurrent calls share requests and signatures."""
+
+    def __init__(
+        self, cluster: _Location, *, key: _Location | None = None, timeout: float = limits.TIMEOUT_S
+    ) -> None:
+        self._client = client.AsyncClient(cluster, key=key, timeout=timeout)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *error: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        await self._client.close()
+
+    async def put(self, key: Data, value: Data) -> None:
+        await self._client.submit(calls.put(key, value))
+
+    async def put_many(self, pairs: Pairs) -> None:
+        await self._client.submit(calls.put_many(pairs))
+
+    async def get(self, key: Data) -> bytes | None:
+        return (await self.get_many([key]))[0]
+
+    async def get_many(self, keys: Iterable[Data]) -> list[bytes | None]:
+        return calls.to_values(await self._client.query(calls.get_many(keys)))
+
+    async def delete(self, key: Data) -> bool:
+        return calls.to_bool(await self._client.submit(calls.delete(key)))
+
+    async def cas(self, key: Data, expected: Data | None, new: Data | None) -> bool:
+        return calls.to_bool(await self._client.submit(calls.cas(key, expected, new)))
+
+    async def incr(self, key: Data, amount: int = 1) -> int:
+        return calls.to_int(await self._client.submit(calls.incr(key, amount)))
+
+    async def scan(self, prefix: Data = b"") -> AsyncIterator[tuple[bytes, bytes]]:
+        page = None
+        while page is None or page.more:
+            page = calls.to_page(await self._client.query(calls.scan(prefix, page)))
+            for pair in page.pairs:
+                yield pair

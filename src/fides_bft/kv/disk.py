@@ -1,0 +1,138 @@
+"""The store on RocksDB.
+
+RocksDB's own log is off. Each save is one atomic batch of data and notes in one column family,
+and memtables reach the disk in order, so a crash leaves the state as of some save.
+"""
+
+import heapq
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from itertools import takewhile
+from pathlib import Path
+
+import rocksdict
+
+from fides_bft import limits
+from fides_bft.application import DurableStateMachine
+from fides_bft.kv.machine import KeyValue, Pair
+
+# The first byte of a stored key. Data sorts last, so a scan of it needs no upper bound.
+_NOTE, _DATA = b"\x00", b"\x01"
+_RESTORE_CHUNKS = 128
+
+
+def _options() -> rocksdict.Options:
+    options = rocksdict.Options(raw_mode=True)
+    options.create_if_missing(True)
+    options.set_write_buffer_size(32 * limits.MIB)
+    options.set_max_write_buffer_number(4)
+    options.set_allow_concurrent_memtable_write(False)
+    options.set_compression_type(rocksdict.DBCompressionType.none())
+    options.set_max_open_files(64)
+    options.set_keep_log_file_num(2)
+    options.set_max_log_file_size(limits.MIB)
+    options.set_stats_dump_period_sec(0)
+    table = rocksdict.BlockBasedOptions()
+    table.set_block_size(16 * limits.KIB)
+    table.set_bloom_filter(10, False)
+    table.set_block_cache(rocksdict.Cache(64 * limits.MIB))
+    options.set_block_based_table_factory(table)
+    return options
+
+
+class DiskKeyValue(KeyValue, DurableStateMachine):
+    def __init__(self) -> None:
+        self._unsaved: dict[bytes, bytes] = {}
+        self._deleted: set[bytes] = set()
+        """Keys to remove, unless they are in `_unsaved` again."""
+
+    def open(self, directory: Path) -> Mapping[bytes, bytes]:
+        self._directory = directory
+        self._unlogged = rocksdict.WriteOptions()
+        self._unlogged.disable_wal = True  # type: ignore[method-assign, assignment]
+        with self._errors():
+            self._db = rocksdict.Rdict(str(directory), _options())
+        stored = takewhile(lambda pair: pair[0].startswith(_NOTE), self._stored(_NOTE))
+        return {key[1:]: note for key, note in stored}
+
+    def save(self, notes: Mapping[bytes, bytes | None]) -> None:
+        batch = rocksdict.WriteBatch(raw_mode=True)
+        for key, note in notes.items():
+            batch.delete(_NOTE + key) if note is None else batch.put(_NOTE + key, note)
+        for key in self._deleted:
+            batch.delete(_DATA + key)
+        keys = sorted(self._unsaved)  # Sorted keys go into the memtable much faster.
+        deque(map(batch.put, map(_DATA.__add__, keys), map(self._unsaved.__getitem__, keys)), 0)
+        with self._errors():
+            self._db.write(batch, self._unlogged)
+        self._unsaved.clear()
+        self._deleted.clear()
+
+    def flush(self) -> None:
+        with self._errors():
+            self._db.flush(wait=False)
+
+    def close(self) -> None:
+        with self._errors():
+            self._db.close()
+
+    def restore(self, chunks: Iterable[bytes]) -> None:
+        for count, chunk in enumerate(chunks):
+            super().restore([chunk])
+            if count % _RESTORE_CHUNKS == 0 or len(chunk) > limits.SAVE_BYTES:
+                self.save({})
+
+    def get(self, key: bytes) -> bytes | None:
+        value = self._unsaved.get(key)
+        if value is not None or key in self._deleted:
+            return value
+        try:
+            stored: bytes | None = self._db.get(_DATA + key)
+        except Exception as error:
+            raise self._failure(error) from error
+        return stored
+
+    def put(self, pairs: dict[bytes, bytes]) -> None:
+        self._unsaved.update(pairs)
+
+    def delete(self, key: bytes) -> None:
+        self._unsaved.pop(key, None)
+        self._deleted.add(key)
+
+    def pairs_from(self, start: bytes) -> Iterator[Pair]:
+        stored = ((key[1:], value) for key, value in self._stored(_DATA + start))
+        if not self._unsaved and not self._deleted:
+            return stored
+        hidden = self._deleted | self._unsaved.keys()
+        newer = sorted(pair for pair in self._unsaved.items() if pair[0] >= start)
+        return heapq.merge((pair for pair in stored if pair[0] not in hidden), newer)
+
+    def frozen_pairs(self) -> Iterator[Pair]:
+        return self.pairs_from(b"")
+
+    def _stored(self, start: bytes) -> Iterator[Pair]:
+        """What RocksDB holds now, whatever is written while it is read."""
+        cursor = self._db.iter()
+        cursor.seek(start)
+
+        def read() -> Iterator[Pair]:
+            with self._errors():
+                while cursor.valid():
+                    yield cursor.key(), cursor.value()
+                    cursor.next()
+                cursor.status()  # Damage ends an iterator early, and shows only here.
+
+        return read()
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            raise self._failure(error) from error
+
+    def _failure(self, error: Exception) -> OSError:
+        """RocksDB's errors are plain exceptions, which would pass for a command's outcome."""
+        remedy = ". Delete that folder to have it rebuilt" if "orruption" in str(error) else ""
+        return OSError(f"the store in {self._directory} failed: {error}{remedy}")

@@ -1,0 +1,1 @@
+"""Authenticated, encrypted links, as servers and clients both use them."""

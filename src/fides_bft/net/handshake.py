@@ -1,0 +1,139 @@
+"""Who is at each end of a link.
+
+TLS 1.3 proves the listener: its certificate must hold the key that `cluster.toml` lists, and no
+authority is consulted. Inside that channel the dialler signs a fresh challenge together with the
+listener's key, so its answer is useless on any other link. Doing this above TLS lets a listener
+tell a stranger why it is refused.
+"""
+
+import asyncio
+import os
+import socket
+import ssl
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+from fides_bft import crypto, limits
+from fides_bft.address import Address
+from fides_bft.errors import ProtocolError
+from fides_bft.net import messages
+from fides_bft.net.link import Link
+from fides_bft.net.messages import Challenge, Hello, Position
+
+
+@dataclass(frozen=True)
+class Credentials:
+    cluster: bytes
+    signer: crypto.Signer
+    session: bytes = bytes(16)
+
+
+def _statement(cluster: bytes, listener: bytes, challenge: bytes, session: bytes) -> bytes:
+    return crypto.digest("hello", cluster, listener, challenge, session)
+
+
+def challenge(link: Link, own: Credentials, admit: Callable[[Link, Hello], None]) -> None:
+    """The listener's side. `admit` gets a proven hello, and sends `Position` or refuses."""
+    nonce = os.urandom(32)
+
+    def on_hello(hello: Hello) -> None:
+        if hello.cluster != own.cluster:
+            raise ProtocolError("this replica belongs to another cluster")
+        statement = _statement(own.cluster, own.signer.key, nonce, hello.session)
+        if not crypto.verify(hello.key, statement, hello.signature):
+            raise ProtocolError("the hello's signature is wrong")
+        admit(link, hello)
+
+    link.expect(messages.HELLO, on_hello)
+    link.send(Challenge(nonce))
+
+
+@cache
+def _dialler_context() -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.minimum_version = ssl.TLSVersion.TLSv1_3
+    context.check_hostname = False
+    context.verify_mode = ssl.CERT_NONE  # `_holds` checks the key itself.
+    return context
+
+
+def _holds(link: Link, key: bytes) -> bool:
+    from cryptography import x509  # Slow to import, so not before it is needed.
+    from cryptography.exceptions import UnsupportedAlgorithm
+    from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
+    certificate = link.transport.get_extra_info("ssl_object").getpeercert(binary_form=True)
+    try:
+        shown = x509.load_der_x509_certificate(certificate or b"").public_key()
+    except (ValueError, UnsupportedAlgorithm, x509.InvalidVersion):
+        return False
+    return isinstance(shown, Ed25519PublicKey) and shown.public_bytes_raw() == key
+
+
+@dataclass(frozen=True)
+class Dialler:
+    """Keeps a link to one replica, redialling with capped backoff."""
+
+    address: Address
+    key: bytes
+    own: Credentials
+    on_up: Callable[[Link, Position], None]
+    """Must route the link's messages with `Link.expect`."""
+    on_down: Callable[[str], None]
+    """Hears why a link closed, or an attempt failed."""
+
+    async def run(self) -> None:
+        pause_s = limits.REDIAL_S
+        loop = asyncio.get_running_loop()
+        while True:
+            began_s = loop.time()
+            self.on_down(await self._connect())
+            if loop.time() - began_s > limits.SILENCE_S:
+                pause_s = limits.REDIAL_S
+            await asyncio.sleep(pause_s)
+            pause_s = min(2 * pause_s, limits.REDIAL_MAX_S)
+
+    async def _connect(self) -> str:
+        """Dial, and wait for the link to close."""
+        closed = asyncio.Event()
+
+        def on_open(link: Link) -> None:
+            link.on_close.append(lambda _: closed.set())
+            link.expect(messages.TO_DIALLER, lambda message: on_message(link, message))
+            if not _holds(link, self.key):
+                link.close(f"{self.address} does not hold the key that cluster.toml lists")
+
+        def on_message(link: Link, message: Challenge | Position) -> None:
+            if isinstance(message, Challenge):
+                own = self.own
+                statement = _statement(own.cluster, self.key, message.nonce, own.session)
+                link.send(
+                    Hello(own.cluster, own.signer.key, own.session, own.signer.sign(statement))
+                )
+            else:
+                link.trust()
+                self.on_up(link, message)
+
+        try:
+            async with asyncio.timeout(limits.SILENCE_S):
+                # The name is resolved afresh each time, so it may appear late or move.
+                _, link = await asyncio.get_running_loop().create_connection(
+                    lambda: Link(on_open), *self.address, ssl=_dialler_context(), server_hostname=""
+                )
+        except (OSError, UnicodeError) as error:
+            return f"cannot reach {self.address}: {_describe(error)}"
+        try:
+            await closed.wait()
+        finally:
+            link.close("closed by us")
+            link.transport.abort()
+        return link.closed or ""
+
+
+def _describe(error: OSError | UnicodeError) -> str:
+    if isinstance(error, socket.gaierror | UnicodeError):
+        return "the name does not resolve"
+    if isinstance(error, ssl.SSLError):
+        return "it does not speak TLS 1.3"
+    return os.strerror(error.errno).lower() if error.errno else "no answer"

@@ -1,0 +1,60 @@
+"""The handshake, and what clients and replicas say to each other."""
+
+from fides_bft import codec
+from fides_bft.codec import Count, Digest, Message, Nonce, PublicKey, Reason, Signature
+from fides_bft.replica.requests import Reply, Request
+
+
+class Challenge(Message, frozen=True):
+    nonce: Digest
+
+
+class Hello(Message, frozen=True):
+    cluster: Digest
+    key: PublicKey
+    session: Nonce
+    signature: Signature
+
+
+class Position(Message, frozen=True):
+    """How far a replica has executed. It accepts a hello, and then is a client's heartbeat."""
+
+    position: Count
+
+
+class Goodbye(Message, frozen=True):
+    """Why the sender is closing the link."""
+
+    reason: Reason
+
+
+class Declined(Message, frozen=True):
+    """This replica will not propose the request."""
+
+    request: Digest
+    reason: Reason
+
+
+class Ping(Message, frozen=True):
+    """A client's answer to a heartbeat."""
+
+
+class GetReport(Message, frozen=True):
+    pass
+
+
+class Report(Message, frozen=True):
+    epoch: Count
+    round: Count
+    position: Count
+    digest: Digest
+    trouble: Reason | None
+
+
+FromClient = Request | Ping | GetReport
+ToClient = Reply | Position | Declined | Report
+
+TO_DIALLER: "codec.Decoder[object]" = codec.Decoder(Challenge | Position | Goodbye)
+HELLO: "codec.Decoder[object]" = codec.Decoder(Hello | Goodbye)
+FROM_CLIENT: "codec.Decoder[object]" = codec.Decoder(FromClient | Goodbye)
+TO_CLIENT: "codec.Decoder[object]" = codec.Decoder(ToClient | Goodbye)

@@ -1,0 +1,1 @@
+"""The asyncio driver: a node with real sockets, a real disk and an enclave process."""

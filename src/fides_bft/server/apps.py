@@ -1,0 +1,96 @@
+"""Finding an application's class, and making instances of it over a folder."""
+
+import importlib
+import inspect
+import shutil
+import sys
+from collections.abc import Iterable, Mapping
+from logging import Logger
+from pathlib import Path
+
+from fides_bft.application import Context, DurableStateMachine, StateMachine
+from fides_bft.errors import ConfigError, Halt
+from fides_bft.storage.disk import sync_path
+
+_BUILT_IN = {
+    ("kv", "disk"): "fides_bft.kv.disk:DiskKeyValue",
+    ("kv", "memory"): "fides_bft.kv.memory:MemoryKeyValue",
+    ("null", "disk"): "fides_bft.server.apps:Null",
+    ("null", "memory"): "fides_bft.server.apps:Null",
+}
+
+
+class Null(StateMachine):
+    """Does nothing, for measuring ordering alone."""
+
+    def apply(self, command: bytes, context: Context) -> bytes:
+        return b""
+
+    def snapshot(self) -> Iterable[bytes]:
+        return ()
+
+    def restore(self, chunks: Iterable[bytes]) -> None:
+        pass
+
+
+def find_app(app: str, store: str, search: Iterable[Path]) -> type[StateMachine]:
+    """`search` lists folders to look in after the installed packages."""
+    module, _, name = _BUILT_IN.get((app, store), app).partition(":")
+    if not module or not name:
+        raise ConfigError(f"the app {app!r} is neither kv nor MODULE:CLASS")
+    if (app, store) not in _BUILT_IN:
+        sys.path += [str(folder) for folder in search if str(folder) not in sys.path]
+    try:
+        found = getattr(importlib.import_module(module), name)
+    except Exception as error:
+        raise ConfigError(
+            f"cannot load the app {app}: {error!r}. Install it, or put it in the current folder"
+        ) from None
+    if not (isinstance(found, type) and issubclass(found, StateMachine)):
+        raise ConfigError(f"the app {app} is not a subclass of fides_bft.StateMachine")
+    if inspect.isabstract(found):
+        raise ConfigError(f"the app {app} lacks {', '.join(sorted(found.__abstractmethods__))}")
+    return found
+
+
+class FolderApps:
+    def __init__(self, app_class: type[StateMachine], directory: Path, logger: Logger) -> None:
+        self._class = app_class
+        self._directory = directory
+        self._logger = logger
+
+    def load(self) -> tuple[StateMachine, Mapping[bytes, bytes]]:
+        app = self._new()
+        if not isinstance(app, DurableStateMachine):
+            return app, {}
+        if self._directory.exists():
+            try:
+                if notes := app.open(self._directory):
+                    return app, notes
+                app.close()
+            except OSError as error:
+                self._logger.warning("rebuilding the state, since it does not open: %s", error)
+        return self.blank(), {}
+
+    def blank(self) -> StateMachine:
+        app = self._new()
+        if isinstance(app, DurableStateMachine):
+            # By way of a rename, so that a crash cannot leave half a store that opens.
+            discarded = self._directory.with_suffix(".discarded")
+            try:
+                shutil.rmtree(discarded, ignore_errors=True)
+                if self._directory.exists():
+                    self._directory.rename(discarded)
+                self._directory.mkdir()
+                sync_path(self._directory.parent)
+                shutil.rmtree(discarded, ignore_errors=True)
+                app.open(self._directory)
+            except OSError as error:
+                raise Halt(f"cannot make {self._directory}: {error}") from error
+        return app
+
+    def _new(self) -> StateMachine:
+        try:
+            return self._class()
+        except Exception as error:
+            raise ConfigError(f"{self._class.__name__}() failed with {error!r}") from error
