@@ -1,0 +1,3 @@
+from fides_bft.cli import main
+
+main()

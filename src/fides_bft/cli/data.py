@@ -1,0 +1,79 @@
+"""Commands that read and write keys."""
+
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fides_bft import limits
+from fides_bft.cli.options import HERE, Cluster, Key, Timeout
+from fides_bft.errors import FidesError
+
+if TYPE_CHECKING:
+    from fides_bft import kv
+
+Name = Annotated[str, typer.Argument(metavar="KEY")]
+
+
+def _client(cluster: Path, key: Path | None, timeout: float) -> "kv.Client":
+    from fides_bft import kv
+
+    return kv.Client(cluster, key=key, timeout=timeout)
+
+
+def _escaped(data: bytes) -> bytes:
+    """Text stays as it is. What could break a line or steer a terminal becomes an escape."""
+    text = data.replace(b"\\", b"\\\\").decode(errors="backslashreplace")
+    if not text.isprintable():
+        text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return text.encode()
+
+
+def put(
+    name: Name,
+    value: Annotated[str, typer.Argument(metavar="VALUE")],
+    cluster: Cluster = HERE,
+    key: Key = None,
+    timeout: Timeout = limits.TIMEOUT_S,
+) -> None:
+    """Set a key."""
+    with _client(cluster, key, timeout) as db:
+        db.put(os.fsencode(name), os.fsencode(value))
+
+
+def get(
+    name: Name, cluster: Cluster = HERE, key: Key = None, timeout: Timeout = limits.TIMEOUT_S
+) -> None:
+    """Print a key's value. Exits with 1 if it is missing."""
+    with _client(cluster, key, timeout) as db:
+        value = db.get(os.fsencode(name))
+    if value is None:
+        raise FidesError(f"there is no key {name!r}")
+    if sys.stdout.isatty():
+        value = b"\n".join(map(_escaped, value.split(b"\n")))
+    sys.stdout.buffer.write(value + b"\n")
+    sys.stdout.buffer.flush()
+
+
+def delete(
+    name: Name, cluster: Cluster = HERE, key: Key = None, timeout: Timeout = limits.TIMEOUT_S
+) -> None:
+    """Remove a key. Exits with 1 if it was missing."""
+    with _client(cluster, key, timeout) as db:
+        if not db.delete(os.fsencode(name)):
+            raise FidesError(f"there is no key {name!r}")
+
+
+def scan(
+    prefix: Annotated[str, typer.Argument(metavar="[PREFIX]", show_default=False)] = "",
+    cluster: Cluster = HERE,
+    key: Key = None,
+    timeout: Timeout = limits.TIMEOUT_S,
+) -> None:
+    """List keys and values in order, a tab between them and one pair a line."""
+    with _client(cluster, key, timeout) as db:
+        for name, value in db.scan(os.fsencode(prefix)):
+            sys.stdout.buffer.write(b"%b\t%b\n" % (_escaped(name), _escaped(value)))
+    sys.stdout.buffer.flush()

@@ -1,0 +1,111 @@
+"""A real client session over simulated connections, which keep order and break when they lose."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
+
+from fides_bft.client.session import Results, Session
+from fides_bft.errors import OutcomeUnknown
+from fides_bft.replica.requests import Kind, Reply, Request
+from fides_bft.sim.oracle import Violation
+from fides_bft.sim.stage import Stage
+from fides_bft.sim.world import Alarm
+
+_HEARTBEAT_S = 0.5
+_MOST_PENDING = 8
+
+
+class _Connection:
+    arrival_s = 0.0
+
+
+class SimClient:
+    def __init__(self, stage: Stage, index: int) -> None:
+        self._stage = stage
+        self._world = stage.world
+        self._index = index
+        signer, session_id = stage.client_keys[index], stage.world.random.randbytes(16)
+        self.route = signer.key, session_id
+        self._session = Session(stage.genesis, signer, session_id, self._send)
+        self._connections: dict[int, _Connection] = {}
+        self._alarm = Alarm(self._world, self._poll)
+        self._calls = 0
+        self.pending = self.completed = 0
+        self.is_active = True
+        self._world.after(0, self._beat)
+        self._world.after(0, self._work)
+
+    def disconnect(self, replica: int) -> None:
+        if self._connections.pop(replica, None):
+            self._session.lost(replica, "disconnected")
+            self._alarm.set(self._world.now_s)
+
+    def deliver(self, replica: int, reply: Reply) -> None:
+        self._carry(replica, lambda: self._session.receive(replica, reply, self._world.now_s))
+
+    def _work(self) -> None:
+        world, oracle = self._world, self._stage.oracle
+        if not self.is_active:
+            return
+        world.after(self._stage.network.mean_delay_s * world.random.uniform(0.5, 2.5), self._work)
+        if self.pending >= _MOST_PENDING:
+            return
+        self._calls += 1
+        command = None if world.chance(0.2) else b"%d/%d" % (self._index, self._calls)
+        future: Future[Results] = Future()
+        self.pending += 1
+        if command:
+            oracle.submitted.add(command)
+        future.add_done_callback(partial(self._ended, command, oracle.known_length))
+        kind = Kind.APPLY if command else Kind.QUERY
+        self._session.submit(kind, [command or b""], future, math.inf)
+        self._alarm.set(world.now_s)
+
+    def _ended(self, command: bytes | None, known: int, future: "Future[Results]") -> None:
+        self.pending -= 1
+        if isinstance(future.exception(), OutcomeUnknown):
+            self._world.marks["unknown outcome"] += 1
+            return
+        result = future.exception() or future.result()[0]
+        if not isinstance(result, bytes):
+            raise Violation(f"a valid call failed with {result!r}")
+        self.completed += 1
+        self._stage.oracle.answered(command, result, known)
+
+    def _beat(self) -> None:
+        self._world.after(_HEARTBEAT_S, self._beat)
+        for host in self._stage.hosts:
+            if host.node:
+                self._connections.setdefault(host.index, _Connection())
+                position = host.node.progress.position
+                self._carry(host.index, partial(self._session.heard, host.index, position))
+
+    def _send(self, replica: int, request: Request) -> None:
+        def decline(request_id: bytes, reason: str) -> None:
+            self._carry(replica, partial(self._session.refused, replica, request_id, reason))
+
+        self._carry(replica, partial(self._stage.hosts[replica].submit, request, decline))
+
+    def _carry(self, replica: int, arrive: Callable[[], None]) -> None:
+        network, connection = self._stage.network, self._connections.get(replica)
+        if connection is None:
+            return
+        if network.loss and self._world.chance(network.loss / 8):
+            del self._connections[replica]
+            self._world.after(0, partial(self._session.lost, replica, "disconnected"))
+            return
+
+        def on_arrival() -> None:
+            if self._connections.get(replica) is connection:
+                arrive()
+                self._alarm.set(self._world.now_s)
+
+        arrival_s = self._world.now_s + network.delay_s(
+            self._stage.scenario.replicas + self._index, replica
+        )
+        connection.arrival_s = max(connection.arrival_s, arrival_s)
+        self._world.at(connection.arrival_s, on_arrival)
+
+    def _poll(self) -> None:
+        self._alarm.set(self._session.poll(self._world.now_s))

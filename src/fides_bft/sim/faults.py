@@ -1,0 +1,80 @@
+"""Faults that strike at random during a run's first phase, and then heal."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+
+from fides_bft.errors import ConfigError
+from fides_bft.sim.host import Host
+from fides_bft.sim.stage import Stage
+
+
+class Mischief:
+    def __init__(self, stage: Stage) -> None:
+        self._stage = stage
+        self._world = stage.world
+        self._random = stage.world.random
+        self._network = stage.network
+        self._hosts = [host for host in stage.hosts if host.node and host.is_correct]
+        self._healed = False
+        for name in stage.scenario.faults:
+            if name not in FAULTS:
+                raise ConfigError(f"unknown fault {name!r}: choose from {', '.join(FAULTS)}")
+            self._later(0, 30, partial(self._strike, FAULTS[name]))
+
+    def heal(self) -> None:
+        self._healed = True
+        self._network.heal()
+        for host in self._hosts:
+            self._revive(host)
+
+    def reorder(self) -> None:
+        self._network.straggling = self._random.choice((0, 0.05, 0.3))
+
+    def lose(self) -> None:
+        self._network.loss = self._random.choice((0, 0.02, 0.1, 0.4))
+
+    def partition(self) -> None:
+        """Cut some replicas off from the rest, in one direction or both."""
+        everyone = range(len(self._stage.hosts))
+        side = [index for index in everyone if self._world.chance(0.4)]
+        cut = set(product(side, (index for index in everyone if index not in side)))
+        self._network.cut = cut if self._world.chance(0.3) else cut | {(b, a) for a, b in cut}
+        self._later(5, 60, self._network.cut.clear)
+
+    def slow_down(self) -> None:
+        """So much, at times, that a replica's vertices pass the horizon."""
+        delays = self._random.uniform(0, 3 * min(self._stage.genesis.horizon_rounds, 16))
+        self._network.slow = {self._random.choice(self._hosts).index: self._seconds(delays)}
+
+    def crash(self) -> None:
+        """Crash one replica or all, a few steps from now, with or without a power cut."""
+        for host in self._hosts if self._world.chance(0.15) else [self._random.choice(self._hosts)]:
+            host.crash_after_steps = self._random.randrange(25)
+            host.crash_cuts_power = self._world.chance(0.6)
+            self._later(3, 40, host.start)
+
+    def _revive(self, host: Host) -> None:
+        host.crash_after_steps = None
+        host.disk.is_full = host.disk.fails_syncs = False
+        host.start()
+
+    def _strike(self, fault: Callable[["Mischief"], None]) -> None:
+        fault(self)
+        self._later(10, 60, partial(self._strike, fault))
+
+    def _later(self, least: float, most: float, action: Callable[[], None]) -> None:
+        delay_s = self._seconds(self._random.uniform(least, most))
+        self._world.after(delay_s, lambda: None if self._healed else action())
+
+    def _seconds(self, delays: float) -> float:
+        return delays * self._network.mean_delay_s
+
+
+FAULTS: dict[str, Callable[[Mischief], None]] = {
+    "reorder": Mischief.reorder,
+    "loss": Mischief.lose,
+    "partition": Mischief.partition,
+    "slow": Mischief.slow_down,
+    "crash": Mischief.crash,
+}

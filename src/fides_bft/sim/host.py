@@ -1,0 +1,188 @@
+"""One simulated machine: a real node and a real enclave, which can crash between any two steps."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+
+from fides_bft import codec, limits
+from fides_bft.consensus.ordering import Commit
+from fides_bft.consensus.vertex import Vertex
+from fides_bft.enclave.calls import Answer, Call
+from fides_bft.enclave.core import Enclave
+from fides_bft.errors import Halt, ProtocolError, Rejected
+from fides_bft.node.node import Node
+from fides_bft.node.ports import PeerMessage, Ports
+from fides_bft.node.recovery import create_journal
+from fides_bft.replica import requests
+from fides_bft.replica.executor import Progress, Route
+from fides_bft.replica.requests import Reply, Request
+from fides_bft.sim.app import SimApps
+from fides_bft.sim.disk import SimDisk
+from fides_bft.sim.oracle import EPOCH_MS, Violation
+from fides_bft.sim.stage import Stage
+from fides_bft.sim.world import Alarm
+
+_FROM_PEER: "codec.Decoder[PeerMessage]" = codec.Decoder(PeerMessage)
+_STEP_S = 0.0001  # Without it a lone replica would make rounds in no time.
+
+
+class _Crash(BaseException):
+    pass
+
+
+class _Marker(logging.Logger):
+    """Counts what a node logs, by the start of its template."""
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__("sim")
+        self._marks = stage.world.marks
+
+    def handle(self, record: logging.LogRecord) -> None:
+        if topic := str(record.msg).partition("%")[0].strip(" :,"):
+            self._marks[topic] += 1
+
+
+class Host:
+    is_correct = True
+
+    def __init__(self, stage: Stage, index: int) -> None:
+        self.stage = stage
+        self.world = stage.world
+        self.index = index
+        self.node: Node | None = None
+        self.life = 0
+        """Counts starts. A message sent to or from an earlier life is lost with its link."""
+        self.crash_after_steps: int | None = None
+        self.crash_cuts_power = True
+        self.disk = SimDisk(self.world, self._step_taken)
+        self.apps = SimApps(self.world, stage.scenario.durable)
+        self._alarm = Alarm(self.world, self._step)
+        create_journal(stage.genesis, stage.identities[index], self.disk)
+
+    def start(self) -> None:
+        if self.node is None:
+            self.life += 1
+            self._guarded(self._start)
+
+    def crash(self, cut_power: bool) -> None:
+        self.node = self.crash_after_steps = None
+        self.world.marks["crash"] += 1
+        self.apps.crash()
+        if cut_power:
+            self.disk.lose_power()
+        for client in self.stage.clients:
+            client.disconnect(self.index)
+
+    def greet(self, peer: int) -> None:
+        if node := self.node:
+            self._guarded(lambda: node.connected(peer))
+
+    def submit(self, request: Request, decline: Callable[[bytes, str], None]) -> None:
+        if self.node:
+            try:
+                self.node.submit(request)
+            except Rejected as error:
+                statement = request.statement(self.stage.genesis.id)
+                decline(requests.request_id(statement, request.signature), str(error))
+            self._alarm.set(self.world.now_s + _STEP_S)
+
+    def receive(self, sender: "Host", message: PeerMessage) -> None:
+        if self.node:
+            try:
+                self.node.receive(sender.index, message, self.world.now_s)
+            except ProtocolError as error:
+                if sender.is_correct:
+                    raise Violation(f"replica {sender.index} was refused: {error}") from error
+                self.world.marks["refused message"] += 1
+            self._alarm.set(self.world.now_s + _STEP_S)
+
+    # The node's ports
+
+    def call_enclave(self, call: Call) -> Answer:
+        self._step_taken()
+        return self.enclave.call(call)
+
+    def clock_ms(self) -> int:
+        return EPOCH_MS + int(1000 * self.world.now_s)
+
+    def send(self, peer: int | None, message: PeerMessage) -> None:
+        if isinstance(message, Vertex) and message.stamp.source == self.index:
+            self.stage.oracle.created(message)
+            if message.body.weak_edges:
+                self.world.marks["weak edge"] += 1
+        for other in range(len(self.stage.hosts)) if peer is None else (peer,):
+            if other != self.index:
+                self._step_taken()
+                self.transmit(other, message)
+
+    def transmit(self, peer: int, message: PeerMessage) -> None:
+        network, receiver = self.stage.network, self.stage.hosts[peer]
+        data = codec.encode(message)
+        if len(data) > limits.FRAME_BYTES:
+            raise Violation(f"replica {self.index} made a frame of {len(data)} bytes")
+        if receiver.node and not network.drops(self.index, peer):
+            deliver = partial(self._deliver, receiver, (self.life, receiver.life), data)
+            self.world.after(network.delay_s(self.index, peer), deliver)
+
+    def reply(self, route: Route, reply: Reply) -> None:
+        self._step_taken()
+        for client in self.stage.clients:
+            if client.route == route:
+                client.deliver(self.index, reply)
+
+    def committed(self, commit: Commit, progress: Progress) -> None:
+        if self.is_correct:
+            self.stage.oracle.committed(self.index, commit, progress)
+
+    # Running
+
+    def _start(self) -> None:
+        stage = self.stage
+        self.enclave = Enclave(stage.sealed[self.index])
+        identity, logger = stage.identities[self.index], _Marker(stage)
+        node = Node(
+            Ports(stage.genesis, identity, self.disk, self.call_enclave, self.apps, self, logger)
+        )
+        node.replay()
+        node.begin(self.world.now_s)
+        self.node = node
+        self._alarm.set(self.world.now_s)
+        for other in stage.hosts:
+            if other is not self:
+                other.greet(self.index)
+
+    def _deliver(self, receiver: "Host", lives: tuple[int, int], data: bytes) -> None:
+        if lives == (self.life, receiver.life):
+            try:
+                message = codec.decode(_FROM_PEER, data)
+            except ProtocolError as error:
+                if self.is_correct:
+                    raise Violation(f"replica {self.index} sent a {error}") from error
+                self.world.marks["refused message"] += 1
+            else:
+                receiver.receive(self, message)
+
+    def _step(self) -> None:
+        if node := self.node:
+            now_s = self.world.now_s
+            self._guarded(
+                lambda: self._alarm.set(max(node.step(now_s, self.clock_ms()), now_s + _STEP_S))
+            )
+
+    def _guarded(self, action: Callable[[], None]) -> None:
+        self.disk.has_failed = False
+        try:
+            action()
+        except _Crash:
+            self.world.marks["crash within a step"] += 1
+            self.crash(self.crash_cuts_power)
+        except Halt as halt:
+            if not self.disk.has_failed:
+                raise Violation(f"replica {self.index} halted: {halt}") from halt
+            self.crash(cut_power=False)
+
+    def _step_taken(self) -> None:
+        if self.crash_after_steps is not None:
+            self.crash_after_steps -= 1
+            if self.crash_after_steps < 0:
+                raise _Crash

@@ -1,0 +1,42 @@
+"""What to simulate, and what came of it."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from fides_bft import limits
+from fides_bft.consensus.rules import DEFAULT_RULE
+
+
+@dataclass(frozen=True)
+class Scenario:
+    seed: int = 0
+    replicas: int = 3
+    ordering: str = DEFAULT_RULE
+    network: str = "steady"
+    crashed: int = 0
+    """Replicas that never start."""
+    rounds: int = 200
+    """Rounds to commit once the faults have healed."""
+    faults: tuple[str, ...] = ()
+    """Names from `faults.FAULTS`."""
+    faulty_delays: int = 100
+    """How long the faults go on, in one-way delays."""
+    durable: bool = False
+    """Whether the application keeps its own files."""
+    horizon_rounds: int = limits.HORIZON_ROUNDS
+    checkpoint_bytes: int = limits.CHECKPOINT_BYTES
+
+
+@dataclass(frozen=True)
+class Result:
+    agreed: bool
+    """No two correct replicas differed, and no client was told anything untrue."""
+    progressed: bool
+    failure: str | None
+    digest: str
+    commits: int
+    requests: int
+    mean_commit_delays: float | None
+    """One-way delays from a vertex's creation to its commit, over all correct replicas."""
+    marks: Counter[str] = field(default_factory=Counter)
+    """How often each rare thing happened, to show that a run tested what it meant to."""

@@ -1,0 +1,106 @@
+"""One run: faults, then a healed phase that must commit, then silence."""
+
+from statistics import fmean
+
+from fides_bft import limits
+from fides_bft.consensus.rules import rule_named
+from fides_bft.errors import ConfigError
+from fides_bft.node.node import Node
+from fides_bft.replica.executor import Progress
+from fides_bft.sim import stage as stages
+from fides_bft.sim.client import SimClient
+from fides_bft.sim.faults import Mischief
+from fides_bft.sim.host import Host
+from fides_bft.sim.oracle import Violation
+from fides_bft.sim.scenario import Result, Scenario
+from fides_bft.sim.stage import Stage
+
+_PATIENCE_S = 60.0
+
+
+class _Stall(Exception):
+    pass
+
+
+def prepare(scenario: Scenario) -> Stage:
+    """A running cluster with its clients, before any time has passed."""
+    rule_named(scenario.ordering)
+    if not 1 <= scenario.replicas <= limits.MEMBERS:
+        raise ConfigError(f"a cluster has from 1 to {limits.MEMBERS} replicas")
+    faults = (scenario.replicas - 1) // 2
+    if not 0 <= scenario.crashed <= faults:
+        raise ConfigError(f"{scenario.replicas} replicas survive at most {faults} crashed")
+    stage = stages.found(scenario)
+    stage.hosts += [Host(stage, index) for index in range(scenario.replicas)]
+    for host in stage.hosts[: scenario.replicas - scenario.crashed]:
+        host.start()
+    stage.clients += [SimClient(stage, index) for index in range(len(stage.client_keys))]
+    return stage
+
+
+def simulate(scenario: Scenario) -> Result:
+    return play(prepare(scenario))
+
+
+def play(stage: Stage) -> Result:
+    failure: BaseException | None = None
+    try:
+        _phases(stage)
+    except (Violation, _Stall) as error:
+        failure = error
+    oracle = stage.oracle
+    last = oracle.history[max(oracle.history)] if oracle.history else Progress()
+    delays = fmean(oracle.delays_s) / stage.network.mean_delay_s if oracle.delays_s else None
+    return Result(
+        agreed=not isinstance(failure, Violation),
+        progressed=failure is None,
+        failure=None if failure is None else str(failure),
+        digest=last.digest.hex(),
+        commits=last.position,
+        requests=sum(client.completed for client in stage.clients),
+        mean_commit_delays=None if delays is None else round(delays, 3),
+        marks=stage.world.marks,
+    )
+
+
+def _phases(stage: Stage) -> None:
+    scenario, world, delay_s = stage.scenario, stage.world, stage.network.mean_delay_s
+    hosts = [host for host in stage.hosts if host.node and host.is_correct]
+    if scenario.faults:
+        mischief = Mischief(stage)
+        world.run(scenario.faulty_delays * delay_s)
+        mischief.heal()
+
+    nodes = [host.node for host in hosts if host.node]
+    goal = max(node.consensus.dag.top for node in nodes) + scenario.rounds
+    if not world.run(
+        _PATIENCE_S + 10 * scenario.rounds * delay_s,
+        until=lambda: all(node.progress.cursor.anchor >= goal for node in nodes),
+    ):
+        raise _Stall(f"stalled short of round {goal}: {_describe(nodes, world.now_s)}")
+
+    for client in stage.clients:
+        client.is_active = False
+    if not world.run(_PATIENCE_S, until=lambda: not any(c.pending for c in stage.clients)):
+        raise _Stall(f"a call never ended: {_describe(nodes, world.now_s)}")
+
+    # With nothing to do, the replicas must come level and then make no more rounds.
+    deadline_s, before = world.now_s + _PATIENCE_S, None
+    while True:
+        now = {(node.progress.position, node.consensus.dag.top) for node in nodes}
+        if now == before and len(now) == 1:
+            break
+        if world.now_s > deadline_s:
+            raise _Stall(f"never fell silent: {_describe(nodes, world.now_s)}")
+        before = now
+        world.run(2 * limits.STATUS_S)
+    for host in hosts:
+        stage.oracle.check_ledger(host.index, host.apps.current.entries)
+
+
+def _describe(nodes: list[Node], now_s: float) -> str:
+    return "; ".join(
+        f"replica {node.me} at round {node.consensus.dag.top}, commit {node.progress.position}"
+        f" ({node.trouble(now_s) or 'ready'})"
+        for node in nodes
+    )
