@@ -20,6 +20,8 @@ class AsyncBase:
         it. Each call ends within `timeout` seconds. Nothing connects before the first call.
         """
         self._settings = Settings.load(cluster, key, timeout)
+        self.app = self._settings.cluster.genesis.app
+        """What the cluster runs, as `fides init --app` named it."""
         self._connection: Connection | None = None
         self._closed = False
 
@@ -30,18 +32,25 @@ class AsyncBase:
         await self.close()
 
     async def close(self) -> None:
-        self._closed = True
-        if self._connection:
-            connection, self._connection = self._connection, None
+        connection = self._current()
+        self._closed, self._connection = True, None
+        if connection:
             await connection.close()
 
-    def _call(self, kind: Kind, commands: list[bytes]) -> "asyncio.Future[Results]":
+    def _current(self) -> Connection | None:
+        """The connection on the running loop. One on a closed loop has ended with it."""
         connection = self._connection
-        if connection is None or connection.loop is not asyncio.get_running_loop():
+        if connection is None or connection.loop is asyncio.get_running_loop():
+            return connection
+        if not connection.loop.is_closed():
+            raise Rejected("this client is in use on another event loop: make one for each")
+        return None
+
+    def _call(self, kind: Kind, commands: list[bytes]) -> "asyncio.Future[Results]":
+        connection = self._current()
+        if connection is None:
             if self._closed:
                 raise Rejected("the client is closed")
-            if connection and not connection.loop.is_closed():
-                raise Rejected("this client is in use on another event loop: make one for each")
             connection = self._connection = Connection(self._settings)
         future: asyncio.Future[Results] = connection.loop.create_future()
         connection.submit(kind, commands, future)

@@ -21,6 +21,7 @@ class _Worker:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
+        self._patience_s = min(settings.timeout_s + limits.SHUTDOWN_S, threading.TIMEOUT_MAX / 2)
         self._pid = os.getpid()
         self._loop = uvloop.new_event_loop()
         self._connection: Connection | None = None
@@ -39,7 +40,7 @@ class _Worker:
                 raise Rejected("the client is closed")
             self._loop.call_soon_threadsafe(self._submit, kind, commands, future)
         try:
-            return future.result(self._settings.timeout_s + limits.SHUTDOWN_S)
+            return future.result(self._patience_s)
         except TimeoutError:
             raise OutcomeUnknown("the client's own thread got no time to run") from None
 
@@ -74,7 +75,10 @@ class BlockingBase:
         """`cluster` is a `cluster.toml` or its folder. `key` is by default the `client.key` beside
         it. Each call ends within `timeout` seconds. Nothing connects before the first call.
         """
-        worker = _Worker(Settings.load(cluster, key, timeout))
+        settings = Settings.load(cluster, key, timeout)
+        self.app = settings.cluster.genesis.app
+        """What the cluster runs, as `fides init --app` named it."""
+        worker = _Worker(settings)
         self._call = worker.call
         self._close = weakref.finalize(self, worker.close)
 

@@ -32,8 +32,10 @@ class Settings:
 
     @classmethod
     def load(cls, cluster: Location, key: Location | None, timeout_s: float) -> "Settings":
-        if not 0 < timeout_s < math.inf:
-            raise ConfigError(f"the timeout must be a positive number of seconds, not {timeout_s}")
+        if not isinstance(timeout_s, int | float) or not 0 < timeout_s < math.inf:
+            raise ConfigError(
+                f"the timeout must be a positive number of seconds, not {timeout_s!r}"
+            )
         path = config.cluster_file(cluster)
         key_path = path.parent / config.CLIENT_KEY_FILE if key is None else Path(key)
         settings = cls(Cluster.load(path), files.read_key(key_path), timeout_s)

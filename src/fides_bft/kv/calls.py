@@ -51,6 +51,8 @@ def put_many(pairs: Pairs) -> bytes:
             dict(listed), dict[commands.Key, commands.Value], builtin_types=[bytes]
         )
     except (msgspec.ValidationError, TypeError, ValueError):
+        if any(isinstance(pair, Data) for pair in listed):  # "ab" would unpack as a pair.
+            raise TypeError("put_many takes a list of pairs: use put for one") from None
         checked = {_key(key): _value(value) for key, value in listed}
     return encode(Put(checked))
 

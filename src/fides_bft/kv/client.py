@@ -5,10 +5,17 @@ from os import PathLike
 from typing import Self
 
 from fides_bft import client, limits
+from fides_bft.errors import ConfigError
 from fides_bft.kv import calls
 from fides_bft.kv.calls import Data, Pairs
 
 _Location = str | PathLike[str]
+
+
+def _check_app(app: str, cluster: _Location) -> None:
+    """Another application would take our commands for its own."""
+    if app != "kv":
+        raise ConfigError(f"the cluster at {cluster} runs {app}, and not kv: use fides_bft.Client")
 
 
 class Client:
@@ -18,6 +25,7 @@ class Client:
         self, cluster: _Location, *, key: _Location | None = None, timeout: float = limits.TIMEOUT_S
     ) -> None:
         self._client = client.Client(cluster, key=key, timeout=timeout)
+        _check_app(self._client.app, cluster)
 
     def __enter__(self) -> Self:
         return self
@@ -69,6 +77,7 @@ class AsyncClient:
         self, cluster: _Location, *, key: _Location | None = None, timeout: float = limits.TIMEOUT_S
     ) -> None:
         self._client = client.AsyncClient(cluster, key=key, timeout=timeout)
+        _check_app(self._client.app, cluster)
 
     async def __aenter__(self) -> Self:
         return self
