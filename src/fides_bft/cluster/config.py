@@ -20,6 +20,7 @@ CLIENT_KEY_FILE = "client.key"
 IDENTITY_FILE = "identity.key"
 _FORMAT = 1
 _PREAMBLE = "# A Fides cluster. This file is public. Only its addresses may be edited.\n"
+_REMEDY = "Only addresses may be edited: copy the file again from a replica"
 
 
 @dataclass(frozen=True)
@@ -43,16 +44,15 @@ class Cluster:
         try:
             genesis = msgspec.convert(table, Genesis)
         except msgspec.ValidationError as error:
-            raise ConfigError(f"{source}: {error}") from None
+            raise ConfigError(f"{source}: {error}. {_REMEDY}") from None
         if stated_id != genesis.id.hex():
-            raise ConfigError(
-                f"{source}: `id` does not match the rest. Only addresses may be edited:"
-                " copy the file again from a replica"
-            )
+            raise ConfigError(f"{source}: `id` does not match the rest. {_REMEDY}")
         addresses: list[Address] = []
-        for member, text in zip(genesis.members, map(str, written), strict=True):
+        for member, text in zip(genesis.members, written, strict=True):
+            if text is None:
+                raise ConfigError(f"{source}: `address` of {member.name} is missing")
             try:
-                address = Address.parse(text)
+                address = Address.parse(str(text))
                 if address in addresses:
                     raise ConfigError(f"{address} is another member's")
             except ConfigError as error:

@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,8 @@ def read_text(path: Path) -> str:
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise ConfigError(f"{path}, line {line}: unknown encoding. Save it as UTF-8") from None
+    if not text.strip():
+        raise ConfigError(f"{path} is empty: put back a copy")
     return re.sub(r"\r+\n|\r", "\n", text)
 
 
@@ -43,15 +46,28 @@ def parse_toml(text: str, source: object) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ConfigError(f"{source}: {error}") from None
+        raise ConfigError(f"{source}: {error}{_culprit(text, str(error))}") from None
+
+
+def _culprit(text: str, message: str) -> str:
+    """Name the character that an error points at: pasted ones can look right. Not its whole line,
+    which could be a key.
+    """
+    place = re.search(r"at line (\d+), column (\d+)\)$", message)
+    found = place and text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+    if not found:
+        return ""
+    name = "" if found.isascii() else unicodedata.name(found, "")
+    return f", which is {found!r}" + (f", a {name.lower()}" if name else "")
 
 
 def check_format(table: dict[str, Any], version: int, source: object) -> None:
     found = table.pop("format", None)
+    if found is None:
+        raise ConfigError(f"{source}: `format` is missing: put back a copy")
     if found != version:
-        remedy = (
-            "upgrade Fides" if isinstance(found, int) and found > version else "restore the file"
-        )
+        newer = isinstance(found, int) and found > version
+        remedy = "upgrade Fides" if newer else f"write `format = {version}`"
         raise ConfigError(f"{source}: `format` is {found!r}, and not {version}: {remedy}")
 
 
