@@ -3,11 +3,15 @@
 import os
 import signal
 import sys
+from typing import Any, NoReturn
 
 import typer
 
 from fides_bft.cli import bench, data, demo, operate, sim
 from fides_bft.errors import FidesError
+
+# Typer does not export this class, and where it lives depends on the release.
+_UsageError: Any = typer.BadParameter.__base__
 
 app = typer.Typer(
     help="Byzantine fault-tolerant replication. Try `fides demo` first.",
@@ -50,12 +54,34 @@ def _options(
     pass
 
 
+def _fail(status: int, *lines: str) -> NoReturn:
+    for line in lines:
+        print("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line), file=sys.stderr)
+    # Output that could not be written would fail again, noisily, as Python exits.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    sys.exit(status)
+
+
 def main() -> None:
     # Unwinding stops child processes and removes temporary folders.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        app(prog_name="fides")
+        try:
+            status = app(prog_name="fides", standalone_mode=False)
+        finally:
+            if sys.stdout:
+                sys.stdout.flush()
+    except _UsageError as error:
+        if not sys.argv[1:]:
+            error.show()  # The help.
+            sys.exit(2)
+        command = error.ctx.command_path if error.ctx else "fides"
+        _fail(2, f"fides: {error.format_message()}", f"See `{command} --help`.")
     except BrokenPipeError:
-        os._exit(1)
-    except (FidesError, OSError) as error:
-        sys.exit(f"fides: {error}")
+        _fail(1)
+    except OSError as error:
+        cause = error.strerror.lower() if error.strerror else error
+        _fail(1, f"fides: {error.filename}: {cause}" if error.filename else f"fides: {cause}")
+    except FidesError as error:
+        _fail(1, f"fides: {error}")
+    sys.exit(status)

@@ -41,8 +41,11 @@ def init(
     ] = None,
 ) -> None:
     """Make a new cluster's keys and settings."""
+    import msgspec
+
     from fides_bft.address import Address
     from fides_bft.cluster import founding, local
+    from fides_bft.genesis import Name
     from fides_bft.server.apps import find_app
 
     try:
@@ -52,7 +55,12 @@ def init(
         raise typer.BadParameter(str(error), param_hint="--host or --base-port") from None
     port = base_port or local.free_addresses(replicas)[0].port
     clients = [(name, role) for name, _, role in (entry.partition(":") for entry in client or ())]
-    for _, role in clients:
+    for name, role in clients:
+        try:
+            msgspec.convert(name, Name)
+        except msgspec.ValidationError:
+            rule = "use up to 63 letters, digits, '.', '_' or '-', and start with a letter or digit"
+            raise typer.BadParameter(rule, param_hint="the name in --client") from None
         options.one_of(role, ("read", "write", "admin"), "the role in --client")
     plan = founding.Plan(
         [Address(first.host, port + index) for index in range(replicas)],
@@ -73,29 +81,46 @@ def init(
 
 def up(folder: Folder) -> None:
     """Run every replica of a local cluster, until Ctrl-C."""
-    from fides_bft.cluster.config import Cluster
-    from fides_bft.cluster.local import LocalCluster
+    with contextlib.suppress(KeyboardInterrupt):
+        from fides_bft.cluster.local import LocalCluster
 
-    quorum = Cluster.load(folder).genesis.committee.quorum
-    with contextlib.suppress(KeyboardInterrupt), LocalCluster(folder, quiet=False) as cluster:
-        while len(cluster.processes) >= quorum:
-            time.sleep(0.1)
-            for index, process in list(cluster.processes.items()):
-                if process.poll() is not None:
-                    cluster.kill(index)
-                    home = shlex.quote(str(folder / cluster.names[index]))
-                    print(
-                        f"{cluster.names[index]} ended. To restart it: fides start {home}",
-                        file=sys.stderr,
-                    )
-        raise FidesError("too few replicas are left for a quorum")
+        _check_quorum_can_start(folder)
+        with LocalCluster(folder, quiet=False) as cluster:
+            # Even without a quorum: those that ended may be running again, under `fides start`.
+            while cluster.processes:
+                time.sleep(0.1)
+                for index, process in list(cluster.processes.items()):
+                    if process.poll() is not None:
+                        cluster.kill(index)
+                        name = cluster.names[index]
+                        home = shlex.quote(str(folder / name))
+                        print(f"{name} ended. To restart it: fides start {home}", file=sys.stderr)
+        raise FidesError("every replica that this command started has ended")
+
+
+def _check_quorum_can_start(folder: Path) -> None:
+    """So that a mistake is reported once, and not by every replica."""
+    from fides_bft.cluster import config
+    from fides_bft.server.run import check_replica
+
+    if (folder / config.REPLICA_FILE).exists():
+        raise ConfigError(f"{folder} is one replica's folder: run it with `fides start`")
+    genesis, errors = config.Cluster.load(folder).genesis, []
+    for member in genesis.members:
+        try:
+            check_replica(folder / member.name)
+        except ConfigError as error:
+            errors.append(error)
+    if len(genesis.members) - len(errors) < genesis.committee.quorum:
+        raise errors[0]
 
 
 def start(folder: Annotated[Path, typer.Argument(metavar="DIR/replica-N")]) -> None:
     """Run one replica with its enclave, until Ctrl-C."""
-    from fides_bft.server.run import run_replica
+    with contextlib.suppress(KeyboardInterrupt):
+        from fides_bft.server.run import run_replica
 
-    run_replica(folder)
+        run_replica(folder)
 
 
 def status(

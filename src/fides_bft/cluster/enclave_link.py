@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Literal, TypeVar
 
 from fides_bft import codec, framing, limits
+from fides_bft.cluster.local import signals_held
 from fides_bft.enclave.calls import Answer, Call, Question, Refusal, Response
 from fides_bft.errors import EnclaveRefused, Halt
 
@@ -18,7 +19,7 @@ _RESPONSES: "codec.Decoder[Response]" = codec.Decoder(Response)
 class EnclaveLink:
     def __init__(self, mode: Literal["found", "serve"], folder: Path) -> None:
         self._socket, theirs = socket.socketpair()
-        with theirs:
+        with theirs, signals_held():
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "fides_bft.enclave", mode, str(folder)],
                 stdin=theirs.fileno(),

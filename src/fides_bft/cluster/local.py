@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Self
 
@@ -18,6 +19,18 @@ from fides_bft.errors import ConfigError
 
 # Below the range that systems hand to outgoing connections, which could take a port meanwhile.
 _PORTS = range(10_000, 32_000)
+
+STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
+
+
+@contextlib.contextmanager
+def signals_held() -> Iterator[None]:
+    """A child started meanwhile inherits the hold, so Ctrl-C cannot catch it among its imports."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def free_addresses(count: int, host: str = "127.0.0.1") -> list[Address]:
@@ -57,7 +70,8 @@ class LocalCluster:
 
     def start(self, index: int) -> None:
         home = self.folder / self.names[index]
-        with self.log_path(index).open("ab") if self._quiet else contextlib.nullcontext() as log:
+        output = self.log_path(index).open("ab") if self._quiet else contextlib.nullcontext()
+        with output as log, signals_held():
             self.processes[index] = subprocess.Popen(
                 [sys.executable, "-P", "-m", "fides_bft", "start", str(home)],
                 # A pipe that closes when we end, however we end. The replica then stops too.

@@ -42,7 +42,7 @@ def find_app(app: str, store: str, search: Iterable[Path]) -> type[StateMachine]
         sys.path += [str(folder) for folder in search if str(folder) not in sys.path]
     try:
         found = getattr(importlib.import_module(module), name)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise ConfigError(
             f"cannot load the app {app}: {error!r}. Install it, or put it in the current folder"
         ) from None
@@ -92,5 +92,5 @@ class FolderApps:
     def _new(self) -> StateMachine:
         try:
             return self._class()
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             raise ConfigError(f"{self._class.__name__}() failed with {error!r}") from error

@@ -16,8 +16,9 @@ import uvloop
 
 from fides_bft import limits
 from fides_bft.address import Address
-from fides_bft.cluster.config import ReplicaFolder
+from fides_bft.cluster.config import CLUSTER_FILE, REPLICA_FILE, ReplicaFolder
 from fides_bft.cluster.enclave_link import EnclaveLink
+from fides_bft.cluster.local import STOP_SIGNALS, signals_held
 from fides_bft.enclave.calls import Ready
 from fides_bft.errors import ConfigError, Halt
 from fides_bft.node.node import Node
@@ -27,19 +28,53 @@ from fides_bft.server.apps import FolderApps, find_app
 from fides_bft.server.server import Server
 from fides_bft.storage.disk import RealDisk, sync_path
 
-_SIGNALS = signal.SIGINT, signal.SIGTERM
-
 
 def run_replica(path: Path) -> None:
     """Run until a signal, or until the replica must halt."""
-    for number in _SIGNALS:  # While recovering, stopping anywhere is as safe as a crash.
+    for number in (*STOP_SIGNALS, signal.SIGALRM):  # Stopping anywhere is as safe as a crash.
         signal.signal(number, lambda *_: os._exit(0))
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
     folder = ReplicaFolder.load(path)
     logging.basicConfig(
         stream=sys.stdout, level=logging.INFO, format="%(asctime)s %(name)s: %(message)s"
     )
     with _locked(path):
         uvloop.run(_serve(folder, logging.getLogger(folder.name)))
+
+
+def check_replica(path: Path) -> None:
+    """Raise `ConfigError` if its settings are wrong, or its folder or address is taken."""
+
+    async def try_address(folder: ReplicaFolder) -> None:
+        (await _bind(folder, asyncio.Protocol)).close()
+
+    folder = ReplicaFolder.load(path)
+    with _locked(path):
+        uvloop.run(try_address(folder))
+
+
+@contextmanager
+def _stopping_on_signals(stop: Callable[[], object]) -> Iterator[None]:
+    """Not through the loop, which a stuck application holds up, and whose closing would leave a
+    second signal fatal.
+    """
+    stopping = False
+
+    def on_signal(*_: object) -> None:
+        nonlocal stopping
+        if not stopping:
+            stopping = True
+            signal.setitimer(signal.ITIMER_REAL, limits.SHUTDOWN_S * 3 / 4)
+            stop()
+
+    for number in STOP_SIGNALS:
+        signal.signal(number, on_signal)
+    try:
+        yield
+    finally:
+        with signals_held():  # Python complains of a signal that arrives as its handler goes.
+            for number in STOP_SIGNALS:
+                signal.signal(number, signal.SIG_IGN)
 
 
 @contextmanager
@@ -60,6 +95,8 @@ async def _serve(folder: ReplicaFolder, logger: logging.Logger) -> None:
     loop, genesis, data = asyncio.get_running_loop(), folder.cluster.genesis, folder.path / "data"
     search = [Path.cwd(), folder.path.resolve(), Path(folder.settings.app_path or Path.cwd())]
     apps = FolderApps(find_app(genesis.app, genesis.store, search), data / "store", logger)
+    if not (folder.path / "enclave").exists():
+        raise ConfigError(f"{folder.path / 'enclave'} is missing: put back this replica's own")
     data.mkdir(exist_ok=True)
     sync_path(folder.path)
 
@@ -78,8 +115,7 @@ async def _serve(folder: ReplicaFolder, logger: logging.Logger) -> None:
         server.node.replay()
         gc.freeze()
 
-        for number in _SIGNALS:
-            loop.add_signal_handler(number, server.stop)
+        stack.enter_context(_stopping_on_signals(lambda: loop.call_soon_threadsafe(server.stop)))
         # The enclave speaks only when asked, so anything else on its link is its end.
         loop.add_reader(enclave, server.stop, Halt("the enclave ended: restart this replica"))
         stack.callback(loop.remove_reader, enclave)
@@ -110,8 +146,9 @@ async def _bind(folder: ReplicaFolder, accept: Callable[[], asyncio.Protocol]) -
         cause = (
             os.strerror(error.errno).lower() if error.errno and error.errno > 0 else error.strerror
         )
+        source = REPLICA_FILE if listen else CLUSTER_FILE
         raise ConfigError(
-            f"cannot listen on {address}: {cause}. Free that address, or change it in cluster.toml"
+            f"cannot listen on {address}: {cause}. Free that address, or change it in {source}"
         ) from None
 
 
