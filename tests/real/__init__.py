@@ -1,0 +1,1 @@
+"""Tests with real processes, sockets and files. All their traffic stays on loopback."""

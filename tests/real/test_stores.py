@@ -1,0 +1,187 @@
+"""Both key-value stores against a dict, in this process and on real files."""
+
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+import pytest
+from hypothesis import HealthCheck, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
+
+from fides_bft import Context, DurableStateMachine, Rejected, limits
+from fides_bft.kv import calls, machine
+from fides_bft.kv.disk import DiskKeyValue
+from fides_bft.kv.memory import MemoryKeyValue
+
+CONTEXT = Context(1, "client", 0)
+
+# Few, so that they meet. They include the bytes with which the disk store marks its own keys.
+keys = st.lists(st.sampled_from(b"\x00\x01\xff"), max_size=2).map(bytes)
+values = st.sampled_from([b"", b"7", b"-1", b"07", b"text"])
+
+
+def scan(store, prefix=b""):
+    page, pairs = None, []
+    while page is None or page.more:
+        page = calls.to_page(store.query(calls.scan(prefix, page), CONTEXT))
+        pairs += page.pairs
+    return pairs
+
+
+class Model(RuleBasedStateMachine):
+    kind = None
+
+    def __init__(self):
+        super().__init__()
+        self.durable = issubclass(self.kind, DurableStateMachine)
+        self.folder = tempfile.TemporaryDirectory()
+        # Small pages and chunks, so that a few keys fill several.
+        self.patches = [
+            mock.patch.object(limits, "SCAN_PAGE_KEYS", 2),
+            mock.patch.object(machine, "_CHUNK_PAIRS", 2),
+        ]
+        for patch in self.patches:
+            patch.start()
+        self.pairs, self.saved, self.notes, self.frozen = {}, {}, {}, None
+        self.store, self.path = self.blank()
+
+    def blank(self):
+        store, path = self.kind(), Path(tempfile.mkdtemp(dir=self.folder.name))
+        if self.durable:
+            assert store.open(path) == {}
+        return store, path
+
+    def close(self):
+        self.frozen = None
+        if self.durable:
+            self.store.close()
+
+    def teardown(self):
+        for patch in self.patches:
+            patch.stop()
+        self.close()
+        self.folder.cleanup()
+
+    def apply(self, command):
+        return self.store.apply(command, CONTEXT)
+
+    @rule(pairs=st.lists(st.tuples(keys, values), max_size=5))
+    def put_many(self, pairs):
+        self.apply(calls.put_many(pairs))
+        self.pairs.update(pairs)
+
+    @rule(key=keys)
+    def delete(self, key):
+        assert calls.to_bool(self.apply(calls.delete(key))) == (key in self.pairs)
+        self.pairs.pop(key, None)
+
+    @rule(key=keys, expected=st.none() | values, new=st.none() | values)
+    def cas(self, key, expected, new):
+        matches = self.pairs.get(key) == expected
+        assert calls.to_bool(self.apply(calls.cas(key, expected, new))) == matches
+        if matches:
+            self.pairs.pop(key, None) if new is None else self.pairs.update({key: new})
+
+    @rule(key=keys, amount=st.integers(-9, 9))
+    def incr(self, key, amount):
+        current = self.pairs.get(key, b"0")
+        if current in (b"", b"07", b"text"):
+            with pytest.raises(Rejected):
+                self.apply(calls.incr(key, amount))
+        else:
+            assert calls.to_int(self.apply(calls.incr(key, amount))) == int(current) + amount
+            self.pairs[key] = b"%d" % (int(current) + amount)
+
+    # A rule and no invariant, since the memory store sorts lazily, when it is scanned.
+    @rule(prefix=st.just(b"") | keys)
+    def scan(self, prefix):
+        expected = sorted(pair for pair in self.pairs.items() if pair[0].startswith(prefix))
+        assert scan(self.store, prefix) == expected
+
+    @invariant()
+    def every_key_has_its_value(self):
+        asked = [
+            b"",
+            *(bytes([a, b])[:n] for a in b"\0\1\xff" for b in b"\0\1\xff" for n in (1, 2)),
+        ]
+        found = calls.to_values(self.store.query(calls.get_many(asked), CONTEXT))
+        assert found == list(map(self.pairs.get, asked))
+
+    @precondition(lambda self: self.durable)
+    @rule(notes=st.dictionaries(keys, st.none() | values, max_size=2), flush=st.booleans())
+    def save(self, notes, flush):
+        self.store.save(notes)
+        if flush:
+            self.store.flush()
+        self.saved = dict(self.pairs)
+        self.notes = {key: note for key, note in (self.notes | notes).items() if note is not None}
+
+    @precondition(lambda self: self.durable)
+    @rule()
+    def reopening_goes_back_to_the_last_save(self):
+        self.close()
+        self.store = self.kind()
+        assert self.store.open(self.path) == self.notes
+        self.pairs = dict(self.saved)
+
+    @precondition(lambda self: self.frozen is None)
+    @rule(read_early=st.integers(0, 1))
+    def freeze(self, read_early):
+        at_once, lazy = list(self.store.snapshot()), iter(self.store.freeze())
+        early = [next(lazy) for _ in at_once[:read_early]]
+        self.frozen = dict(self.pairs), at_once, early, lazy
+
+    @precondition(lambda self: self.frozen)
+    @rule()
+    def restoring_goes_back_to_the_freeze(self):
+        self.pairs, at_once, early, lazy = self.frozen
+        assert [*early, *lazy] == at_once
+        self.close()
+        self.store, self.path = self.blank()
+        self.store.restore(iter(at_once))
+        assert list(self.store.snapshot()) == at_once
+        self.notes = {}
+        if self.durable:
+            self.save({}, flush=False)
+
+
+class Disk(Model):
+    kind = DiskKeyValue
+
+
+class Memory(Model):
+    kind = MemoryKeyValue
+
+
+TestTheDiskStoreIsADict, TestTheMemoryStoreIsADict = Disk.TestCase, Memory.TestCase
+TestTheDiskStoreIsADict.settings = TestTheMemoryStoreIsADict.settings = settings(
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    stateful_step_count=40,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+
+
+def test_a_damaged_disk_store_raises_oserror_and_never_gives_a_short_answer(tmp_path):
+    store = DiskKeyValue()
+    store.open(tmp_path)
+    store.apply(calls.put_many((b"%05d" % n, bytes(100)) for n in range(5000)), CONTEXT)
+    store.save({b"note": b""})
+    store.close()
+    (table,) = tmp_path.glob("*.sst")
+    with table.open("r+b") as file:
+        file.seek(table.stat().st_size // 2)
+        file.write(b"damage")
+
+    store = DiskKeyValue()
+    store.open(tmp_path)
+    with pytest.raises(OSError, match="Delete that folder"):
+        scan(store)
+    with pytest.raises(OSError, match="Delete that folder"):
+        store.query(calls.get_many(b"%05d" % n for n in range(5000)), CONTEXT)
+    with pytest.raises(OSError, match="Delete that folder"):
+        list(store.freeze())
+    store.close()
