@@ -1,0 +1,127 @@
+"""kill -9, under load."""
+
+import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from fides_bft import kv
+from tests.real.support import PATIENCE_S, wait_for, wait_until_level
+
+WRITERS = 4
+
+
+class Load:
+    """Writers that each put a new batch and add to one counter, until told to stop.
+
+    Their deadline outlasts any restart, so every call must end with a result, however often it
+    had to be sent again.
+    """
+
+    def __init__(self, folder):
+        self._db = kv.Client(folder, timeout=PATIENCE_S)
+        self._stop = threading.Event()
+        self._pool = ThreadPoolExecutor(WRITERS)
+        self.pairs, self.counts = {}, []
+
+    def __enter__(self):
+        self._writers = [self._pool.submit(self._write, name) for name in range(WRITERS)]
+        return self
+
+    def __exit__(self, kind, *_):
+        self._stop.set()
+        with self._pool, self._db:
+            for writer in self._writers if kind is None else ():
+                writer.result()
+
+    def _write(self, name):
+        number = 0
+        while not self._stop.is_set():
+            number += 1
+            keys = [b"w/%d/%d/%d" % (name, number, index) for index in range(20)]
+            batch = {key: key * 50 for key in keys}
+            self._db.put_many(batch)
+            self.pairs.update(batch)
+            self.counts.append(self._db.incr(b"count"))
+
+    def goes_on(self):
+        """Wait for enough writes that the disk store saves some of them."""
+        target = len(self.counts) + 60
+
+        def reached():
+            for writer in self._writers:
+                if writer.done():
+                    writer.result()
+            return len(self.counts) >= target
+
+        wait_for(reached, "writes to go on")
+
+    def check(self, folder):
+        assert sorted(self.counts) == list(range(1, len(self.counts) + 1))
+        with kv.Client(folder, timeout=PATIENCE_S) as db:
+            assert int(db.get(b"count")) == len(self.counts)
+            assert dict(db.scan(b"w/")) == self.pairs
+        wait_until_level(folder)
+
+
+def crash_all(cluster):
+    for process in cluster.processes.values():
+        process.kill()
+    for index in range(len(cluster.names)):
+        cluster.kill(index)
+        cluster.start(index)
+
+
+@pytest.mark.parametrize("store", ["disk", "memory"])
+def test_writes_go_on_while_each_replica_in_turn_is_killed_and_catches_up(launch, store):
+    cluster = launch("--store", store)
+    with Load(cluster.folder) as load:
+        load.goes_on()
+        for index in range(3):
+            cluster.kill(index)
+            load.goes_on()  # From the second turn on, this needs the one that was restarted.
+            cluster.start(index)
+    load.check(cluster.folder)
+
+
+@pytest.mark.parametrize("replicas", [1, 3])
+@pytest.mark.parametrize("store", ["disk", "memory"])
+def test_killing_all_loses_no_write_and_counts_each_increment_once(launch, store, replicas):
+    cluster = launch("--store", store, replicas=replicas)
+    with Load(cluster.folder) as load:
+        for _ in range(2):
+            load.goes_on()
+            crash_all(cluster)
+        load.goes_on()
+    crash_all(cluster)
+    load.check(cluster.folder)
+
+
+def test_a_crash_after_a_clean_stop_replays_only_what_the_store_lacks(launch):
+    cluster = launch(replicas=1)
+    with Load(cluster.folder) as load:
+        load.goes_on()
+        cluster.stop()  # The store reaches the disk, so the next recovery starts from its middle.
+        cluster.start(0)
+        load.goes_on()
+        crash_all(cluster)
+    load.check(cluster.folder)
+
+
+def test_replicas_that_lose_their_store_or_all_their_data_are_rebuilt(launch):
+    cluster = launch()
+    with Load(cluster.folder) as load:
+        load.goes_on()
+    for index, lost in enumerate(["data/store", "data"]):
+        cluster.kill(index)
+        shutil.rmtree(cluster.folder / cluster.names[index] / lost)
+        cluster.start(index)
+        wait_until_level(cluster.folder)
+    with kv.Client(cluster.folder, timeout=PATIENCE_S) as db:
+        for _ in range(3):  # Past the rounds that a replica sits out after losing its log.
+            db.incr(b"count")
+        wait_until_level(cluster.folder)
+        cluster.kill(2)
+        assert dict(db.scan(b"w/")) == load.pairs
+        assert db.incr(b"count") == len(load.counts) + 4
