@@ -1,5 +1,6 @@
 """MessagePack, for everything that is sent or stored, and the checked types of its fields."""
 
+from functools import lru_cache
 from typing import Annotated, TypeVar
 
 import msgspec
@@ -47,9 +48,10 @@ def unpack_mask(data: bytes) -> int:
     return int.from_bytes(data, "little")
 
 
-def bits(mask: int) -> list[int]:
+@lru_cache(maxsize=4096)
+def bits(mask: int) -> tuple[int, ...]:
     """The members in a mask, lowest first."""
-    return [index for index in range(mask.bit_length()) if mask >> index & 1]
+    return tuple(index for index in range(mask.bit_length()) if mask >> index & 1)
 
 
 def printable(text: str) -> str:

@@ -100,12 +100,8 @@ class Fetcher:
         state.asked_s, state.answered = now_s, False
         self._last_asked = state
         start = max(state.resume, (self._dag.floor + 1, 0))
-        # The rounds just past the top are where most waiting vertices are.
-        end = min(self._dag.top + limits.WAITING_VERTICES, start[0] + limits.FETCH_ROUNDS)
-        have = [self._have(round) for round in range(start[0], end)]
-        while have and not have[-1]:
-            have.pop()
-        return Fetch(start, tuple(map(pack_mask, have)))
+        rounds = range(start[0], max(self._dag.top, self._waiting.top) + 1)[: limits.FETCH_ROUNDS]
+        return Fetch(start, tuple(pack_mask(self._have(round)) for round in rounds))
 
     def _have(self, round: int) -> int:
         if self._suspect and round == self._suspect[0] - 1:

@@ -21,6 +21,10 @@ class WaitingRoom:
     def __len__(self) -> int:
         return len(self._held)
 
+    @property
+    def top(self) -> int:
+        return max(self._masks, default=0)
+
     def get(self, place: Place) -> tuple[Vertex, bytes] | None:
         return self._held.get(place)
 

@@ -21,6 +21,10 @@ class Secrets:
     signing_secret: bytes
     seed: bytes
 
+    def leader(self, round: int) -> int:
+        draw = blake3(crypto.digest("coin", self.committee.domain, round), key=self.seed)
+        return int.from_bytes(draw.digest(), "big") % self.committee.size
+
 
 @dataclass(frozen=True, slots=True)
 class _Certificate:
@@ -35,7 +39,7 @@ class Enclave:
     def __init__(self, secrets: Secrets) -> None:
         self.committee = secrets.committee
         self._signer = crypto.Signer(secrets.signing_secret)
-        self._seed = secrets.seed
+        self._secrets = secrets
         self.member = self.committee.enclave_keys.index(self._signer.key)
         self._last: Stamp | None = None
 
@@ -87,5 +91,4 @@ class Enclave:
         """RNG: the same leader in every enclave, known to no host ahead of time."""
         if certificate.round < round + COIN_DEPTH:
             raise EnclaveRefused(f"the coin of round {round} is asked for early")
-        draw = blake3(crypto.digest("coin", self.committee.domain, round), key=self._seed)
-        return int.from_bytes(draw.digest(), "big") % self.committee.size
+        return self._secrets.leader(round)

@@ -1,0 +1,118 @@
+"""A text notation for DAGs, and a replica that is fed one.
+
+Each line is a round. `b:ab` is member b's vertex, with strong edges to a and b in the round before.
+`+1c` adds a weak edge to c's vertex of round 1, and `*` a payload. Real enclaves sign them all.
+
+    1  a     b     c
+    2  a:ab  b:ab
+    3  a:ab+1c*
+"""
+
+import re
+
+from fides_bft.consensus.core import Consensus
+from fides_bft.consensus.dag import Cursor
+from fides_bft.consensus.messages import Status
+from fides_bft.consensus.rules import RULES
+from fides_bft.consensus.vertex import Body, Vertex
+from fides_bft.enclave.calls import Answer, Call
+from fides_bft.enclave.core import Enclave
+from fides_bft.sim.scenario import Scenario
+from fides_bft.sim.stage import found
+
+NAMES = "abcdefghijk"
+_VERTEX = re.compile(r"([a-k])(?::([a-k]+))?((?:\+[0-9]+[a-k])*)(\*?)")
+
+
+def name(vertex):
+    return f"{vertex.stamp.round}{NAMES[vertex.stamp.source]}"
+
+
+def names(commit):
+    return " ".join(map(name, commit.vertices))
+
+
+def full_rounds(first, last, members="abc"):
+    """Rounds in which everyone cites everyone."""
+    return "".join(
+        f"\n{round} " + " ".join(m if round == 1 else f"{m}:{members}" for m in members)
+        for round in range(first, last + 1)
+    )
+
+
+class Signed:
+    """The vertices of a written-out DAG, by name."""
+
+    def __init__(self, text="", size=3):
+        self.stage = found(Scenario(replicas=size))
+        self.committee = self.stage.genesis.committee
+        self.enclaves = [Enclave(secrets) for secrets in self.stage.sealed]
+        self.vertices = {}
+        self.extend(text)
+
+    def __getitem__(self, vertex_name):
+        return self.vertices[vertex_name]
+
+    def __iter__(self):
+        return iter(self.vertices.values())
+
+    def extend(self, text):
+        for line in filter(str.strip, text.splitlines()):
+            round, *words = line.split()
+            for word in words:
+                source, parents, weak, loaded = _VERTEX.fullmatch(word).groups("")
+                edges = tuple((int(e[:-1]), NAMES.index(e[-1])) for e in weak.split("+")[1:])
+                body = Body(0, edges, (f"{round}{source}".encode(),) if loaded else ())
+                self.vertices[round + source] = self.sign(int(round), source, parents, body)
+
+    def sign(self, round, source, parents, body, enclave=None):
+        enclave = enclave or self.enclaves[NAMES.index(source)]
+        call = Call(round - 1, self.quorum(round - 1, parents), body.digest(), ())
+        return Vertex(enclave.call(call).stamp, body)
+
+    def quorum(self, round, sources):
+        return tuple(self[f"{round}{source}"].stamp for source in sorted(sources))
+
+
+class Watcher:
+    """The protocol core as member a, with a coin that falls as it is told to.
+
+    It does not propose unless `join` is called.
+    """
+
+    def __init__(self, signed, coins=None, rule="waves", horizon=64, watermark=10**6):
+        self.core = Consensus(signed.committee, 0, RULES[rule], horizon, Cursor(), watermark, None)
+        self.enclave = Enclave(signed.stage.sealed[0])
+        self.coins = coins or {}
+        self.now_s = 0.0
+        self.commits, self.sends, self.records = [], [], []
+
+    def join(self):
+        self.core.roll_call.begin(self.now_s)
+        for peer in range(1, self.core.dag.committee.size):
+            self.feed([Status(0, b"", 0, None, None, 0)], peer)
+        return self
+
+    def feed(self, messages, peer=1):
+        for message in messages:
+            self.core.receive(peer, message, self.now_s)
+            self.poll()
+        return self
+
+    def poll(self, after_s=0.0):
+        self.now_s += after_s
+        while True:
+            batch = self.core.poll(self.now_s, 0)
+            self.commits += batch.commits
+            self.sends += batch.sends
+            self.records += batch.records
+            if batch.call is None:
+                return self
+            leaders = tuple(NAMES.index(self.coins.get(r, "a")) for r in batch.call.coins)
+            self.core.answered(Answer(self.enclave.call(batch.call).stamp, leaders))
+
+    def sent(self, kind):
+        return [(peer, message) for peer, message in self.sends if isinstance(message, kind)]
+
+    def proposed(self):
+        return [vertex for _, vertex in self.sent(Vertex)]

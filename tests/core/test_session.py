@@ -1,0 +1,133 @@
+"""The client's rules, against replicas that answer as each test pleases."""
+
+from concurrent.futures import Future
+
+import pytest
+
+from fides_bft import OutcomeUnknown, Rejected, codec, limits
+from fides_bft.client.session import Session
+from fides_bft.replica import requests
+from fides_bft.replica.requests import Cause, Kind, Outcome, Reply
+from fides_bft.sim.scenario import Scenario
+from fides_bft.sim.stage import found
+
+STAGE = found(Scenario())
+
+
+class Rig:
+    def __init__(self, connected=(0, 1, 2)):
+        self.sent = []
+        self.session = Session(
+            STAGE.genesis, STAGE.client_keys[0], bytes(16), lambda *sent: self.sent.append(sent)
+        )
+        for replica in connected:
+            self.session.heard(replica, 7)
+
+    def call(self, *commands, deadline_s=10.0, poll=True):
+        future = Future()
+        self.session.submit(Kind.APPLY, list(commands), future, deadline_s)
+        if poll:
+            self.session.poll(0.0)
+        return future
+
+    def request_id(self, index=-1):
+        request = self.sent[index][1]
+        return requests.request_id(request.statement(STAGE.genesis.id), request.signature)
+
+    def answer(self, replicas, *results, outcome=None, index=-1):
+        reply = Reply(self.request_id(index), 8, outcome or codec.encode(Outcome(list(results))))
+        for replica in replicas:
+            self.session.receive(replica, reply, 0.0)
+        self.session.poll(0.0)
+
+    def commands(self):
+        return [requests.COMMANDS.decode(request.commands) for _, request in self.sent]
+
+
+def test_a_result_needs_f_plus_one_different_replicas_that_match():
+    rig = Rig()
+    future = rig.call(b"x")
+    rig.answer([0, 0, 0], b"lie")
+    rig.answer([1], b"truth")
+    assert not future.done()
+    rig.answer([2], b"truth")
+    assert future.result(0) == [b"truth"]
+
+
+def test_a_request_is_dated_by_a_position_that_no_liar_can_raise():
+    rig = Rig()
+    rig.session.heard(1, 10**9)
+    rig.call(b"x")
+    assert rig.sent[0][1].since == 7
+
+
+def test_the_same_request_goes_elsewhere_on_a_lost_link_a_refusal_or_a_silence():
+    rig = Rig()
+    future = rig.call(b"x")
+    rig.session.lost(0, "gone")
+    rig.session.poll(0.0)
+    rig.session.heard(0, 7)
+    rig.session.refused(1, rig.request_id(), "catching up")
+    rig.session.poll(rig.session.poll(0.0))
+    assert [replica for replica, _ in rig.sent] == [0, 1, 2, 0]
+    assert len({request for _, request in rig.sent}) == 1 and not future.done()
+
+
+def test_a_call_ends_at_its_deadline_naming_who_is_missing():
+    rig = Rig(connected=[0])
+    future = rig.call(b"x", deadline_s=3.0)
+    assert rig.session.poll(0.0) == 3.0
+    rig.session.poll(3.0)
+    with pytest.raises(OutcomeUnknown, match=r"replica-1: not connected; replica-2"):
+        future.result(0)
+
+
+def test_calls_that_share_a_request_keep_their_own_results_and_deadlines():
+    rig = Rig()
+    hasty, patient = rig.call(b"a", deadline_s=1.0, poll=False), rig.call(b"b", b"c")
+    assert rig.commands() == [[b"a", b"b", b"c"]]
+    rig.session.poll(1.0)
+    rig.answer([0, 1], b"A", b"B", b"C")
+    assert isinstance(hasty.exception(0), OutcomeUnknown) and patient.result(0) == [b"B", b"C"]
+
+
+def test_commands_that_a_full_reply_left_out_are_sent_again():
+    rig = Rig()
+    future = rig.call(b"a", b"b", b"c")
+    rig.answer([0, 1], b"A")
+    rig.answer([0, 1], b"B", b"C")
+    assert rig.commands() == [[b"a", b"b", b"c"], [b"b", b"c"]]
+    assert future.result(0) == [b"A", b"B", b"C"]
+
+
+EXPIRED = requests.refusal(Cause.EXPIRED, "expired")
+
+
+def test_an_expired_request_is_signed_afresh_if_it_cannot_have_been_applied():
+    rig = Rig()
+    future = rig.call(b"x")
+    rig.answer([0, 1], outcome=EXPIRED)
+    assert [request.since for _, request in rig.sent] == [7, 8] and not future.done()
+
+
+@pytest.mark.parametrize("doubt", ["reconnected", "answered before"])
+def test_an_expired_request_that_may_have_been_applied_is_never_signed_afresh(doubt):
+    rig = Rig()
+    future = rig.call(b"x")
+    if doubt == "reconnected":
+        rig.session.lost(1, "gone")
+        rig.session.heard(1, 9)
+    else:
+        rig.answer([1], b"applied")
+    rig.answer([0, 1], outcome=EXPIRED)
+    assert isinstance(future.exception(0), OutcomeUnknown) and len(rig.sent) == 1
+
+
+def test_queues_are_bounded_and_say_so():
+    rig = Rig()
+    with pytest.raises(Rejected, match=str(limits.REQUEST_BYTES)):
+        rig.call(bytes(limits.REQUEST_BYTES))
+    with pytest.raises(Rejected, match="overloaded"):
+        for _ in range(100):
+            rig.call(bytes(limits.MIB))
+    assert len(rig.sent) * limits.MIB <= limits.IN_FLIGHT_BYTES
