@@ -20,7 +20,7 @@ def sim(
     seed: Annotated[int, typer.Option(min=0, help="One seed gives one run.")] = 0,
     fault: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="reorder, loss, partition, slow or crash. Repeatable."),
+        typer.Option(metavar="NAME", help="Such as loss, partition or crash. Repeatable."),
     ] = None,
     as_json: Json = False,
 ) -> None:

@@ -5,6 +5,7 @@ from functools import partial
 from itertools import product
 
 from fides_bft.errors import ConfigError
+from fides_bft.sim.ambush import Ambush
 from fides_bft.sim.host import Host
 from fides_bft.sim.stage import Stage
 
@@ -47,6 +48,12 @@ class Mischief:
         delays = self._random.uniform(0, 3 * min(self._stage.genesis.horizon_rounds, 16))
         self._network.slow = {self._random.choice(self._hosts).index: self._seconds(delays)}
 
+    def ambush(self) -> None:
+        """Leave a leader barely enough support, seen by few. Safety must hold even though this
+        adversary, unlike a real one, knows the coin in advance.
+        """
+        self._network.schedule = Ambush(self._stage).hold_s
+
     def crash(self) -> None:
         """Crash one replica or all, a few steps from now, with or without a power cut."""
         for host in self._hosts if self._world.chance(0.15) else [self._random.choice(self._hosts)]:
@@ -76,5 +83,6 @@ FAULTS: dict[str, Callable[[Mischief], None]] = {
     "loss": Mischief.lose,
     "partition": Mischief.partition,
     "slow": Mischief.slow_down,
+    "ambush": Mischief.ambush,
     "crash": Mischief.crash,
 }

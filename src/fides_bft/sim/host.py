@@ -122,7 +122,8 @@ class Host:
             raise Violation(f"replica {self.index} made a frame of {len(data)} bytes")
         if receiver.node and not network.drops(self.index, peer):
             deliver = partial(self._deliver, receiver, (self.life, receiver.life), data)
-            self.world.after(network.delay_s(self.index, peer), deliver)
+            held_s = network.schedule(self.index, peer, message) if network.schedule else 0.0
+            self.world.after(network.delay_s(self.index, peer) + held_s, deliver)
 
     def reply(self, route: Route, reply: Reply) -> None:
         self._step_taken()

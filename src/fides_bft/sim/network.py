@@ -1,5 +1,6 @@
 """Delays, losses and partitions. Messages between replicas may overtake each other."""
 
+from collections.abc import Callable
 from itertools import permutations
 from statistics import fmean
 
@@ -38,6 +39,8 @@ class Network:
         self.cut: set[tuple[int, int]] = set()
         self.slow: dict[int, float] = {}
         """Extra delay on all that a replica sends."""
+        self.schedule: Callable[[int, int, object], float] | None = None
+        """An adversary's extra delay for a sender, a receiver and a message."""
 
     def delay_s(self, sender: int, receiver: int) -> float:
         jitter, random = JITTER[self._model], self._world.random

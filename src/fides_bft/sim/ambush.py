@@ -1,0 +1,51 @@
+"""A scheduler that aims at the commit rule's hardest case, which chance seldom finds.
+
+It hides a leader's vertices until just before support is counted, shows them to just enough
+replicas, and then cuts the leader off. The leader sees its slot decided. The others go on without
+seeing that, and must find it by walking back.
+"""
+
+from itertools import islice
+
+from fides_bft.consensus.rules import rule_named
+from fides_bft.consensus.vertex import Vertex
+from fides_bft.sim.stage import Stage
+
+
+class Ambush:
+    def __init__(self, stage: Stage) -> None:
+        self._stage = stage
+        self._leader = -1
+        self._hidden = range(0)
+        self._chosen: list[int] = []
+        self._shown_s = self._ends_s = 0.0
+
+    def hold_s(self, sender: int, receiver: int, message: object) -> float:
+        now_s = self._stage.world.now_s
+        if now_s >= self._ends_s and isinstance(message, Vertex):
+            self._pick_victim(sender, message.stamp.round)
+        if sender != self._leader or now_s >= self._ends_s:
+            return 0.0
+        early = isinstance(message, Vertex) and message.stamp.round in self._hidden
+        return max(
+            0.0, (self._shown_s if early and receiver in self._chosen else self._ends_s) - now_s
+        )
+
+    def _pick_victim(self, sender: int, round: int) -> None:
+        stage, node = self._stage, self._stage.hosts[sender].node
+        if node is None:
+            return
+        slots = rule_named(stage.genesis.ordering).slots(node.consensus.dag.cursor)
+        for slot in islice(slots, 3):
+            leader = stage.sealed[0].leader(slot.round) if slot.leader is None else slot.leader
+            if (slot.round, leader) != (round, sender):
+                continue
+            random, delay_s = stage.world.random, stage.network.mean_delay_s
+            others = [host.index for host in stage.hosts if host.index != leader]
+            self._leader, self._hidden = leader, range(round, slot.support_rounds[0])
+            self._chosen = random.sample(others, stage.genesis.committee.support - 1)
+            self._shown_s = stage.world.now_s + delay_s * (
+                len(self._hidden) - random.uniform(1, 1.5)
+            )
+            self._ends_s = stage.world.now_s + delay_s * random.uniform(8, 20)
+            stage.world.marks["ambush"] += 1

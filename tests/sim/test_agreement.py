@@ -1,0 +1,73 @@
+"""Agreement and progress under reordering, loss, partitions and crashes."""
+
+from collections import Counter
+from dataclasses import replace
+
+import pytest
+
+from fides_bft.committee import Committee
+from fides_bft.consensus import ordering
+from fides_bft.consensus.rules import RULES
+from fides_bft.sim import Scenario, simulate
+from fides_bft.storage.log import Log
+
+FAULTS = ("reorder", "loss", "partition", "slow", "ambush", "crash")
+
+
+def scenarios(rule, replicas, seeds):
+    for seed in range(seeds):
+        network = ("jitter", "regions", "jitter", "steady")[seed % 4]
+        yield Scenario(
+            seed,
+            replicas,
+            rule,
+            network,
+            rounds=10,
+            faults=FAULTS if seed % 3 else FAULTS[seed // 3 % 6 :][:2],
+            durable=seed % 2 == 0,
+            horizon_rounds=16,
+        )
+
+
+@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize(
+    ("replicas", "seeds"), [(1, 20), (2, 10), (3, 100), (4, 40), (5, 40), (7, 20)]
+)
+def test_replicas_agree_and_go_on_once_faults_heal(rule, replicas, seeds):
+    marks = Counter()
+    for scenario in scenarios(rule, replicas, seeds):
+        result = simulate(scenario)
+        assert result.failure is None, scenario
+        assert result.requests > 0
+        marks += result.marks
+    expected = {"crash within a step", "lost write", "direct commit"}
+    assert expected | ({"indirect commit", "weak edge"} if replicas > 2 else set()) <= set(marks)
+
+
+MUTATIONS = {
+    "no walk-back": (ordering, "walk_back", lambda dag, decided, earlier: decided),
+    "lower quorum": (Committee, "quorum", property(lambda self: self.size // 2)),
+    "lower support": (Committee, "support", property(lambda self: self.size - self.quorum)),
+    "no sync": (Log, "sync", Log.write),
+}
+
+
+@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("mutation", MUTATIONS)
+def test_the_same_runs_catch_a_broken_protocol(rule, mutation, monkeypatch):
+    monkeypatch.setattr(*MUTATIONS[mutation])
+    replicas = 3
+    if mutation == "lower quorum":  # With the support that went with the true one.
+        monkeypatch.setattr(Committee, "support", property(lambda self: (self.size + 1) // 2))
+        replicas = 4
+    assert any(not simulate(scenario).agreed for scenario in scenarios(rule, replicas, 40))
+
+
+def test_one_seed_gives_one_run():
+    scenario = Scenario(seed=5, rounds=20, network="jitter", faults=FAULTS)
+    assert simulate(scenario) == simulate(scenario)
+    assert simulate(scenario).digest != simulate(replace(scenario, seed=6)).digest
+
+
+def test_waves_commits_in_about_six_and_a_half_delays_as_the_paper_has_it():
+    assert simulate(Scenario(ordering="waves")).mean_commit_delays == pytest.approx(6.5, abs=0.3)
