@@ -41,6 +41,8 @@ class Genesis(Fields, frozen=True, dict=True):
     checkpoint_bytes: Annotated[int, Meta(ge=limits.KIB, le=1024 * limits.MIB)]
     members: Annotated[tuple[Member, ...], Meta(min_length=1, max_length=limits.MEMBERS)]
     clients: tuple[ListedClient, ...]
+    origin: Digest | None = None
+    """For a cluster restored from a backup, the snapshot that it starts from."""
 
     def __post_init__(self) -> None:
         parties: list[Member | ListedClient] = [*self.members, *self.clients]

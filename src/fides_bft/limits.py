@@ -51,6 +51,9 @@ RECORD_BYTES = 16 * MIB
 CHECKPOINT_BYTES = 64 * MIB
 """The least log volume between checkpoints. The genesis records it."""
 
+BLOCK_BYTES = MIB
+"""The most of a snapshot that is checked, synced or sent at once."""
+
 VERTEX_VOLUME_BYTES = KIB
 """What a vertex adds to the log volume besides its payload: small ones take time to replay too."""
 
@@ -98,6 +101,12 @@ SAVE_BYTES = 256 * KIB
 FLUSH_BYTES = 16 * MIB
 """Log volume between its flushes, which bounds the replay after a crash."""
 
+SNAPSHOTS = 2
+"""Certified snapshots kept, with the log since the older. A transfer gets a whole interval."""
+
+SNAPSHOT_SLICE_BYTES = 32 * KIB
+"""How much of a snapshot is made between two looks at the network: about a millisecond's work."""
+
 # Clients
 
 COALESCE_BYTES = 64 * KIB
@@ -144,11 +153,20 @@ DELAY_MAX_S = 1.0
 FETCH_PATIENCE_S = 0.1
 """The least time that a peer gets to answer a fetch before another is asked."""
 
+BLOCK_PATIENCE_S = 0.5
+"""Likewise for a block of a snapshot."""
+
+SNAPSHOT_PAUSE_S = 0.01
+"""Between slices of a snapshot while there are requests to serve."""
+
 ROLL_CALL_S = 1.0
 """How long a starting replica waits for every peer before settling for a quorum."""
 
 STALL_S = 3.0
 """With work in hand and no commit for this long, a replica reports that it is not ready."""
+
+BACKUP_PATIENCE_S = 600.0
+"""A backup gives up after this long without a block. Making a large snapshot takes minutes."""
 
 ENCLAVE_S = 30.0
 """An enclave that takes longer to start or answer is taken for dead."""

@@ -256,27 +256,32 @@ class Consensus:
             if round is not None and not self.is_behind:
                 self._propose(round, now_s, clock_ms)
                 return
-        if coins := self._coins_opened_by(self.dag.quorum_round):
-            self._ask(self._call(self.dag.quorum_round, None, coins), None)
+        certified = self.dag.quorum_round
+        if self._coins_opened_by(certified):
+            self._ask(self._call(certified, self.dag.mask(certified), None), None)
+
+    def compose(self, round: int, clock_ms: int) -> tuple[int, Body]:
+        """The parents and body of our next vertex. The simulator's hostile hosts override this."""
+        body = Body(clock_ms, proposer.weak_edges(self.dag, round), self.backlog.take())
+        return self.dag.mask(round - 1), body
 
     def _propose(self, round: int, now_s: float, clock_ms: int) -> None:
-        body = Body(clock_ms, proposer.weak_edges(self.dag, round), self.backlog.take())
-        call = self._call(round - 1, body.digest(), self._coins_opened_by(round - 1))
+        parents, body = self.compose(round, clock_ms)
+        call = self._call(round - 1, parents, body.digest())
         self.roll_call.signed = round
         self._pacer.proposed(round, now_s)
         self._persist(Proposal(call, body))
         self._ask(call, body)
 
-    def _coins_opened_by(self, certified: int) -> tuple[int, ...]:
+    def _coins_opened_by(self, certified: int) -> range:
         first = max(self._coins_through, self.dag.cursor.anchor) + 1
-        coins = tuple(range(first, certified - COIN_DEPTH + 1)[: limits.COINS_PER_CALL])
-        if coins:
-            self._coins_through = coins[-1]
-        return coins
+        return range(first, certified - COIN_DEPTH + 1)[: limits.COINS_PER_CALL]
 
-    def _call(self, certified: int, body_digest: bytes | None, coins: tuple[int, ...]) -> Call:
-        quorum = tuple(self.dag[certified, s].stamp for s in bits(self.dag.mask(certified)))
-        return Call(certified, quorum, body_digest, coins)
+    def _call(self, certified: int, sources: int, body_digest: bytes | None) -> Call:
+        quorum = tuple(self.dag[certified, source].stamp for source in bits(sources))
+        coins = self._coins_opened_by(certified)
+        self._coins_through = coins[-1] if coins else self._coins_through
+        return Call(certified, quorum, body_digest, tuple(coins))
 
     def _ask(self, call: Call, body: Body | None) -> None:
         self._asked = call, body

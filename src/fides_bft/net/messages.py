@@ -2,6 +2,7 @@
 
 from fides_bft import codec
 from fides_bft.codec import Count, Digest, Message, Nonce, PublicKey, Reason, Signature
+from fides_bft.replica.checkpoints import Block, GetBlock, Holdings
 from fides_bft.replica.requests import Reply, Request
 
 
@@ -51,8 +52,12 @@ class Report(Message, frozen=True):
     trouble: Reason | None
 
 
-FromClient = Request | Ping | GetReport
-ToClient = Reply | Position | Declined | Report
+class GetHoldings(Message, frozen=True):
+    pass
+
+
+FromClient = Request | Ping | GetReport | GetHoldings | GetBlock
+ToClient = Reply | Position | Declined | Report | Holdings | Block
 
 TO_DIALLER: "codec.Decoder[object]" = codec.Decoder(Challenge | Position | Goodbye)
 HELLO: "codec.Decoder[object]" = codec.Decoder(Hello | Goodbye)

@@ -1,27 +1,40 @@
-"""The executor with its application's life cycle: loading, saving and closing."""
+"""The executor with its application's life cycle: loading, saving, restoring and closing."""
 
 from fides_bft import limits
-from fides_bft.application import DurableStateMachine
+from fides_bft.application import DurableStateMachine, StateMachine
 from fides_bft.consensus.ordering import Commit
-from fides_bft.errors import Halt
+from fides_bft.errors import FidesError, Halt
 from fides_bft.node.ports import Ports
 from fides_bft.replica.audit import Audit
 from fides_bft.replica.executor import Executed, Executor, Progress
+from fides_bft.storage.shelf import Certified, Shelf
+from fides_bft.storage.snapshots import Damaged
 
 
 class Machine:
-    def __init__(self, ports: Ports) -> None:
+    def __init__(self, ports: Ports, shelf: Shelf) -> None:
+        """Start from what the application saved or from a snapshot, whichever is later."""
         self._ports = ports
         self._adopt(Executor(ports.genesis, *ports.apps.load()))
+        for held in reversed(shelf.certified.copy()):
+            if held.checkpoint.position > self.progress.position:
+                try:
+                    self.restore(held)
+                except Damaged as error:
+                    shelf.discard_damaged(held, error)
 
     @property
     def progress(self) -> Progress:
         return self._executor.progress
 
+    @property
+    def app(self) -> StateMachine:
+        return self._executor.app
+
     def execute(self, commit: Commit) -> Executed:
-        self._between_commits = False
+        self._may_save = False
         executed = self._executor.execute(commit)
-        self._between_commits = True
+        self._may_save = True
         self.audit.record(self.progress.digest)
         volume_bytes = self.progress.volume_bytes
         flush = volume_bytes - self._flushed_bytes >= limits.FLUSH_BYTES
@@ -29,33 +42,54 @@ class Machine:
             self._save(flush)
         return executed
 
+    def prepare_checkpoint(self) -> dict[bytes, bytes]:
+        """Returns the notes. Flushing now spares a later restart from reading the snapshot."""
+        self._save(flush=True)
+        return self._executor.notes()
+
+    def restore(self, held: Certified) -> None:
+        """Raises `Damaged`, with nothing changed, if the snapshot is."""
+        notes, chunks = held.snapshot.contents(held.checkpoint)
+        self._may_save = False
+        self.close()
+        app = self._ports.apps.blank()
+        self._executor.app = app  # So that it is closed if restoring fails.
+        try:
+            app.restore(chunks)
+        except Exception as error:
+            cause = error if isinstance(error, FidesError) else repr(error)
+            raise Halt(f"the application cannot restore {held.snapshot.name}: {cause}") from error
+        self._adopt(Executor(self._ports.genesis, app, notes))
+        self._executor.mark_unsaved()
+        self._save(flush=True)
+
     def close(self) -> None:
-        app = self._executor.app
-        if isinstance(app, DurableStateMachine):
+        if isinstance(app := self.app, DurableStateMachine):
             try:
-                if self._between_commits:
+                if self._may_save:
                     self._save(flush=False)
             finally:
                 app.close()
 
     def _adopt(self, executor: Executor) -> None:
         self._executor = executor
-        self._between_commits = True
+        self._may_save = True
+        """False while the application's state is not that of a whole commit."""
         self._saved_bytes = self._flushed_bytes = self.progress.volume_bytes
         self.audit = Audit(self._ports.genesis, self.progress.position, self.progress.digest)
 
     def _save(self, flush: bool) -> None:
-        app, notes = self._executor.app, self._executor.take_unsaved_notes()
+        app, notes = self.app, self._executor.take_unsaved_notes()
         self._saved_bytes = self.progress.volume_bytes
         if flush:
             self._flushed_bytes = self._saved_bytes
         if not isinstance(app, DurableStateMachine):
             return
-        self._between_commits = False  # If this fails, the notes are gone: never save again.
+        self._may_save = False  # If this fails the notes are gone, so no later save may succeed.
         try:
             app.save(notes)
             if flush:
                 app.flush()
         except OSError as error:
             raise Halt(f"the application cannot save: {error}. Mend that and restart") from error
-        self._between_commits = True
+        self._may_save = True

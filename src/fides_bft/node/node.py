@@ -15,12 +15,17 @@ from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.rules import rule_named
 from fides_bft.errors import Rejected
 from fides_bft.node import recovery
+from fides_bft.node.checkpointer import Checkpointer
 from fides_bft.node.machine import Machine
 from fides_bft.node.ports import PeerMessage, Ports
+from fides_bft.node.transfer import Transfer
 from fides_bft.replica import requests
 from fides_bft.replica.audit import Trail
+from fides_bft.replica.checkpoints import Block, Certificate, GetBlock, Holdings
 from fides_bft.replica.executor import Progress
 from fides_bft.replica.requests import Request
+from fides_bft.storage.shelf import Shelf, Stored
+from fides_bft.storage.snapshots import Damaged
 
 _REPLAY_ROUNDS = 32
 
@@ -30,15 +35,19 @@ class Node:
     and `Rejected` from `submit`, only `close` may be called.
     """
 
-    def __init__(self, ports: Ports) -> None:
+    def __init__(self, ports: Ports, protocol: type[Consensus] = Consensus) -> None:
         self._ports = ports
         self._outbox = ports.outbox
         self._genesis = genesis = ports.genesis
         self.me = recovery.member_index(genesis, ports.identity)
         self._peers = [peer for peer in range(len(genesis.members)) if peer != self.me]
         self._journal = recovery.open_journal(genesis, ports.identity, ports.disk)
-        self._machine = Machine(ports)
-        self.consensus = Consensus(
+        self._shelf = Shelf(genesis, ports.disk)
+        self._machine = Machine(ports, self._shelf)
+        recovery.check_state(genesis, ports.disk, self._journal, self._shelf, self.progress)
+        self.checkpoints = Checkpointer(ports, self.me, self._machine, self._journal, self._shelf)
+        self._transfer = Transfer(ports, self._shelf, self.checkpoints.heard)
+        self.consensus = protocol(
             genesis.committee,
             self.me,
             rule_named(genesis.ordering),
@@ -47,7 +56,7 @@ class Node:
             self._journal.signed,
             self._journal.last_proposal,
         )
-        self._fetches: dict[int, Fetch] = {}
+        self._to_serve: dict[tuple[int, type], Fetch | GetBlock] = {}
         self._status_due_s = -math.inf
         self._waiting_since_s = math.inf
         self._warned: str | None = None
@@ -61,8 +70,15 @@ class Node:
         """Whether the driver may take more requests from clients."""
         return self.consensus.backlog.weight_bytes < limits.BACKLOG_BYTES
 
+    @property
+    def _lacks_origin(self) -> bool:
+        """A restored cluster's log does not start from an empty state, so we cannot follow it."""
+        return self._genesis.origin is not None and self.progress.position == 0
+
     def replay(self) -> None:
         """Rebuild the DAG from the log, and execute what the application had not saved."""
+        if self._lacks_origin:
+            return
         for round in range(self.consensus.dag.floor + 1, self._journal.top + 1):
             for source in bits(self._journal.sources(round)):
                 if vertex := self._journal.read((round, source)):
@@ -75,9 +91,11 @@ class Node:
         self.consensus.roll_call.begin(now_s)
 
     def close(self) -> None:
+        self.checkpoints.stop()
         try:
             self._machine.close()
         finally:
+            self._shelf.close()
             self._journal.close()
 
     def trouble(self, now_s: float) -> str | None:
@@ -96,11 +114,15 @@ class Node:
         self._outbox.send(peer, self.consensus.status_for(peer))
 
     def receive(self, peer: int, message: PeerMessage, now_s: float) -> None:
-        if isinstance(message, Fetch):
-            self._fetches[peer] = message  # One for each peer and step, however many it sends.
+        if isinstance(message, Fetch | GetBlock):
+            self._to_serve[peer, type(message)] = message  # One a step, however many it sends.
+        elif isinstance(message, Holdings):
+            self.checkpoints.hear(peer, message)
+        elif isinstance(message, Block):
+            self._transfer.receive(message, now_s)
         elif isinstance(message, Trail):
             self._machine.audit.hear(peer, message)
-        else:
+        elif not self._lacks_origin:
             self.consensus.receive(peer, message, now_s)
 
     def submit(self, request: Request) -> None:
@@ -112,10 +134,12 @@ class Node:
     def step(self, now_s: float, clock_ms: int) -> float:
         """Act on the events so far. Returns when to step again if nothing else happens."""
         position = self.progress.position
+        floor = -1 if self._lacks_origin else self.consensus.dag.floor
+        if arrived := self._transfer.poll(position, floor, now_s):
+            self._install(*arrived)
         more = self._run_batches(now_s, clock_ms)
-        while self._fetches:
-            peer, fetch = self._fetches.popitem()
-            self._outbox.send(peer, fetcher.serve(fetch, self._journal.archive()))
+        self._serve()
+        self.checkpoints.poll(now_s, idle=not self.consensus.has_work)
         if self.progress.position > position or not self.consensus.has_work:
             self._waiting_since_s = math.inf
         if self.consensus.has_work:
@@ -123,7 +147,8 @@ class Node:
         if now_s >= self._status_due_s:
             self._status_due_s = now_s + limits.STATUS_S
             self._share_status()
-        return now_s if more else min(self.consensus.deadline_s, self._status_due_s)
+        parts = self.consensus, self.checkpoints, self._transfer
+        return now_s if more else min(self._status_due_s, *(part.deadline_s for part in parts))
 
     # Carrying out batches
 
@@ -147,6 +172,7 @@ class Node:
         return called
 
     def _execute(self, commit: Commit) -> None:
+        before = self.progress
         executed = self._machine.execute(commit)
         for route, reply in executed.replies:
             self._outbox.reply(route, reply)
@@ -154,13 +180,36 @@ class Node:
             position = self.progress.position
             self._ports.logger.error("a command of commit %d failed", position, exc_info=error)
         self._outbox.committed(commit, self.progress)
+        self.checkpoints.committed(before, executed.wants_checkpoint)
+
+    def _serve(self) -> None:
+        while self._to_serve:
+            (peer, _), wanted = self._to_serve.popitem()
+            if isinstance(wanted, Fetch):
+                self._outbox.send(peer, fetcher.serve(wanted, self._journal.archive()))
+            elif block := self.checkpoints.serve(wanted):
+                self._outbox.send(peer, block)
+
+    def _install(self, stored: Stored, certificate: Certificate) -> None:
+        self.checkpoints.start_afresh()
+        held = self._shelf.certify(stored, certificate)
+        try:
+            self._machine.restore(held)
+        except Damaged as error:
+            self._shelf.discard_damaged(held, error)
+            return
+        self._outbox.skipped()
+        self.consensus.skip_to(self.progress.cursor)
+        self._journal.prune(self.consensus.dag.floor)
+        self._ports.logger.info("installed the snapshot of commit %d", self.progress.position)
 
     def _check_journal(self) -> None:
         journal = self._journal
         if journal.conflict:
             raise recovery.conflict_found(self._genesis, self._ports.disk, journal.conflict)
-        while journal.damage:
-            self._ports.logger.warning("%s: peers will supply the loss", journal.damage.pop(0))
+        for damage in (journal.damage, self._shelf.damage):
+            while damage:
+                self._ports.logger.warning("going on despite damage: %s", damage.pop(0))
         if journal.signed is None and self._genesis.committee.faults == 0:
             raise recovery.beyond_repair(self._genesis, "the log is an old copy")
 
@@ -168,6 +217,7 @@ class Node:
         for peer in self._peers:
             self._outbox.send(peer, self.consensus.status_for(peer))
         self._outbox.send(None, self._machine.audit.share())
+        self._outbox.send(None, self.checkpoints.holdings())
         self._machine.audit.check()  # After sharing, so that the others can tell too.
         hindrance = self._hindrance()
         if hindrance != self._warned:
@@ -180,4 +230,4 @@ class Node:
             names = ", ".join(self._genesis.members[p].name for p in roll_call.unheard(self.me))
             needed = f"to hear from {names}" if names else "a quorum of peers that kept theirs"
             return f"its log was lost, damaged or put back from a copy, and it needs {needed}"
-        return "catching up" if self.consensus.is_behind else None
+        return "catching up" if self.consensus.is_behind or self._lacks_origin else None

@@ -12,11 +12,12 @@ from fides_bft.consensus.ordering import Commit
 from fides_bft.enclave.calls import Answer, Call
 from fides_bft.genesis import Genesis
 from fides_bft.replica.audit import Trail
+from fides_bft.replica.checkpoints import Block, GetBlock, Holdings
 from fides_bft.replica.executor import Progress, Route
 from fides_bft.replica.requests import Reply
 from fides_bft.storage.disk import Disk
 
-PeerMessage = messages.PeerMessage | Trail
+PeerMessage = messages.PeerMessage | Trail | Holdings | GetBlock | Block
 
 
 class Outbox(Protocol):
@@ -25,6 +26,9 @@ class Outbox(Protocol):
 
     def reply(self, route: Route, reply: Reply) -> None:
         """Send to a client if it is connected. A link that cannot take a reply must close."""
+
+    def skipped(self) -> None:
+        """Commits were passed over without replies, so every client's link must close."""
 
     def committed(self, commit: Commit, progress: Progress) -> None:
         """Hear of each commit once it is executed."""

@@ -1,12 +1,14 @@
 """Opening a replica's log, and deciding whether it is safe to go on from it."""
 
 from fides_bft import codec, crypto
-from fides_bft.consensus.messages import Conflict
+from fides_bft.consensus.messages import Conflict, Watermark
 from fides_bft.errors import Halt
 from fides_bft.genesis import Genesis
+from fides_bft.replica.executor import Progress
 from fides_bft.storage.disk import Disk
 from fides_bft.storage.journal import Journal
 from fides_bft.storage.log import Log
+from fides_bft.storage.shelf import Shelf
 
 _EVIDENCE = "conflict.msgpack"
 
@@ -39,7 +41,21 @@ def open_journal(genesis: Genesis, identity: crypto.Signer, disk: Disk) -> Journ
         raise beyond_repair(genesis, journal.damage[0])
     if not journal.exists:
         journal.create(signed=None)
+    elif journal.signed is None:
+        journal.append([Watermark(None)], sync=True)
     return journal
+
+
+def check_state(
+    genesis: Genesis, disk: Disk, journal: Journal, shelf: Shelf, progress: Progress
+) -> None:
+    """Refuse a state that the log cannot bring up to date, if no peer can be relied on to."""
+    reached = journal.floor <= max(0, progress.cursor.anchor - genesis.horizon_rounds)
+    if genesis.committee.faults == 0 and (
+        not reached or (genesis.origin and not progress.position)
+    ):
+        cause = shelf.damage[0] if shelf.damage else f"{disk.describe('snapshot-*')} is missing"
+        raise beyond_repair(genesis, cause)
 
 
 def beyond_repair(genesis: Genesis, cause: str) -> Halt:

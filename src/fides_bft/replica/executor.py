@@ -6,6 +6,7 @@ commits alone.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 from fides_bft import codec, crypto, limits
 from fides_bft.application import Context, StateMachine
@@ -42,6 +43,14 @@ class Executed:
     replies: list[tuple[Route, Reply]] = field(default_factory=list)
     errors: list[Exception] = field(default_factory=list)
     """The first thing that the application raised for each request, for its author to read."""
+    wants_checkpoint: bool = False
+
+
+def notes_for_new_cluster(notes: Mapping[bytes, bytes]) -> tuple[int, dict[bytes, bytes]]:
+    """Its first position and notes. Positions and time go on, since applications may store them."""
+    old = codec.decode(_PROGRESS, notes.get(_PROGRESS_NOTE, b""))
+    progress = Progress(old.position, old.digest, old.time_ms)
+    return old.position, {_PROGRESS_NOTE: codec.encode(progress)}
 
 
 class Executor:
@@ -56,6 +65,9 @@ class Executor:
     def notes(self) -> dict[bytes, bytes]:
         """All the state that a replica keeps besides the application's."""
         return {_PROGRESS_NOTE: codec.encode(self.progress), **self._records.notes}
+
+    def mark_unsaved(self) -> None:
+        self._records.unsaved.update(self._records.notes)
 
     def take_unsaved_notes(self) -> dict[bytes, bytes | None]:
         unsaved, self._records.unsaved = self._records.unsaved, {}
@@ -118,13 +130,10 @@ class Executor:
         if request.since >= context.position:
             # Not a rejection, which would be a promise: the same request may be valid later.
             return requests.refusal(Cause.EXPIRED, "the request names a commit yet to come")
-        handle = self.app.apply if request.kind == Kind.APPLY else self._administer
+        handle = self.app.apply if request.kind == Kind.APPLY else partial(_administer, executed)
         outcome = self._run(handle, request, context, executed)
         self._records.add(request_id, context.position, outcome)
         return outcome
-
-    def _administer(self, command: bytes, context: Context) -> bytes:
-        raise Rejected("unknown administrative command")
 
     def _run(
         self,
@@ -162,6 +171,13 @@ class Executor:
             if room_bytes <= 0:
                 break
         return codec.encode(Outcome(results))
+
+
+def _administer(executed: Executed, command: bytes, context: Context) -> bytes:
+    if command != requests.CHECKPOINT:
+        raise Rejected("unknown administrative command")
+    executed.wants_checkpoint = True
+    return b"%d" % context.position
 
 
 class _BadResult(Exception):

@@ -17,6 +17,9 @@ class Kind(IntEnum):
     ADMIN = 2
 
 
+CHECKPOINT = b"checkpoint"
+"""The administrative command that makes its own commit a checkpoint. It returns the position."""
+
 _PERMITTED: dict[Role, Kind] = {"read": Kind.QUERY, "write": Kind.APPLY, "admin": Kind.ADMIN}
 
 

@@ -11,14 +11,24 @@ from logging import Logger
 from fides_bft import codec, framing, limits
 from fides_bft.cluster.config import ReplicaFolder
 from fides_bft.consensus.ordering import Commit
-from fides_bft.errors import ProtocolError, Rejected
+from fides_bft.errors import Halt, ProtocolError, Rejected
 from fides_bft.net import handshake, messages
 from fides_bft.net.handshake import Credentials, Dialler
 from fides_bft.net.link import Link
-from fides_bft.net.messages import Declined, FromClient, GetReport, Goodbye, Hello, Position, Report
+from fides_bft.net.messages import (
+    Declined,
+    FromClient,
+    GetHoldings,
+    GetReport,
+    Goodbye,
+    Hello,
+    Position,
+    Report,
+)
 from fides_bft.node.node import Node
 from fides_bft.node.ports import Outbox, PeerMessage
 from fides_bft.replica import requests
+from fides_bft.replica.checkpoints import GetBlock
 from fides_bft.replica.executor import Progress, Route
 from fides_bft.replica.requests import Reply, Request
 
@@ -147,6 +157,20 @@ class Server:
             self._submit(route, link, message)
         elif isinstance(message, GetReport):
             link.send(self._report())
+        elif isinstance(message, GetHoldings | GetBlock):
+            self._back_up(route, link, message)
+
+    def _back_up(self, route: Route, link: Link, wanted: GetHoldings | GetBlock) -> None:
+        checkpoints = self.node.checkpoints
+        if self._genesis.clients_by_key[route[0]].role != "admin":
+            raise ProtocolError("a backup needs the role admin")
+        try:
+            if isinstance(wanted, GetHoldings):
+                link.send(checkpoints.holdings())
+            elif block := checkpoints.serve(wanted):
+                link.send(block)
+        except Halt as halt:
+            self.stop(halt)
 
     def _submit(self, route: Route, link: Link, request: Request) -> None:
         try:
@@ -191,6 +215,10 @@ class Server:
         link = self._clients.get(route)
         if link and not link.send(reply):
             link.close("too slow to read its replies")
+
+    def skipped(self) -> None:
+        for link in list(self._clients.values()):
+            link.refuse("this replica has jumped to a snapshot")
 
     def committed(self, commit: Commit, progress: Progress) -> None:
         pass

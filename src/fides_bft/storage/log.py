@@ -103,8 +103,9 @@ class Log:
         self.sync()
         segment = self.segments[-1] + 1 if self.segments else 1
         content = header.make(MAGIC, self._owner)
+        synced = len(content) + sum(_RECORD.size + len(data) for data in opening)
         for data in opening:
-            content += self._framed(segment, len(content), len(content), data) + data
+            content += self._framed(segment, len(content), synced, data) + data
         file = self._disk.open(_NEW)
         file.truncate(0)
         file.write(0, content)
@@ -154,7 +155,7 @@ class Log:
                 yield Damage(f"{name} is damaged at byte {end}")
             yield segment << _OFFSET_BITS | offset, data
             end = offset + _RECORD.size + len(data)
-        if end == header.SIZE or (not is_last and content[end:].strip(b"\0")):
+        if end == header.SIZE or (end < vouched if is_last else content[end:].strip(b"\0")):
             yield Damage(f"{name} is damaged at byte {end}")
         if is_last:
             # What we just read may be in the page cache alone, even marked clean after a failed

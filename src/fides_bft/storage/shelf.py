@@ -1,0 +1,107 @@
+"""A replica's snapshots on its disk.
+
+Only one named `snapshot-POSITION` is whole and certified. A `draft-` awaits its votes and does not
+outlive the process. An `incoming-` is being taken from peers, and a restart resumes it.
+"""
+
+from dataclasses import dataclass
+
+from fides_bft import limits
+from fides_bft.errors import Halt
+from fides_bft.genesis import Genesis
+from fides_bft.replica.checkpoints import Certificate, Checkpoint, block_bytes
+from fides_bft.storage.disk import Disk
+from fides_bft.storage.snapshots import Damaged, SnapshotFile, Trailer, read_trailer
+
+
+def snapshot_name(position: int) -> str:
+    return f"snapshot-{position:020}"
+
+
+@dataclass(frozen=True)
+class Stored:
+    name: str
+    snapshot: SnapshotFile
+
+
+@dataclass(frozen=True)
+class Certified(Stored):
+    certificate: Certificate
+
+    @property
+    def checkpoint(self) -> Checkpoint:
+        return self.certificate.checkpoint
+
+
+class Shelf:
+    def __init__(self, genesis: Genesis, disk: Disk) -> None:
+        self._genesis = genesis
+        self._disk = disk
+        self.certified: list[Certified] = []
+        """Oldest first."""
+        self.damage: list[str] = []
+        for name in disk.names():
+            if name.startswith("draft-"):
+                disk.remove(name)
+            elif name.startswith("snapshot-"):
+                self._load(self._open(name))
+        self._trim()
+
+    def draft(self, position: int) -> Stored:
+        return self._open(f"draft-{position}")
+
+    def incoming(self, checkpoint: Checkpoint) -> Stored:
+        self.clear_incoming(up_to=checkpoint.position - 1)
+        return self._open(f"incoming-{checkpoint.position:020}")
+
+    def clear_incoming(self, up_to: int) -> None:
+        """Remove what transfers of an earlier life left behind."""
+        for name in self._disk.names():
+            if "incoming-" < name <= f"incoming-{up_to:020}":
+                self._disk.remove(name)
+
+    def certify(self, stored: Stored, certificate: Certificate) -> Certified:
+        stored.snapshot.seal(self._genesis.id, Trailer(certificate))
+        stored.snapshot.file.close()
+        name = snapshot_name(certificate.checkpoint.position)
+        self._disk.rename(stored.name, name)
+        self._disk.sync()
+        self.certified.append(Certified(name, self._open(name).snapshot, certificate))
+        self._trim()
+        return self.certified[-1]
+
+    def discard(self, stored: Stored) -> None:
+        self.certified = [held for held in self.certified if held is not stored]
+        stored.snapshot.file.close()
+        self._disk.remove(stored.name)
+
+    def discard_damaged(self, stored: Stored, error: Damaged) -> None:
+        self.damage.append(str(error))
+        self.certified = [held for held in self.certified if held is not stored]
+        stored.snapshot.file.close()
+        self._disk.rename(stored.name, "damaged-snapshot")  # It may be the only copy.
+
+    def close(self) -> None:
+        for held in self.certified:
+            held.snapshot.file.close()
+
+    def _trim(self) -> None:
+        while len(self.certified) > limits.SNAPSHOTS:
+            self.discard(self.certified[0])
+
+    def _open(self, name: str) -> Stored:
+        file, shown = self._disk.open(name), self._disk.describe(name)
+        return Stored(name, SnapshotFile(file, shown, block_bytes(self._genesis.checkpoint_bytes)))
+
+    def _load(self, stored: Stored) -> None:
+        snapshot = stored.snapshot
+        try:
+            owner, trailer = read_trailer(snapshot.file, snapshot.name)
+            if owner != self._genesis.id:
+                raise Halt(f"{snapshot.name} belongs to another cluster: remove it")
+            if not trailer.certificate.is_valid(self._genesis):
+                raise Damaged(f"{snapshot.name} has a damaged certificate")
+        except Damaged as error:
+            self.discard_damaged(stored, error)
+        else:
+            self.certified.append(Certified(stored.name, snapshot, trailer.certificate))
