@@ -1,9 +1,10 @@
 """Founding a cluster on one machine."""
 
+import math
 import os
 import shutil
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,7 +20,10 @@ from fides_bft.enclave.calls import Deal, Dealing, Found, Identity, Ready
 from fides_bft.errors import ConfigError
 from fides_bft.genesis import Genesis
 from fides_bft.node.recovery import create_journal
-from fides_bft.storage.disk import RealDisk, sync_path
+from fides_bft.replica.checkpoints import Certificate, Checkpoint, block_bytes
+from fides_bft.storage.disk import RealDisk, RealFile, sync_path
+from fides_bft.storage.shelf import snapshot_name
+from fides_bft.storage.snapshots import SnapshotFile, SnapshotWriter, Trailer
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,16 @@ class Plan:
     checkpoint_bytes: int = limits.CHECKPOINT_BYTES
 
 
-def found(folder: Path, plan: Plan) -> Cluster:
+@dataclass(frozen=True)
+class Origin:
+    """The state that a restored cluster starts from."""
+
+    position: int
+    notes: Mapping[bytes, bytes]
+    chunks: Iterable[bytes]
+
+
+def found(folder: Path, plan: Plan, origin: Origin | None = None) -> Cluster:
     """Make the whole cluster in `folder`, or leave nothing behind."""
     rule_named(plan.ordering)
     existed = folder.exists()
@@ -45,7 +58,7 @@ def found(folder: Path, plan: Plan) -> Cluster:
         raise ConfigError(f"{folder} exists and is not empty: choose a new folder")
     folder.mkdir(parents=True, exist_ok=True)
     try:
-        cluster = _found(folder, plan)
+        cluster = _found(folder, plan, origin)
         for path in (*folder.rglob("*"), folder, folder.resolve().parent):
             sync_path(path)
     except BaseException:
@@ -57,13 +70,15 @@ def found(folder: Path, plan: Plan) -> Cluster:
     return cluster
 
 
-def _found(folder: Path, plan: Plan) -> Cluster:
+def _found(folder: Path, plan: Plan, origin: Origin | None) -> Cluster:
     homes = [folder / f"replica-{index}" for index in range(len(plan.addresses))]
     identities = [crypto.Signer(os.urandom(32)) for _ in homes]
     clients = [
         (name, role, crypto.Signer(os.urandom(32)))
         for name, role in [("client", "admin"), *plan.clients]
     ]
+    draft = folder / "origin"
+    checkpoint = origin and _write_origin(draft, plan, origin)
     with ExitStack() as stack:
         enclaves = []
         for home in homes:
@@ -84,7 +99,9 @@ def _found(folder: Path, plan: Plan) -> Cluster:
             )
         ]
         listed = [{"name": name, "key": key.key, "role": role} for name, role, key in clients]
-        genesis = _genesis(plan, members=members, clients=listed)
+        genesis = _genesis(
+            plan, members=members, clients=listed, origin=checkpoint and checkpoint.digest
+        )
         for enclave in enclaves:
             enclave.ask(Found(genesis.id, dealings), Ready)
 
@@ -95,10 +112,36 @@ def _found(folder: Path, plan: Plan) -> Cluster:
         files.write_new(home / config.REPLICA_FILE, ReplicaSettings(None, plan.app_path).to_toml())
         (home / "data").mkdir()
         create_journal(genesis, identity, RealDisk(home / "data"))
+    if checkpoint:
+        _share_origin(draft, checkpoint, genesis, identities, homes)
     for name, _, key in clients:
         files.write_key(folder / f"{name}.key", key)
     files.write_new(folder / config.CLUSTER_FILE, cluster.to_toml())
     return cluster
+
+
+def _write_origin(path: Path, plan: Plan, origin: Origin) -> Checkpoint:
+    with closing(RealFile(path)) as file:
+        target = SnapshotFile(file, str(path), block_bytes(plan.checkpoint_bytes))
+        writer = SnapshotWriter(target, origin.notes, origin.chunks)
+        writer.advance(math.inf)
+    return Checkpoint(0, origin.position, 0, writer.size_bytes, writer.digest)
+
+
+def _share_origin(
+    draft: Path,
+    checkpoint: Checkpoint,
+    genesis: Genesis,
+    identities: list[crypto.Signer],
+    homes: list[Path],
+) -> None:
+    votes = {i: key.sign(checkpoint.statement(genesis)) for i, key in enumerate(identities)}
+    with closing(RealFile(draft)) as file:
+        snapshot = SnapshotFile(file, str(draft), block_bytes(genesis.checkpoint_bytes))
+        snapshot.seal(genesis.id, Trailer(Certificate.of(checkpoint, votes)))
+    for home in homes:
+        shutil.copy(draft, home / "data" / snapshot_name(checkpoint.position))
+    draft.unlink()
 
 
 def _genesis(plan: Plan, **parties: object) -> Genesis:

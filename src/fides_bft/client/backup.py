@@ -1,0 +1,152 @@
+"""Taking a backup from a live cluster, trusting no single replica."""
+
+import asyncio
+import contextlib
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from fides_bft import limits
+from fides_bft.client import results
+from fides_bft.client.connection import Connection, Settings
+from fides_bft.client.session import Results
+from fides_bft.errors import ConfigError, FidesError, ProtocolError
+from fides_bft.net import messages
+from fides_bft.net.handshake import Dialler
+from fides_bft.net.link import Link
+from fides_bft.net.messages import GetHoldings, Ping, Position, ToClient
+from fides_bft.replica.checkpoints import Block, Checkpoint, Holdings, block_bytes
+from fides_bft.replica.download import Download
+from fides_bft.replica.requests import CHECKPOINT, Kind
+from fides_bft.storage.disk import RealFile, sync_path
+from fides_bft.storage.snapshots import SnapshotFile, Trailer
+
+_POLL_S = 0.1
+
+
+async def back_up(settings: Settings, path: Path, show: Callable[[int, int], None]) -> Checkpoint:
+    """Write a file that holds every call which ended before this one began.
+
+    `show` hears the bytes done and the total. The file appears whole or not at all.
+    """
+    if path.exists() or not path.parent.is_dir():
+        raise ConfigError(f"{path} exists already, or its folder does not: choose another name")
+    position = await _request_checkpoint(settings)
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".fides-backup-") as folder:
+        draft = Path(folder) / "draft"
+        with contextlib.closing(RealFile(draft)) as file:
+            size_bytes = block_bytes(settings.cluster.genesis.checkpoint_bytes)
+            target = SnapshotFile(file, str(path), size_bytes)
+            download = await _Collector(settings, position, target, show).run()
+            trailer = Trailer(download.certificate, settings.cluster.to_toml())
+            target.seal(settings.cluster.genesis.id, trailer)
+        draft.rename(path)
+    sync_path(path.parent)
+    return download.checkpoint
+
+
+async def _request_checkpoint(settings: Settings) -> int:
+    connection = Connection(settings)
+    try:
+        future: asyncio.Future[Results] = connection.loop.create_future()
+        connection.submit(Kind.ADMIN, [CHECKPOINT], future)
+        return int(results.only(await future))
+    finally:
+        await connection.close()
+
+
+class _Collector:
+    def __init__(
+        self,
+        settings: Settings,
+        position: int,
+        target: SnapshotFile,
+        show: Callable[[int, int], None],
+    ) -> None:
+        self._settings = settings
+        self._position = position
+        self._target = target
+        self._show = show
+        self._links: dict[int, Link] = {}
+        self._heard: dict[int, Holdings] = {}
+        self._download: Download | None = None
+        self._accepted: list[Block] = []
+        self._woken = asyncio.Event()
+
+    async def run(self) -> Download:
+        cluster, own = self._settings.cluster, self._settings.credentials()
+        tasks = [
+            asyncio.create_task(
+                Dialler(
+                    address, member.key, own, partial(self._up, i), partial(self._down, i)
+                ).run()
+            )
+            for i, (member, address) in enumerate(
+                zip(cluster.genesis.members, cluster.addresses, strict=True)
+            )
+        ]
+        try:
+            return await self._collect()
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _collect(self) -> Download:
+        give_up_s, poll_s = time.monotonic() + limits.BACKUP_PATIENCE_S, 0.0
+        while True:
+            now_s = time.monotonic()
+            while self._accepted:
+                block = self._accepted.pop(0)
+                self._target.write_block(block.index, block.previous, block.data)
+                give_up_s = now_s + limits.BACKUP_PATIENCE_S
+            if download := self._download:
+                total = download.checkpoint.size_bytes
+                self._show(max(0, total - (download.index + 1) * self._target.block_bytes), total)
+                if download.is_complete:
+                    return download
+                if request := download.poll(self._heard, now_s):
+                    self._links[request[0]].send(request[1])
+            if now_s > give_up_s:
+                raise FidesError(
+                    f"no signed snapshot came for {limits.BACKUP_PATIENCE_S:g} s:"
+                    " see `fides status` and the replicas' logs"
+                )
+            if now_s >= poll_s:
+                poll_s = now_s + _POLL_S
+                for link in self._links.values():
+                    link.send(GetHoldings())
+            self._woken.clear()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._woken.wait(), _POLL_S)
+
+    def _up(self, replica: int, link: Link, position: Position) -> None:
+        self._links[replica] = link
+        link.expect(messages.TO_CLIENT, partial(self._receive, replica))
+
+    def _down(self, replica: int, reason: str) -> None:
+        self._links.pop(replica, None)
+        self._heard.pop(replica, None)
+
+    def _receive(self, replica: int, message: ToClient) -> None:
+        download, now_s = self._download, time.monotonic()
+        if isinstance(message, Position):
+            self._links[replica].send(Ping())
+        elif isinstance(message, Holdings):
+            self._heard[replica] = message
+            offer = message.certificate
+            least = download.checkpoint.position if download else self._position
+            if (
+                offer
+                and offer.checkpoint.position >= least
+                and (download is None or download.should_yield_to(offer, self._heard, now_s))
+                and offer.is_valid(self._settings.cluster.genesis)
+            ):
+                self._download = Download(offer, self._target.block_bytes, now_s)
+        elif isinstance(message, Block) and download and download.wants(message):
+            if not download.accept(message, now_s):
+                raise ProtocolError("a block is not part of the certified snapshot")
+            self._accepted.append(message)
+            self._woken.set()
