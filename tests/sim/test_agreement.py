@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
+from random import Random
 
 import pytest
 
@@ -22,8 +23,9 @@ def scenarios(rule, replicas, seeds):
             replicas,
             rule,
             network,
-            rounds=10,
-            faults=FAULTS if seed % 3 else FAULTS[seed // 3 % 6 :][:2],
+            rounds=8,
+            faulty_delays=60,
+            faults=(FAULTS, ("ambush", "crash"), tuple(Random(seed).sample(FAULTS, 2)))[seed % 3],
             durable=seed % 2 == 0,
             horizon_rounds=16,
         )

@@ -1,6 +1,9 @@
 """`fides sim`."""
 
 import json
+import os
+import sys
+from collections import Counter
 from typing import Annotated
 
 import typer
@@ -20,7 +23,15 @@ def sim(
     seed: Annotated[int, typer.Option(min=0, help="One seed gives one run.")] = 0,
     fault: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="Such as loss, partition or crash. Repeatable."),
+        typer.Option(metavar="NAME", help="Such as loss, crash or wipe. May be repeated."),
+    ] = None,
+    attack: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="By f hosts, such as delivery or lie. May be repeated."),
+    ] = None,
+    swarm: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="Run N seeds that each draw their own scenario."),
     ] = None,
     as_json: Json = False,
 ) -> None:
@@ -28,9 +39,18 @@ def sim(
     from fides_bft.sim import Scenario, simulate
 
     rule = options.ordering_or_default(ordering)
+    if swarm:
+        if (replicas, network, crashed, rounds) != (3, "steady", 0, 200) or fault or attack:
+            raise typer.BadParameter(
+                "it goes only with --seed and --ordering", param_hint="--swarm"
+            )
+        _swarm(range(seed, seed + swarm), ordering, as_json)
+        return
+    hostile = max(1, (replicas - 1) // 2 - crashed) if attack else 0
+    faults, attacks = tuple(fault or ()), tuple(attack or ())
     try:
         result = simulate(
-            Scenario(seed, replicas, rule, network, crashed, rounds, tuple(fault or ()))
+            Scenario(seed, replicas, rule, network, crashed, rounds, faults, hostile, attacks)
         )
     except ConfigError as error:
         raise typer.BadParameter(str(error)) from None
@@ -42,3 +62,33 @@ def sim(
         print(f"delays to commit   {result.mean_commit_delays}")
     if result.failure:
         raise FidesError(result.failure)
+
+
+def _swarm(seeds: range, ordering: str | None, as_json: bool) -> None:
+    from rich.console import Console
+    from rich.progress import track
+
+    from fides_bft.sim.swarm import draw, swarm
+
+    marks: Counter[str] = Counter()
+    failures, agreed, commits = [], True, 0
+    runs = swarm(seeds, ordering, jobs=min(os.cpu_count() or 1, len(seeds)))
+    console = Console(stderr=True)
+    for seed, result in track(
+        runs, "Seeds", len(seeds), console=console, disable=not console.is_terminal
+    ):
+        marks += result.marks
+        agreed, commits = agreed and result.agreed, commits + result.commits
+        if result.failure:
+            replay = f"fides sim --swarm 1 --seed {seed} --ordering {draw(seed, ordering).ordering}"
+            failures.append({"seed": seed, "failure": result.failure, "replay": replay})
+            print(f"seed {seed}: {result.failure}\n  replay: {replay}", file=sys.stderr)
+    if as_json:
+        summary = {"agreed": agreed, "seeds": len(seeds), "commits": commits, "failures": failures}
+        print(json.dumps(summary | {"marks": dict(sorted(marks.items()))}))
+    else:
+        print(draw(seeds[0], ordering) if len(seeds) == 1 else f"{len(seeds):,} seeds")
+        for mark, count in sorted(marks.items()):
+            print(f"{count:>12,}  {mark}")
+    if failures:
+        raise FidesError(f"{len(failures)} of {len(seeds)} seeds failed")

@@ -76,9 +76,8 @@ class SimClient:
     def _beat(self) -> None:
         self._world.after(_HEARTBEAT_S, self._beat)
         for host in self._stage.hosts:
-            if host.node:
+            if (position := host.position()) is not None:
                 self._connections.setdefault(host.index, _Connection())
-                position = host.node.progress.position
                 self._carry(host.index, partial(self._session.heard, host.index, position))
 
     def _send(self, replica: int, request: Request) -> None:

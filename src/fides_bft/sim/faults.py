@@ -6,6 +6,7 @@ from itertools import product
 
 from fides_bft.errors import ConfigError
 from fides_bft.sim.ambush import Ambush
+from fides_bft.sim.app import Save
 from fides_bft.sim.host import Host
 from fides_bft.sim.stage import Stage
 
@@ -18,6 +19,11 @@ class Mischief:
         self._network = stage.network
         self._hosts = [host for host in stage.hosts if host.node and host.is_correct]
         self._healed = False
+        # Losing data uses up one of the f faults, so it befalls one replica, if one can be spared.
+        scenario = stage.scenario
+        spare = stage.genesis.committee.faults - scenario.crashed - scenario.hostile
+        self._victims = self._random.sample(self._hosts, min(spare, 1))
+        self._old_copies: dict[Host, tuple[dict[str, bytes], list[Save]]] = {}
         for name in stage.scenario.faults:
             if name not in FAULTS:
                 raise ConfigError(f"unknown fault {name!r}: choose from {', '.join(FAULTS)}")
@@ -28,6 +34,13 @@ class Mischief:
         self._network.heal()
         for host in self._hosts:
             self._revive(host)
+        # Only now: while peers are out of reach, an old copy cannot be told from a restart.
+        for host, (files, saves) in self._old_copies.items():
+            host.crash(cut_power=False)
+            host.disk.replace_with(files)
+            host.apps.saves = saves
+            host.start()
+            self._world.marks["old copy"] += 1
 
     def reorder(self) -> None:
         self._network.straggling = self._random.choice((0, 0.05, 0.3))
@@ -61,6 +74,49 @@ class Mischief:
             host.crash_cuts_power = self._world.chance(0.6)
             self._later(3, 40, host.start)
 
+    def fill_disk(self) -> None:
+        host = self._random.choice(self._hosts)
+        host.disk.is_full = True
+        self._mend_later(host)
+
+    def fail_syncs(self) -> None:
+        host = self._random.choice(self._hosts)
+        host.disk.fails_syncs = True
+        self._mend_later(host)
+
+    def flip_bits(self) -> None:
+        """Rot in what is on disk. In a write that was never synced it would be a torn end."""
+        for host in self._victims:
+            if host.node:
+                files = host.disk.copy()
+                for name in self._random.choices([n for n in files if files[n]], k=2):
+                    content = bytearray(files[name])
+                    offset = self._random.randrange(len(content.rstrip(b"\0")) or 1)
+                    content[offset] ^= 1 << self._random.randrange(8)
+                    files[name] = bytes(content)
+                host.crash(cut_power=False)
+                host.disk.replace_with(files)
+                self._later(0, 10, host.start)
+
+    def wipe(self) -> None:
+        for host in self._victims:
+            host.crash(cut_power=False)
+            if self._world.chance(0.8):
+                host.disk.replace_with({})
+            if self._world.chance(0.8):
+                host.apps.blank()
+            self._world.marks["wipe"] += 1
+            self._later(0, 30, host.start)
+
+    def keep_copy(self) -> None:
+        """Copy a replica's data, to be put back when the faults end."""
+        for host in self._victims:
+            self._old_copies.setdefault(host, (host.disk.copy(), host.apps.saves[-1:]))
+
+    def _mend_later(self, host: Host) -> None:
+        self._later(2, 10, host.start)  # Too soon, as a supervisor would.
+        self._later(10, 30, partial(self._revive, host))
+
     def _revive(self, host: Host) -> None:
         host.crash_after_steps = None
         host.disk.is_full = host.disk.fails_syncs = False
@@ -85,4 +141,9 @@ FAULTS: dict[str, Callable[[Mischief], None]] = {
     "slow": Mischief.slow_down,
     "ambush": Mischief.ambush,
     "crash": Mischief.crash,
+    "full-disk": Mischief.fill_disk,
+    "failed-sync": Mischief.fail_syncs,
+    "bit-flip": Mischief.flip_bits,
+    "wipe": Mischief.wipe,
+    "old-copy": Mischief.keep_copy,
 }

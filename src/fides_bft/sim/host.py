@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 from fides_bft import codec, limits
+from fides_bft.consensus.core import Consensus
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.enclave.calls import Answer, Call
@@ -26,6 +27,9 @@ _FROM_PEER: "codec.Decoder[PeerMessage]" = codec.Decoder(PeerMessage)
 _STEP_S = 0.0001  # Without it a lone replica would make rounds in no time.
 
 
+Decline = Callable[[bytes, str], None]
+
+
 class _Crash(BaseException):
     pass
 
@@ -44,6 +48,8 @@ class _Marker(logging.Logger):
 
 class Host:
     is_correct = True
+    protocol = Consensus
+    reaction_s = _STEP_S
 
     def __init__(self, stage: Stage, index: int) -> None:
         self.stage = stage
@@ -70,14 +76,13 @@ class Host:
         self.apps.crash()
         if cut_power:
             self.disk.lose_power()
-        for client in self.stage.clients:
-            client.disconnect(self.index)
+        self.skipped()
 
     def greet(self, peer: int) -> None:
         if node := self.node:
             self._guarded(lambda: node.connected(peer))
 
-    def submit(self, request: Request, decline: Callable[[bytes, str], None]) -> None:
+    def submit(self, request: Request, decline: Decline) -> None:
         if self.node:
             try:
                 self.node.submit(request)
@@ -87,14 +92,14 @@ class Host:
             self._alarm.set(self.world.now_s + _STEP_S)
 
     def receive(self, sender: "Host", message: PeerMessage) -> None:
-        if self.node:
+        if node := self.node:
             try:
-                self.node.receive(sender.index, message, self.world.now_s)
+                self._guarded(lambda: node.receive(sender.index, message, self.world.now_s))
             except ProtocolError as error:
                 if sender.is_correct:
                     raise Violation(f"replica {sender.index} was refused: {error}") from error
                 self.world.marks["refused message"] += 1
-            self._alarm.set(self.world.now_s + _STEP_S)
+            self._alarm.set(self.world.now_s + self.reaction_s)
 
     # The node's ports
 
@@ -131,6 +136,14 @@ class Host:
             if client.route == route:
                 client.deliver(self.index, reply)
 
+    def skipped(self) -> None:
+        for client in self.stage.clients:
+            client.disconnect(self.index)
+
+    def position(self) -> int | None:
+        """What a client's heartbeat says."""
+        return self.node.progress.position if self.node else None
+
     def committed(self, commit: Commit, progress: Progress) -> None:
         if self.is_correct:
             self.stage.oracle.committed(self.index, commit, progress)
@@ -141,9 +154,10 @@ class Host:
         stage = self.stage
         self.enclave = Enclave(stage.sealed[self.index])
         identity, logger = stage.identities[self.index], _Marker(stage)
-        node = Node(
-            Ports(stage.genesis, identity, self.disk, self.call_enclave, self.apps, self, logger)
+        ports = Ports(
+            stage.genesis, identity, self.disk, self.call_enclave, self.apps, self, logger
         )
+        node = Node(ports, self.protocol)
         node.replay()
         node.begin(self.world.now_s)
         self.node = node

@@ -19,6 +19,10 @@ class Scenario:
     """Rounds to commit once the faults have healed."""
     faults: tuple[str, ...] = ()
     """Names from `faults.FAULTS`."""
+    hostile: int = 0
+    """Replicas whose hosts attack, throughout the run."""
+    attacks: tuple[str, ...] = ()
+    """Names from `attacks.ATTACKS`. Every hostile host makes all of them."""
     faulty_delays: int = 100
     """How long the faults go on, in one-way delays."""
     durable: bool = False

@@ -1,5 +1,6 @@
 """One run: faults, then a healed phase that must commit, then silence."""
 
+import traceback
 from statistics import fmean
 
 from fides_bft import limits
@@ -11,9 +12,11 @@ from fides_bft.sim import stage as stages
 from fides_bft.sim.client import SimClient
 from fides_bft.sim.faults import Mischief
 from fides_bft.sim.host import Host
+from fides_bft.sim.hostile import HostileHost
 from fides_bft.sim.oracle import Violation
 from fides_bft.sim.scenario import Result, Scenario
 from fides_bft.sim.stage import Stage
+from fides_bft.sim.world import World
 
 _PATIENCE_S = 60.0
 
@@ -28,10 +31,13 @@ def prepare(scenario: Scenario) -> Stage:
     if not 1 <= scenario.replicas <= limits.MEMBERS:
         raise ConfigError(f"a cluster has from 1 to {limits.MEMBERS} replicas")
     faults = (scenario.replicas - 1) // 2
-    if not 0 <= scenario.crashed <= faults:
-        raise ConfigError(f"{scenario.replicas} replicas survive at most {faults} crashed")
+    if scenario.crashed + scenario.hostile > faults:
+        raise ConfigError(f"{scenario.replicas} replicas survive {faults} crashed or hostile")
     stage = stages.found(scenario)
-    stage.hosts += [Host(stage, index) for index in range(scenario.replicas)]
+    stage.hosts += [
+        (HostileHost if index < scenario.hostile else Host)(stage, index)
+        for index in range(scenario.replicas)
+    ]
     for host in stage.hosts[: scenario.replicas - scenario.crashed]:
         host.start()
     stage.clients += [SimClient(stage, index) for index in range(len(stage.client_keys))]
@@ -48,6 +54,11 @@ def play(stage: Stage) -> Result:
         _phases(stage)
     except (Violation, _Stall) as error:
         failure = error
+    except ConfigError:
+        raise
+    except Exception as error:  # A fault in the code under test, which must be replayable too.
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        failure = _Stall(f"{error!r} at {place.filename}:{place.lineno}")
     oracle = stage.oracle
     last = oracle.history[max(oracle.history)] if oracle.history else Progress()
     delays = fmean(oracle.delays_s) / stage.network.mean_delay_s if oracle.delays_s else None
@@ -84,18 +95,26 @@ def _phases(stage: Stage) -> None:
     if not world.run(_PATIENCE_S, until=lambda: not any(c.pending for c in stage.clients)):
         raise _Stall(f"a call never ended: {_describe(nodes, world.now_s)}")
 
-    # With nothing to do, the replicas must come level and then make no more rounds.
-    deadline_s, before = world.now_s + _PATIENCE_S, None
-    while True:
-        now = {(node.progress.position, node.consensus.dag.top) for node in nodes}
-        if now == before and len(now) == 1:
-            break
-        if world.now_s > deadline_s:
-            raise _Stall(f"never fell silent: {_describe(nodes, world.now_s)}")
-        before = now
-        world.run(2 * limits.STATUS_S)
+    position = max(node.progress.position for node in nodes)
+    if not world.run(
+        _PATIENCE_S, until=lambda: all(n.progress.position >= position for n in nodes)
+    ):
+        raise _Stall(f"never came level: {_describe(nodes, world.now_s)}")
+    if not scenario.hostile:  # A hostile host can always begin another round.
+        _await_silence(world, nodes)
     for host in hosts:
         stage.oracle.check_ledger(host.index, host.apps.current.entries)
+
+
+def _await_silence(world: World, nodes: list[Node]) -> None:
+    before = None
+    for _ in range(round(_PATIENCE_S / limits.STATUS_S)):
+        now = {(node.progress.position, node.consensus.dag.top) for node in nodes}
+        if now == before and len(now) == 1:
+            return
+        before = now
+        world.run(limits.STATUS_S)
+    raise _Stall(f"never fell silent: {_describe(nodes, world.now_s)}")
 
 
 def _describe(nodes: list[Node], now_s: float) -> str:

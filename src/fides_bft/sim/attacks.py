@@ -1,0 +1,271 @@
+"""What hostile hosts try. All of them act in concert, and tell each other the truth."""
+
+from collections import deque
+from collections.abc import Iterable
+
+from msgspec.structs import replace
+
+from fides_bft import codec, crypto, limits
+from fides_bft.codec import bits, unpack_mask
+from fides_bft.consensus.dag import Dag
+from fides_bft.consensus.messages import Fetch, Fetched, Status
+from fides_bft.consensus.rules import rule_named
+from fides_bft.consensus.vertex import Body, Vertex
+from fides_bft.enclave.calls import Call
+from fides_bft.errors import EnclaveRefused, ProtocolError
+from fides_bft.node.ports import PeerMessage
+from fides_bft.replica import requests
+from fides_bft.replica.audit import Trail
+from fides_bft.replica.checkpoints import Block, Certificate, GetBlock, Holdings, Vote
+from fides_bft.replica.requests import Cause, Outcome, Reply, Request
+from fides_bft.sim.host import Host
+from fides_bft.sim.oracle import Violation
+
+
+class Attack:
+    """By default each hook changes nothing."""
+
+    def __init__(self, host: Host) -> None:
+        self.host = host
+        self.stage = host.stage
+        self.world = host.world
+        self.random = host.world.random
+        self.committee = host.stage.genesis.committee
+
+    def parents(self, dag: Dag, round: int, parents: int) -> int:
+        return parents
+
+    def body(self, dag: Dag, round: int, body: Body) -> Body:
+        return body
+
+    def overhear(self, message: PeerMessage) -> None:
+        pass
+
+    def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+        return [message]
+
+    def admits(self, request: Request) -> bool:
+        return True
+
+    def replies(self, reply: Reply) -> Iterable[Reply]:
+        return [reply]
+
+    def position(self, position: int | None) -> int | None:
+        return position
+
+    def is_accomplice(self, member: int) -> bool:
+        return member < self.stage.scenario.hostile
+
+
+class Silence(Attack):
+    def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+        return []
+
+    def replies(self, reply: Reply) -> Iterable[Reply]:
+        return []
+
+
+class Delivery(Attack):
+    """The paper's attack: each vertex goes to only f+1 replicas, and cites around the leader."""
+
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
+        host.reaction_s = 0.1 * self.stage.network.mean_delay_s  # To have parents to choose from.
+
+    def parents(self, dag: Dag, round: int, parents: int) -> int:
+        slot = next(rule_named(self.stage.genesis.ordering).slots(dag.cursor))
+        # Where the coin hides the leader, any correct member may be it.
+        leader = (
+            self.stage.scenario.hostile + slot.round % 2 if slot.leader is None else slot.leader
+        )
+        reaching = dag.reaching((slot.round, leader), round - 1) if slot.round < round else 0
+        ranked = sorted(bits(parents), key=lambda s: (reaching >> s & 1, not self.is_accomplice(s)))
+        return sum(1 << source for source in ranked[: self.committee.quorum])
+
+    def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+        left_out = peer >= self.committee.quorum and isinstance(message, Vertex | Fetched)
+        return [] if left_out else [message]
+
+
+class Withholding(Attack):
+    """Keeps back vertices, which its later ones then cite, and blocks, fetches and replies."""
+
+    def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+        if isinstance(message, Fetched) and self.world.chance(0.5):
+            return [Fetched(message.vertices[1:], (1, 0))]
+        kept = isinstance(message, Vertex | Fetched | Block) and self.world.chance(0.5)
+        return [] if kept and not self.is_accomplice(peer) else [message]
+
+    def replies(self, reply: Reply) -> Iterable[Reply]:
+        return [] if self.world.chance(0.7) else [reply]
+
+
+class Equivocation(Attack):
+    """Asks its enclave for a second vertex and an early coin, then passes off a twin anyway."""
+
+    def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+        node = self.host.node
+        if not (node and isinstance(message, Vertex) and peer % 2):
+            return [message]
+        stamp, twin = message.stamp, replace(message.body, payload=(b"twin",))
+        found = [
+            node.consensus.dag.get((stamp.round - 1, s)) for s in bits(unpack_mask(stamp.parents))
+        ]
+        quorum = tuple(joined.stamp for joined in found if joined)
+        for call in (
+            Call(stamp.round - 1, quorum, twin.digest(), ()),
+            Call(stamp.round - 1, quorum, None, (max(1, stamp.round - 3),)),
+        ):
+            try:
+                self.host.enclave.call(call)
+            except EnclaveRefused:
+                self.world.marks["enclave refusal"] += 1
+            else:
+                raise Violation(f"an enclave granted {call}")
+        forged = replace(stamp, body_digest=twin.digest())
+        return [Vertex(stamp, twin), Vertex(forged, twin), message]
+
+
+class Phantoms(Attack):
+    """Cites vertices that do not exist, some so old that they count as there once time passes."""
+
+    def body(self, dag: Dag, round: int, body: Body) -> Body:
+        absent = [
+            (older, source)
+            for older in range(max(1, round - dag.horizon + 1), round - 1)
+            for source in range(self.committee.size)
+            if dag.get((older, source)) is None
+        ]
+        if not absent or self.world.chance(0.6):
+            return body
+        self.world.marks["phantom edge"] += 1
+        edge = self.random.choice((absent[0], self.random.choice(absent), (round + 5, 0)))
+        return replace(body, weak_edges=(*body.weak_edges, edge))
+
+
+class Flood(Attack):
+    """Sends old vertices, greedy fetches, false claims and junk along with its messages."""
+
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
+        self._seen: deque[PeerMessage] = deque(maxlen=64)
+
+    def overhear(self, message: PeerMessage) -> None:
+        if isinstance(message, Vertex | Holdings | Block | GetBlock):
+            self._seen.append(message)
+
+    def body(self, dag: Dag, round: int, body: Body) -> Body:
+        junk = [self.random.randbytes(20) for _ in range(self.random.randrange(8))]
+        return replace(body, payload=(*body.payload, *junk)[: limits.VERTEX_REQUESTS])
+
+    def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+        if not isinstance(message, Status) or self.is_accomplice(peer):
+            return [message]
+        large = self.random.choice((1, 10**6, 2**62, -1))
+        extra: list[PeerMessage] = [
+            Fetch((self.random.choice((0, message.top, large)), 0), ()),
+            Status(large, b"\xff" * 16, large, None, None, large),
+            Fetched((), (large, large)),
+            GetBlock(bytes(32), large),
+            *self.random.sample(self._seen, min(4, len(self._seen))),
+        ]
+        return [*extra, message, *extra]
+
+
+class Forgery(Attack):
+    """Proposes other clients' requests again, as they were and altered."""
+
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
+        self._seen: list[Request] = []
+
+    def overhear(self, message: PeerMessage) -> None:
+        for entry in message.body.payload[:1] if isinstance(message, Vertex) else ():
+            try:
+                self._seen.append(codec.decode(requests.REQUEST, entry))
+            except ProtocolError:
+                continue
+
+    def body(self, dag: Dag, round: int, body: Body) -> Body:
+        if not self._seen or self.world.chance(0.5):
+            return body
+        self.world.marks["replayed request"] += 1
+        real, own = self.random.choice(self._seen), self.stage.identities[self.host.index]
+        stolen = replace(real, client=own.key, commands=codec.encode([b"forged"]))
+        forged = self.random.choice(
+            (
+                replace(real, commands=stolen.commands),
+                replace(real, number=real.number + 1),
+                replace(stolen, signature=own.sign(stolen.statement(self.stage.genesis.id))),
+            )
+        )
+        payload = (codec.encode(forged), codec.encode(real), *body.payload)
+        return replace(body, payload=payload[: limits.VERTEX_REQUESTS])
+
+
+class Censorship(Attack):
+    """Takes two of the clients' requests without a word, and never proposes them."""
+
+    def admits(self, request: Request) -> bool:
+        admitted = request.client == self.stage.client_keys[0].key
+        self.world.marks["censored request"] += not admitted
+        return admitted
+
+
+class Lies(Attack):
+    """Lies in replies, timestamps, digests, votes and snapshots, all liars alike."""
+
+    def body(self, dag: Dag, round: int, body: Body) -> Body:
+        return replace(body, timestamp_ms=self.random.choice((0, 2**62)))
+
+    def replies(self, reply: Reply) -> Iterable[Reply]:
+        lies = (
+            codec.encode(Outcome([b"0"] * 8)),
+            requests.refusal(Cause.EXPIRED, "expired"),
+            requests.refusal(Cause.REJECTED, "rejected"),
+        )
+        lie = Reply(reply.request, self.position(0) or 0, lies[reply.request[0] % len(lies)])
+        return [lie, lie]
+
+    def position(self, position: int | None) -> int | None:
+        return self.random.choice((0, 2**62))
+
+    def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+        if self.is_accomplice(peer):
+            return [message]
+        if isinstance(message, Block):
+            self.world.marks["wrong block"] += 1
+            return [replace(message, data=message.data[::-1] + b"!")]
+        if isinstance(message, Trail):
+            return [replace(message, marks=(b"untrue",) * len(message.marks))]
+        if isinstance(message, Status):
+            return [replace(message, highest=None, yours=None)]
+        if isinstance(message, Holdings) and message.votes:
+            return [self._false_holdings(message)]
+        return [message]
+
+    def _false_holdings(self, true: Holdings) -> Holdings:
+        false = replace(true.votes[-1].checkpoint, digest=crypto.digest("lie"))
+        statement = false.statement(self.stage.genesis)
+        signatures = {
+            member: self.stage.identities[member].sign(statement)
+            for member in range(self.stage.scenario.hostile)
+        }
+        votes = (*true.votes[:-1], Vote(false, signatures[self.host.index]))
+        certificate = (
+            Certificate.of(false, signatures) if self.world.chance(0.3) else true.certificate
+        )
+        return Holdings(2**62, votes, certificate)
+
+
+ATTACKS: dict[str, type[Attack]] = {
+    "silent": Silence,
+    "delivery": Delivery,
+    "withhold": Withholding,
+    "equivocate": Equivocation,
+    "phantom": Phantoms,
+    "flood": Flood,
+    "forge": Forgery,
+    "censor": Censorship,
+    "lie": Lies,
+}
