@@ -1,8 +1,10 @@
 """The commit rule, on written-out DAGs."""
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from fides_bft.consensus.rules import RULES
 from tests.core.dags import NAMES, Signed, Watcher, full_rounds, names
 
 # The paper's "Example of Commit Rule" (fig:commit), with x = 1. The red leader is 1c, and the blue
@@ -90,12 +92,13 @@ def sparse_dags(draw):
     return Signed("\n".join(lines), size), {r: draw(st.sampled_from(members)) for r in range(19)}
 
 
+@pytest.mark.parametrize("rule", RULES)
 @settings(derandomize=True, deadline=None, max_examples=60)
-@given(sparse_dags(), st.randoms(use_true_random=True))
-def test_any_view_of_any_dag_commits_a_prefix_of_the_whole(drawn, random):
+@given(drawn=sparse_dags(), random=st.randoms(use_true_random=True))
+def test_any_view_of_any_dag_commits_a_prefix_of_the_whole(rule, drawn, random):
     dag, coins = drawn
-    whole = list(map(names, Watcher(dag, coins).feed(dag).commits))
+    whole = list(map(names, Watcher(dag, coins, rule).feed(dag).commits))
     shuffled = random.sample(list(dag), len(dag.vertices))
-    assert list(map(names, Watcher(dag, coins).feed(shuffled).commits)) == whole
-    part = list(map(names, Watcher(dag, coins).feed(shuffled[2:]).commits))
+    assert list(map(names, Watcher(dag, coins, rule).feed(shuffled).commits)) == whole
+    part = list(map(names, Watcher(dag, coins, rule).feed(shuffled[2:]).commits))
     assert part == whole[: len(part)]

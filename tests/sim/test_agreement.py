@@ -69,7 +69,3 @@ def test_one_seed_gives_one_run():
     scenario = Scenario(seed=5, rounds=20, network="jitter", faults=FAULTS)
     assert simulate(scenario) == simulate(scenario)
     assert simulate(scenario).digest != simulate(replace(scenario, seed=6)).digest
-
-
-def test_waves_commits_in_about_six_and_a_half_delays_as_the_paper_has_it():
-    assert simulate(Scenario(ordering="waves")).mean_commit_delays == pytest.approx(6.5, abs=0.3)

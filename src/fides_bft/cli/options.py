@@ -37,7 +37,9 @@ Timeout = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Replicas = Annotated[int, typer.Option(min=1, max=100, help="2f+1 of them survive f faults.")]
-Ordering = Annotated[str | None, typer.Option(metavar="RULE", help="The commit rule: waves.")]
+Ordering = Annotated[
+    str | None, typer.Option(metavar="RULE", help="pipelined (the default) or waves.")
+]
 Store = Annotated[str, typer.Option(metavar="disk|memory", help="Where kv keeps its data.")]
 
 HERE = Path()

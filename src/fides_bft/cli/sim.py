@@ -29,6 +29,12 @@ def sim(
         list[str] | None,
         typer.Option(metavar="NAME", help="By f hosts, such as delivery or lie. May be repeated."),
     ] = None,
+    leader_wait: Annotated[
+        float, typer.Option(min=0, max=10, help="Delays that a round may wait for a fast leader.")
+    ] = 1.0,
+    starve_leaders: Annotated[
+        bool, typer.Option("--starve-leaders", help="Give every fast slot to an absent replica.")
+    ] = False,
     swarm: Annotated[
         int | None,
         typer.Option(min=1, metavar="N", help="Run N seeds that each draw their own scenario."),
@@ -39,19 +45,26 @@ def sim(
     from fides_bft.sim import Scenario, simulate
 
     rule = options.ordering_or_default(ordering)
+    scenario = Scenario(
+        seed,
+        replicas,
+        rule,
+        network,
+        crashed,
+        rounds,
+        faults=tuple(fault or ()),
+        hostile=max(1, (replicas - 1) // 2 - max(crashed, starve_leaders)) if attack else 0,
+        attacks=tuple(attack or ()),
+        leader_wait=leader_wait,
+        starve_leaders=starve_leaders,
+    )
     if swarm:
-        if (replicas, network, crashed, rounds) != (3, "steady", 0, 200) or fault or attack:
-            raise typer.BadParameter(
-                "it goes only with --seed and --ordering", param_hint="--swarm"
-            )
+        if scenario != Scenario(seed, ordering=rule):
+            raise typer.BadParameter("use it with --seed and --ordering only", param_hint="--swarm")
         _swarm(range(seed, seed + swarm), ordering, as_json)
         return
-    hostile = max(1, (replicas - 1) // 2 - crashed) if attack else 0
-    faults, attacks = tuple(fault or ()), tuple(attack or ())
     try:
-        result = simulate(
-            Scenario(seed, replicas, rule, network, crashed, rounds, faults, hostile, attacks)
-        )
+        result = simulate(scenario)
     except ConfigError as error:
         raise typer.BadParameter(str(error)) from None
     if as_json:

@@ -61,9 +61,9 @@ class Consensus:
         self.roll_call = RollCall(committee, signed)
         self.waiting = WaitingRoom()
         self._committee = committee
-        self._rule = rule
+        self.rule = rule
         self._fetcher = Fetcher(self.dag, self.waiting)
-        self._pacer = Pacer(self.dag)
+        self.pacer = Pacer(self.dag, rule, me)
         self._batch = Batch()
         self._coins: dict[int, int] = {}
         self._coins_through = 0
@@ -78,7 +78,7 @@ class Consensus:
     @property
     def deadline_s(self) -> float:
         """When to poll again if nothing arrives."""
-        return min(self._fetcher.deadline_s, self.roll_call.deadline_s)
+        return min(self._fetcher.deadline_s, self.roll_call.deadline_s, self.pacer.deadline_s)
 
     @property
     def is_behind(self) -> bool:
@@ -152,14 +152,14 @@ class Consensus:
         while self._changed:
             self._changed = False
             self._release_waiting()
-            while commit := ordering.next_commit(self.dag, self._rule, self._coins):
+            while commit := ordering.next_commit(self.dag, self.rule, self._coins):
                 self._batch.commits.append(commit)
                 self.skip_to(commit.cursor)
-        self._pacer.observe(now_s)
+        self.pacer.observe(now_s)
         self._finish_roll_call(now_s)
         if may_call and self._asked is None:
             self._ask_enclave(now_s, clock_ms)
-        if fetch := self._fetcher.poll(now_s, self._pacer.delay_s):
+        if fetch := self._fetcher.poll(now_s, self.pacer.delay_s):
             self._batch.sends.append(fetch)
         batch, self._batch = self._batch, Batch()
         batch.sync |= self._unsynced and bool(batch.commits)
@@ -252,7 +252,7 @@ class Consensus:
             # A peer that sits out some rounds needs the rest of us to make them.
             low, high = self.dag.quorum_round, self._highest_round + 1
             wanted = any(low < theirs <= high for theirs in self._peers_signed)
-            round = self._pacer.next_round(signed, self.has_work or wanted)
+            round = self.pacer.next_round(signed, self.has_work or wanted, now_s)
             if round is not None and not self.is_behind:
                 self._propose(round, now_s, clock_ms)
                 return
@@ -269,7 +269,7 @@ class Consensus:
         parents, body = self.compose(round, clock_ms)
         call = self._call(round - 1, parents, body.digest())
         self.roll_call.signed = round
-        self._pacer.proposed(round, now_s)
+        self.pacer.proposed(round, now_s)
         self._persist(Proposal(call, body))
         self._ask(call, body)
 

@@ -43,7 +43,8 @@ class Fetcher:
         self._waiting = waiting
         self._peers = [_Peer() for _ in range(dag.committee.size)]
         self._claimants: set[int] = set()
-        self._last_asked = self._peers[0]
+        self._relied_on = self._peers[0]
+        self._relied_until_s = 0.0
         self._suspect: Place | None = None
         self.deadline_s = math.inf
 
@@ -79,26 +80,30 @@ class Fetcher:
                 self._claimants.remove(peer)
                 state.resume = (0, 0)
                 continue
-            due_s = state.claims[0].made_s + delay_s
+            due_s = state.claims[0].made_s + delay_s / 2
             if not state.answered:
                 due_s = max(due_s, state.asked_s + state.patience_s + 4 * delay_s)
-            if not self._last_asked.answered:
-                due_s = max(due_s, self._last_asked.asked_s + limits.FETCH_PATIENCE_S + 4 * delay_s)
+            if not self._relied_on.answered:
+                due_s = max(due_s, self._relied_until_s)
             if due_s <= now_s:
                 due.append(peer)
             self.deadline_s = min(self.deadline_s, due_s)
         if not due:
             return None
         peer = min(due, key=lambda p: (self._peers[p].asked_s, self._peers[p].claims[0].made_s))
-        return peer, self._ask(self._peers[peer], now_s)
+        return peer, self._ask(self._peers[peer], now_s, delay_s)
 
-    def _ask(self, state: _Peer, now_s: float) -> Fetch:
-        if not state.answered:
+    def _ask(self, state: _Peer, now_s: float, delay_s: float) -> Fetch:
+        if state.answered:
+            # Others would send the same vertices, so this peer gets a head start: a long one if
+            # there is much to send.
+            head_start_s = 2 * delay_s + (limits.FETCH_PATIENCE_S if state.resume > (0, 0) else 0)
+            self._relied_on, self._relied_until_s = state, now_s + head_start_s
+        else:
             state.patience_s = min(2 * state.patience_s, limits.SILENCE_S)
         if state.resume == (0, 0):
             state.began_s = now_s
         state.asked_s, state.answered = now_s, False
-        self._last_asked = state
         start = max(state.resume, (self._dag.floor + 1, 0))
         rounds = range(start[0], max(self._dag.top, self._waiting.top) + 1)[: limits.FETCH_ROUNDS]
         return Fetch(start, tuple(pack_mask(self._have(round)) for round in rounds))

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import count
 from typing import NamedTuple, Protocol
 
+from fides_bft.codec import bits, unpack_mask
 from fides_bft.consensus.dag import Cursor
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.errors import ConfigError
@@ -36,8 +37,39 @@ class Waves:
         return ()
 
 
-RULES: dict[str, Rule] = {"waves": Waves()}
-DEFAULT_RULE = "waves"
+class Pipelined:
+    """An anchor in every round while the network is kind, and the coin's slots when it is not.
+
+    The slot right after an anchor has a leader known in advance, and needs one round of support.
+    An adversary can always starve it. The coin's slots count support in their fifth round as well
+    as their fourth, because a hostile host can open the coin before the fourth is settled.
+    """
+
+    def slots(self, cursor: Cursor) -> Iterator[Slot]:
+        fast = cursor.anchor + 1
+        yield Slot(fast, self.fast_leader(cursor), (fast + 1,))
+        for round in count(fast + 2, 5):
+            yield Slot(round, None, (round + 3, round + 4))
+
+    def fast_leader(self, cursor: Cursor) -> int:
+        """Rotate among the members whose vertices have lately been cited most."""
+        if not cursor.standing:
+            return 0
+        best = max(cursor.standing)
+        favoured = [m for m, score in enumerate(cursor.standing) if 4 * score >= 3 * best]
+        return favoured[cursor.anchor % len(favoured)]
+
+    def standing(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
+        """A member scores for each strong edge to it, and every commit fades older scores."""
+        scores = [score * 3 // 4 for score in cursor.standing or [0] * size]
+        for vertex in committed:
+            for member in bits(unpack_mask(vertex.stamp.parents)):
+                scores[member] += 64
+        return tuple(scores)
+
+
+RULES: dict[str, Rule] = {"pipelined": Pipelined(), "waves": Waves()}
+DEFAULT_RULE = "pipelined"
 
 
 def rule_named(name: str) -> Rule:

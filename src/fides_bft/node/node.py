@@ -12,7 +12,7 @@ from fides_bft.consensus import fetcher
 from fides_bft.consensus.core import Consensus
 from fides_bft.consensus.messages import Fetch
 from fides_bft.consensus.ordering import Commit
-from fides_bft.consensus.rules import rule_named
+from fides_bft.consensus.rules import Rule, rule_named
 from fides_bft.errors import Rejected
 from fides_bft.node import recovery
 from fides_bft.node.checkpointer import Checkpointer
@@ -35,7 +35,9 @@ class Node:
     and `Rejected` from `submit`, only `close` may be called.
     """
 
-    def __init__(self, ports: Ports, protocol: type[Consensus] = Consensus) -> None:
+    def __init__(
+        self, ports: Ports, protocol: type[Consensus] = Consensus, rule: Rule | None = None
+    ) -> None:
         self._ports = ports
         self._outbox = ports.outbox
         self._genesis = genesis = ports.genesis
@@ -50,7 +52,7 @@ class Node:
         self.consensus = protocol(
             genesis.committee,
             self.me,
-            rule_named(genesis.ordering),
+            rule or rule_named(genesis.ordering),
             genesis.horizon_rounds,
             self.progress.cursor,
             self._journal.signed,
@@ -221,7 +223,7 @@ class Node:
         self._machine.audit.check()  # After sharing, so that the others can tell too.
         hindrance = self._hindrance()
         if hindrance != self._warned:
-            self._ports.logger.info("%s", hindrance or "caught up")
+            self._ports.logger.info(hindrance or "caught up")
             self._warned = hindrance
 
     def _hindrance(self) -> str | None:

@@ -7,7 +7,6 @@ seeing that, and must find it by walking back.
 
 from itertools import islice
 
-from fides_bft.consensus.rules import rule_named
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.sim.stage import Stage
 
@@ -35,7 +34,7 @@ class Ambush:
         stage, node = self._stage, self._stage.hosts[sender].node
         if node is None:
             return
-        slots = rule_named(stage.genesis.ordering).slots(node.consensus.dag.cursor)
+        slots = stage.rule.slots(node.consensus.dag.cursor)
         for slot in islice(slots, 3):
             leader = stage.sealed[0].leader(slot.round) if slot.leader is None else slot.leader
             if (slot.round, leader) != (round, sender):

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable
+from itertools import islice
 
 from msgspec.structs import replace
 
@@ -9,9 +10,8 @@ from fides_bft import codec, crypto, limits
 from fides_bft.codec import bits, unpack_mask
 from fides_bft.consensus.dag import Dag
 from fides_bft.consensus.messages import Fetch, Fetched, Status
-from fides_bft.consensus.rules import rule_named
-from fides_bft.consensus.vertex import Body, Vertex
-from fides_bft.enclave.calls import Call
+from fides_bft.consensus.vertex import Body, Place, Vertex
+from fides_bft.enclave.calls import COIN_DEPTH, Call
 from fides_bft.errors import EnclaveRefused, ProtocolError
 from fides_bft.node.ports import PeerMessage
 from fides_bft.replica import requests
@@ -56,6 +56,10 @@ class Attack:
     def is_accomplice(self, member: int) -> bool:
         return member < self.stage.scenario.hostile
 
+    def quorum_avoiding(self, unwanted: int, parents: int) -> int:
+        ranked = sorted(bits(parents), key=lambda s: (unwanted >> s & 1, not self.is_accomplice(s)))
+        return sum(1 << source for source in ranked[: self.committee.quorum])
+
 
 class Silence(Attack):
     def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
@@ -73,18 +77,60 @@ class Delivery(Attack):
         host.reaction_s = 0.1 * self.stage.network.mean_delay_s  # To have parents to choose from.
 
     def parents(self, dag: Dag, round: int, parents: int) -> int:
-        slot = next(rule_named(self.stage.genesis.ordering).slots(dag.cursor))
+        slot = next(self.stage.rule.slots(dag.cursor))
         # Where the coin hides the leader, any correct member may be it.
         leader = (
             self.stage.scenario.hostile + slot.round % 2 if slot.leader is None else slot.leader
         )
         reaching = dag.reaching((slot.round, leader), round - 1) if slot.round < round else 0
-        ranked = sorted(bits(parents), key=lambda s: (reaching >> s & 1, not self.is_accomplice(s)))
-        return sum(1 << source for source in ranked[: self.committee.quorum])
+        return self.quorum_avoiding(reaching, parents)
 
     def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
         left_out = peer >= self.committee.quorum and isinstance(message, Vertex | Fetched)
         return [] if left_out else [message]
+
+
+class EarlyCoin(Attack):
+    """Opens each coin the moment that its enclave allows, and then works against the leader: it
+    cites around it, keeps back its own support, and slows down all that reaches the leader.
+    """
+
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
+        self._targets: deque[Place] = deque(maxlen=2)
+        self.stage.network.schedules[type(self)] = self._hold_s
+
+    def parents(self, dag: Dag, round: int, parents: int) -> int:
+        for slot in islice(self.stage.rule.slots(dag.cursor), 8):
+            if slot.leader is None and slot.round + COIN_DEPTH == round - 1:
+                quorum = tuple(dag[round - 1, source].stamp for source in bits(parents))
+                answer = self.host.enclave.call(Call(round - 1, quorum, None, (slot.round,)))
+                self._targets.append((slot.round, answer.leaders[0]))
+                self.world.marks["early coin"] += 1
+        return self.quorum_avoiding(self._reaching(dag, round - 1), parents)
+
+    def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+        if self.is_accomplice(peer) or not isinstance(message, Vertex):
+            return [message]
+        return [] if self._supports(message) else [message]
+
+    def _hold_s(self, sender: int, receiver: int, message: object) -> float:
+        slowed = isinstance(message, Vertex) and not self.is_accomplice(receiver)
+        return 3 * self.stage.network.mean_delay_s if slowed and self._supports(message) else 0.0
+
+    def _supports(self, vertex: object) -> bool:
+        if not (self.host.node and isinstance(vertex, Vertex)):
+            return False
+        reaching = self._reaching(self.host.node.consensus.dag, vertex.stamp.round - 1)
+        return reaching & unpack_mask(vertex.stamp.parents) != 0
+
+    def _reaching(self, dag: Dag, round: int) -> int:
+        """The vertices of this round that reach a leader whose support is not yet settled."""
+        mask = 0
+        for target in self._targets:
+            if target[0] < round <= target[0] + COIN_DEPTH:
+                mask |= dag.reaching(target, round)
+        return mask
 
 
 class Withholding(Attack):
@@ -261,6 +307,7 @@ class Lies(Attack):
 ATTACKS: dict[str, type[Attack]] = {
     "silent": Silence,
     "delivery": Delivery,
+    "early-coin": EarlyCoin,
     "withhold": Withholding,
     "equivocate": Equivocation,
     "phantom": Phantoms,

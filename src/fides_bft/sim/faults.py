@@ -20,8 +20,7 @@ class Mischief:
         self._hosts = [host for host in stage.hosts if host.node and host.is_correct]
         self._healed = False
         # Losing data uses up one of the f faults, so it befalls one replica, if one can be spared.
-        scenario = stage.scenario
-        spare = stage.genesis.committee.faults - scenario.crashed - scenario.hostile
+        spare = stage.genesis.committee.faults - (len(stage.hosts) - len(self._hosts))
         self._victims = self._random.sample(self._hosts, min(spare, 1))
         self._old_copies: dict[Host, tuple[dict[str, bytes], list[Save]]] = {}
         for name in stage.scenario.faults:
@@ -32,6 +31,7 @@ class Mischief:
     def heal(self) -> None:
         self._healed = True
         self._network.heal()
+        self._network.schedules.pop(Ambush, None)
         for host in self._hosts:
             self._revive(host)
         # Only now: while peers are out of reach, an old copy cannot be told from a restart.
@@ -65,7 +65,7 @@ class Mischief:
         """Leave a leader barely enough support, seen by few. Safety must hold even though this
         adversary, unlike a real one, knows the coin in advance.
         """
-        self._network.schedule = Ambush(self._stage).hold_s
+        self._network.schedules[Ambush] = Ambush(self._stage).hold_s
 
     def crash(self) -> None:
         """Crash one replica or all, a few steps from now, with or without a power cut."""

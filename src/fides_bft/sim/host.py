@@ -1,6 +1,7 @@
 """One simulated machine: a real node and a real enclave, which can crash between any two steps."""
 
 import logging
+import re
 from collections.abc import Callable
 from functools import partial
 
@@ -42,7 +43,7 @@ class _Marker(logging.Logger):
         self._marks = stage.world.marks
 
     def handle(self, record: logging.LogRecord) -> None:
-        if topic := str(record.msg).partition("%")[0].strip(" :,"):
+        if topic := re.split("[%:,]", str(record.msg))[0].strip():
             self._marks[topic] += 1
 
 
@@ -127,7 +128,7 @@ class Host:
             raise Violation(f"replica {self.index} made a frame of {len(data)} bytes")
         if receiver.node and not network.drops(self.index, peer):
             deliver = partial(self._deliver, receiver, (self.life, receiver.life), data)
-            held_s = network.schedule(self.index, peer, message) if network.schedule else 0.0
+            held_s = sum(hold(self.index, peer, message) for hold in network.schedules.values())
             self.world.after(network.delay_s(self.index, peer) + held_s, deliver)
 
     def reply(self, route: Route, reply: Reply) -> None:
@@ -157,7 +158,8 @@ class Host:
         ports = Ports(
             stage.genesis, identity, self.disk, self.call_enclave, self.apps, self, logger
         )
-        node = Node(ports, self.protocol)
+        node = Node(ports, self.protocol, stage.rule)
+        node.consensus.pacer.leader_wait = stage.scenario.leader_wait
         node.replay()
         node.begin(self.world.now_s)
         self.node = node

@@ -30,6 +30,8 @@ class Network:
         self.mean_delay_s = fmean(
             self._mean_s(*link) for link in permutations(range(max(size, 2)), 2)
         )
+        self.schedules: dict[type, Callable[[int, int, object], float]] = {}
+        """Each adversary's extra delay for a sender, a receiver and a message."""
         self.heal()
 
     def heal(self) -> None:
@@ -39,8 +41,6 @@ class Network:
         self.cut: set[tuple[int, int]] = set()
         self.slow: dict[int, float] = {}
         """Extra delay on all that a replica sends."""
-        self.schedule: Callable[[int, int, object], float] | None = None
-        """An adversary's extra delay for a sender, a receiver and a message."""
 
     def delay_s(self, sender: int, receiver: int) -> float:
         jitter, random = JITTER[self._model], self._world.random

@@ -4,7 +4,6 @@ import traceback
 from statistics import fmean
 
 from fides_bft import limits
-from fides_bft.consensus.rules import rule_named
 from fides_bft.errors import ConfigError
 from fides_bft.node.node import Node
 from fides_bft.replica.executor import Progress
@@ -27,18 +26,18 @@ class _Stall(Exception):
 
 def prepare(scenario: Scenario) -> Stage:
     """A running cluster with its clients, before any time has passed."""
-    rule_named(scenario.ordering)
     if not 1 <= scenario.replicas <= limits.MEMBERS:
         raise ConfigError(f"a cluster has from 1 to {limits.MEMBERS} replicas")
     faults = (scenario.replicas - 1) // 2
-    if scenario.crashed + scenario.hostile > faults:
+    absent = max(scenario.crashed, scenario.starve_leaders)
+    if absent + scenario.hostile > faults:
         raise ConfigError(f"{scenario.replicas} replicas survive {faults} crashed or hostile")
     stage = stages.found(scenario)
     stage.hosts += [
         (HostileHost if index < scenario.hostile else Host)(stage, index)
         for index in range(scenario.replicas)
     ]
-    for host in stage.hosts[: scenario.replicas - scenario.crashed]:
+    for host in stage.hosts[: scenario.replicas - absent]:
         host.start()
     stage.clients += [SimClient(stage, index) for index in range(len(stage.client_keys))]
     return stage

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from fides_bft import crypto
+from fides_bft.consensus.dag import Cursor
+from fides_bft.consensus.rules import Pipelined, Rule, rule_named
 from fides_bft.enclave.calls import Deal, Found
 from fides_bft.enclave.core import Secrets
 from fides_bft.enclave.founding import Founder
@@ -27,11 +29,20 @@ class Stage:
     network: Network
     oracle: Oracle
     genesis: Genesis
+    rule: Rule
     identities: list[crypto.Signer]
     sealed: list[Secrets]
     client_keys: list[crypto.Signer]
     hosts: list["Host"] = field(default_factory=list)
     clients: list["SimClient"] = field(default_factory=list)
+
+
+class _Starved(Pipelined):
+    def __init__(self, absent: int) -> None:
+        self._absent = absent
+
+    def fast_leader(self, cursor: Cursor) -> int:
+        return self._absent
 
 
 def found(scenario: Scenario) -> Stage:
@@ -60,4 +71,9 @@ def found(scenario: Scenario) -> Stage:
     )
     sealed = [founder.found(Found(genesis.id, dealings)) for founder in founders]
     network = Network(world, scenario.network, scenario.replicas)
-    return Stage(scenario, world, network, Oracle(world), genesis, identities, sealed, client_keys)
+    rule = rule_named(scenario.ordering)
+    if scenario.starve_leaders and isinstance(rule, Pipelined):
+        rule = _Starved(scenario.replicas - 1)
+    return Stage(
+        scenario, world, network, Oracle(world), genesis, rule, identities, sealed, client_keys
+    )

@@ -38,6 +38,7 @@ def draw(seed: int, ordering: str | None = None) -> Scenario:
         hostile=hostile,
         attacks=tuple(random.sample(list(ATTACKS), random.randint(1, 3))) if hostile else (),
         faulty_delays=random.choice((40, 80, 120)),
+        leader_wait=random.choice((1.0, 1.0, 0.0)),
         durable=random.random() < 0.5,
         horizon_rounds=random.choice((8, 12, 32)),
         checkpoint_bytes=random.choice((16, 32, 128)) * limits.KIB,
