@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from fides_bft.cli import bench, data, demo, operate, sim
+from fides_bft.cli import bench, data, demo, found, operate, sim
 from fides_bft.errors import FidesError
 
 # Typer does not export this class, and where it lives depends on the release.
@@ -23,7 +23,7 @@ app = typer.Typer(
 
 for command in (
     demo.demo,
-    operate.init,
+    found.init,
     operate.up,
     operate.start,
     operate.status,
@@ -31,6 +31,8 @@ for command in (
     data.get,
     data.delete,
     data.scan,
+    data.backup,
+    found.restore,
     bench.bench,
     sim.sim,
 ):

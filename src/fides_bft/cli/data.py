@@ -1,4 +1,4 @@
-"""Commands that read and write keys."""
+"""Commands that read and write a cluster's data."""
 
 import os
 import sys
@@ -77,3 +77,30 @@ def scan(
         for name, value in db.scan(os.fsencode(prefix)):
             sys.stdout.buffer.write(b"%b\t%b\n" % (_escaped(name), _escaped(value)))
     sys.stdout.buffer.flush()
+
+
+def backup(
+    file: Annotated[Path, typer.Argument(metavar="FILE")],
+    cluster: Cluster = HERE,
+    key: Key = None,
+    timeout: Timeout = limits.TIMEOUT_S,
+) -> None:
+    """Save a running cluster's state, as f+1 of its members sign it."""
+    import uvloop
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from fides_bft.client.backup import back_up
+    from fides_bft.client.connection import Settings
+
+    settings, console = Settings.load(cluster, key, timeout), Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+        task = progress.add_task("Backing up", total=None)
+        checkpoint = uvloop.run(
+            back_up(
+                settings,
+                file,
+                lambda done, total: progress.update(task, completed=done, total=total),
+            )
+        )
+    print(f"Saved commit {checkpoint.position} to {file} ({file.stat().st_size:,} bytes).")

@@ -1,4 +1,4 @@
-"""Commands that make, run and inspect a cluster."""
+"""Commands that run and inspect a cluster."""
 
 import contextlib
 import json
@@ -11,72 +11,15 @@ from typing import Annotated, Any
 import typer
 
 from fides_bft.cli import options
-from fides_bft.cli.options import HERE, Cluster, Json, Key, Ordering, Replicas, Store, Timeout
-from fides_bft.errors import ConfigError, FidesError
-
-Folder = Annotated[Path, typer.Argument(metavar="DIR")]
-
-_TRUST = (
-    "Software enclaves: this survives {faults} crashed or lying of {size} replicas, but not"
-    " someone who can read or restart an enclave."
+from fides_bft.cli.options import (
+    HERE,
+    Cluster,
+    Folder,
+    Json,
+    Key,
+    Timeout,
 )
-
-
-def init(
-    folder: Folder,
-    replicas: Replicas = 3,
-    host: Annotated[str, typer.Option(help="The address of every replica.")] = "127.0.0.1",
-    base_port: Annotated[
-        int | None,
-        typer.Option(min=1, max=65535, metavar="P", help="The first port. By default, a free one."),
-    ] = None,
-    app: Annotated[str, typer.Option(metavar="kv|MODULE:CLASS", help="The state machine.")] = "kv",
-    store: Store = "disk",
-    ordering: Ordering = None,
-    trusted: Annotated[str, typer.Option(help="The enclave's components.")] = "mc,rac,rng",
-    restart: Annotated[str, typer.Option(help="How an enclave restarts.")] = "sealed",
-    client: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME:ROLE", help="Also make NAME.key, as read, write or admin."),
-    ] = None,
-) -> None:
-    """Make a new cluster's keys and settings."""
-    import msgspec
-
-    from fides_bft.address import Address
-    from fides_bft.cluster import founding, local
-    from fides_bft.genesis import Name
-    from fides_bft.server.apps import find_app
-
-    try:
-        first = Address.parse(str(Address(host.strip("[]"), base_port or 1)))
-        Address.parse(str(Address(first.host, first.port + replicas - 1)))
-    except ConfigError as error:
-        raise typer.BadParameter(str(error), param_hint="--host or --base-port") from None
-    port = base_port or local.free_addresses(replicas)[0].port
-    clients = [(name, role) for name, _, role in (entry.partition(":") for entry in client or ())]
-    for name, role in clients:
-        try:
-            msgspec.convert(name, Name)
-        except msgspec.ValidationError:
-            rule = "use up to 63 letters, digits, '.', '_' or '-', and start with a letter or digit"
-            raise typer.BadParameter(rule, param_hint="the name in --client") from None
-        options.one_of(role, ("read", "write", "admin"), "the role in --client")
-    plan = founding.Plan(
-        [Address(first.host, port + index) for index in range(replicas)],
-        app,
-        options.one_of(store, ("disk", "memory"), "--store"),
-        options.ordering_or_default(ordering),
-        options.one_of(trusted, ("mc,rac,rng",), "--trusted"),
-        options.one_of(restart, ("sealed",), "--restart"),
-        clients,
-        app_path=str(Path.cwd()) if ":" in app else None,
-    )
-    find_app(app, store, [Path.cwd()])
-    committee = founding.found(folder, plan).genesis.committee
-    print(f"Made a cluster in {folder}, from port {port}.")
-    print(_TRUST.format(faults=committee.faults, size=committee.size))
-    print(f"Run it with: fides up {shlex.quote(str(folder))}")
+from fides_bft.errors import ConfigError, FidesError
 
 
 def up(folder: Folder) -> None:
@@ -150,5 +93,5 @@ def _table(report: dict[str, Any]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     verdict = "Ready" if report["ready"] else "Not ready"
-    trust = _TRUST.format(faults=report["faults"], size=len(report["replicas"]))
+    trust = options.TRUST.format(faults=report["faults"], size=len(report["replicas"]))
     return "\n".join([*lines, "", f"{verdict}, in epoch {report['epoch']}.", trust])

@@ -42,7 +42,13 @@ Ordering = Annotated[
 ]
 Store = Annotated[str, typer.Option(metavar="disk|memory", help="Where kv keeps its data.")]
 
+Folder = Annotated[Path, typer.Argument(metavar="DIR")]
+
 HERE = Path()
+TRUST = (
+    "Software enclaves: this survives {faults} crashed or lying of {size} replicas, but not"
+    " someone who can read or restart an enclave."
+)
 
 
 def ordering_or_default(ordering: str | None) -> str:
