@@ -1,0 +1,93 @@
+"""A TCP relay on loopback that can fail as a network does."""
+
+import asyncio
+from contextlib import suppress
+from typing import Literal
+
+from fides_bft.address import Address
+from fides_bft.limits import KIB
+
+Cut = Literal["reset", "stall", "blackhole"]
+"""
+reset: connections break at once, and so do new ones.
+stall: nothing passes, and all of it arrives late, once the link heals.
+blackhole: nothing passes, not even a close, and a connection that lost bytes stays silent for good.
+"""
+
+
+class Relay:
+    def __init__(self, target: Address) -> None:
+        self.hindered = 0
+        """How often a cut has broken, held or swallowed something."""
+        self._target = target
+        self._cut: Cut | None = None
+        self._flowing = asyncio.Event()
+        self._flowing.set()
+        self._connections: dict[asyncio.Task[None], list[asyncio.StreamWriter]] = {}
+
+    async def open(self, address: Address) -> None:
+        self._server = await asyncio.start_server(self._accept, address.host, address.port)
+
+    async def close(self) -> None:
+        self._server.close()
+        self.heal()
+        self._break_all()
+        await asyncio.gather(*self._connections, return_exceptions=True)
+
+    def cut(self, how: Cut) -> None:
+        self._cut = how
+        if how == "stall":
+            self._flowing.clear()
+        elif how == "reset":
+            self.hindered += len(self._connections)
+            self._break_all()
+
+    def heal(self) -> None:
+        self._cut = None
+        self._flowing.set()
+
+    def _break_all(self) -> None:
+        for task, writers in self._connections.items():
+            task.cancel()
+            for writer in writers:
+                writer.transport.abort()
+
+    def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        if self._cut == "reset" or not self._server.is_serving():
+            self.hindered += 1
+            writer.transport.abort()
+            return
+        writers = [writer]
+        task = asyncio.create_task(self._connect(reader, writers))
+        self._connections[task] = writers
+        task.add_done_callback(self._connections.pop)
+
+    async def _connect(
+        self, near: asyncio.StreamReader, writers: list[asyncio.StreamWriter]
+    ) -> None:
+        doomed = False
+
+        async def passes() -> bool:
+            nonlocal doomed
+            self.hindered += self._cut is not None
+            await self._flowing.wait()
+            doomed |= self._cut == "blackhole"
+            return not doomed
+
+        async def pump(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+            with suppress(OSError):
+                while data := await reader.read(256 * KIB):
+                    if await passes() and not writer.is_closing():
+                        writer.write(data)
+                        await writer.drain()
+            if await passes():
+                writer.close()
+
+        try:
+            with suppress(OSError):
+                far, writer = await asyncio.open_connection(self._target.host, self._target.port)
+                writers.append(writer)
+                await asyncio.gather(pump(near, writer), pump(far, writers[0]))
+        finally:
+            for writer in writers:
+                writer.close()
