@@ -81,6 +81,7 @@ def _figures(record: Record) -> dict[str, Any]:
         "seconds": round(record.seconds, 1),
         "checkpoints": record.checkpoints,
         "state_transfers": record.transfers,
+        "tracebacks_logged": record.tracebacks,
         "acknowledged_keys": record.stream.acknowledged * stream.BATCH_KEYS,
         "lost_keys": record.lost_keys,
         "level_at_commit": record.level_at,

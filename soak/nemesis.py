@@ -92,7 +92,9 @@ class Nemesis:
             bed.cluster.start(index)
         if fault.kind == "outage":
             await bed.until(
-                lambda: bed.logged(TRANSFERRED, fault.victims) > transfers, "a state transfer"
+                lambda: bed.logged(TRANSFERRED, fault.victims) > transfers,
+                "a state transfer",
+                self._extra_s(),
             )
         await bed.until_serving(fault.victims, fault.awaits_ready)
 
@@ -105,7 +107,7 @@ class Nemesis:
 
         async def is_past_horizon() -> bool:
             rows = await bed.rows()
-            return all((rows[i]["round"] or 0) > start + bed.horizon_rounds for i in others)
+            return all((rows[i]["round"] or 0) > start + 2 * bed.horizon_rounds for i in others)
 
         await bed.until(is_past_horizon, "rounds to pass during an outage")
         # One more than are kept, since the first may have been under way already.
@@ -115,7 +117,11 @@ class Nemesis:
             await asyncio.gather(*(self._pour() for _ in range(16)))
             return all(bed.logged(CHECKPOINTED, [i]) >= goal for i, goal in goals.items())
 
-        await bed.until(have_pruned, "checkpoints during an outage")
+        await bed.until(have_pruned, "checkpoints during an outage", self._extra_s())
+
+    def _extra_s(self) -> float:
+        """Checkpoints and transfers take longer as the state grows, which each batch makes it."""
+        return 0.005 * self._acknowledged()
 
     async def _pause(self, fault: Fault) -> None:
         processes = [self._bed.cluster.processes[index] for index in fault.victims]

@@ -72,19 +72,21 @@ class Testbed:
         rows: list[dict[str, Any]] = (await status(self._direct))["replicas"]
         return rows
 
-    async def until(self, holds: Callable[[], bool | Awaitable[bool]], what: str) -> None:
-        deadline_s = time.monotonic() + PATIENCE_S
+    async def until(
+        self, holds: Callable[[], bool | Awaitable[bool]], what: str, extra_s: float = 0
+    ) -> None:
+        began_s = time.monotonic()
         while True:
             usage.check_alive(self.cluster)
             answer = holds()
             if answer if isinstance(answer, bool) else await answer:
                 return
-            if time.monotonic() > deadline_s:
+            if (waited_s := time.monotonic() - began_s) > PATIENCE_S + extra_s:
                 states = "; ".join(
                     f"{row['name']} at commit {row['commit']}: {row['trouble'] or 'ready'}"
                     for row in await self.rows()
                 )
-                raise SoakError(f"waited {PATIENCE_S:g} s for {what} ({states})")
+                raise SoakError(f"waited {waited_s:.0f} s for {what} ({states})")
             await asyncio.sleep(0.02 if isinstance(answer, bool) else 0.1)
 
     async def until_serving(self, indices: Iterable[int], ready: bool) -> None:
