@@ -40,6 +40,7 @@ class Shelf:
         self.certified: list[Certified] = []
         """Oldest first."""
         self.damage: list[str] = []
+        self._arriving = ""
         for name in disk.names():
             if name.startswith("draft-"):
                 disk.remove(name)
@@ -51,13 +52,14 @@ class Shelf:
         return self._open(f"draft-{position}")
 
     def incoming(self, checkpoint: Checkpoint) -> Stored:
-        self.clear_incoming(up_to=checkpoint.position - 1)
-        return self._open(f"incoming-{checkpoint.position:020}")
+        self._arriving = f"incoming-{checkpoint.position:020}"
+        self.clear_incoming(up_to=checkpoint.position)
+        return self._open(self._arriving)
 
     def clear_incoming(self, up_to: int) -> None:
-        """Remove what transfers of an earlier life left behind."""
+        """Remove what transfers of an earlier life left behind. This life's discard their own."""
         for name in self._disk.names():
-            if "incoming-" < name <= f"incoming-{up_to:020}":
+            if "incoming-" < name <= f"incoming-{up_to:020}" and name != self._arriving:
                 self._disk.remove(name)
 
     def certify(self, stored: Stored, certificate: Certificate) -> Certified:
@@ -76,10 +78,12 @@ class Shelf:
         self._disk.remove(stored.name)
 
     def discard_damaged(self, stored: Stored, error: Damaged) -> None:
-        self.damage.append(str(error))
+        # Without peers to rely on, each may be the only copy. With them, one is evidence enough.
+        name = "damaged-snapshot" if self._genesis.committee.faults else f"damaged-{stored.name}"
+        self.damage.append(f"{error} (set aside as {self._disk.describe(name)})")
         self.certified = [held for held in self.certified if held is not stored]
         stored.snapshot.file.close()
-        self._disk.rename(stored.name, "damaged-snapshot")  # It may be the only copy.
+        self._disk.rename(stored.name, name)
 
     def close(self) -> None:
         for held in self.certified:
