@@ -11,6 +11,10 @@ from fides_bft.storage.shelf import Certified, Shelf
 from fides_bft.storage.snapshots import Damaged
 
 
+def _cannot_save(error: OSError) -> Halt:
+    return Halt(f"the application cannot save: {error}. Mend that and restart")
+
+
 class Machine:
     def __init__(self, ports: Ports, shelf: Shelf) -> None:
         """Start from what the application saved or from a snapshot, whichever is later."""
@@ -69,7 +73,14 @@ class Machine:
                 if self._may_save:
                     self._save(flush=False)
             finally:
-                app.close()
+                self._close(app)
+
+    def _close(self, app: DurableStateMachine) -> None:
+        try:
+            app.close()
+        except OSError as error:
+            if self._may_save:  # Else it is being erased, or this would hide the first failure.
+                raise _cannot_save(error) from error
 
     def _adopt(self, executor: Executor) -> None:
         self._executor = executor
@@ -91,5 +102,5 @@ class Machine:
             if flush:
                 app.flush()
         except OSError as error:
-            raise Halt(f"the application cannot save: {error}. Mend that and restart") from error
+            raise _cannot_save(error) from error
         self._may_save = True

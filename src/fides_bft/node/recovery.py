@@ -50,10 +50,12 @@ def check_state(
     genesis: Genesis, disk: Disk, journal: Journal, shelf: Shelf, progress: Progress
 ) -> None:
     """Refuse a state that the log cannot bring up to date, if no peer can be relied on to."""
+    if genesis.committee.faults > 0:
+        return
+    if progress.cursor.anchor > journal.top:  # A commit is synced before any state rests on it.
+        raise beyond_repair(genesis, f"{disk.describe('log-*')} is cut short or an old copy")
     reached = journal.floor <= max(0, progress.cursor.anchor - genesis.horizon_rounds)
-    if genesis.committee.faults == 0 and (
-        not reached or (genesis.origin and not progress.position)
-    ):
+    if not reached or (genesis.origin and not progress.position):
         cause = shelf.damage[0] if shelf.damage else f"{disk.describe('snapshot-*')} is missing"
         raise beyond_repair(genesis, cause)
 

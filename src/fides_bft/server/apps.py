@@ -5,6 +5,7 @@ import inspect
 import shutil
 import sys
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from logging import Logger
 from pathlib import Path
 
@@ -67,9 +68,10 @@ class FolderApps:
             try:
                 if notes := app.open(self._directory):
                     return app, notes
-                app.close()
             except OSError as error:
                 self._logger.warning("rebuilding the state, since it does not open: %s", error)
+            with suppress(Exception):  # Even half open, it may hold a lock that the next one needs.
+                app.close()
         return self.blank(), {}
 
     def blank(self) -> StateMachine:
