@@ -72,6 +72,7 @@ def restore(
     """Make a new cluster, with new keys, that starts from a backup."""
     from fides_bft.cluster import founding
     from fides_bft.cluster.restore import open_backup
+    from fides_bft.codec import printable
 
     with open_backup(file, signed_by) as (old, origin):
         plan = founding.Plan(
@@ -87,7 +88,8 @@ def restore(
             old.checkpoint_bytes,
         )
         cluster = founding.found(folder, plan, origin)
-    print(f"Restored commit {origin.position} of cluster {old.id.hex()}, which runs {old.app}.")
+    app = printable(old.app)
+    print(f"Restored commit {origin.position} of cluster {old.id.hex()}, which runs {app}.")
     _announce(folder, cluster)
 
 

@@ -95,7 +95,8 @@ class _Collector:
             await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _collect(self) -> Download:
-        give_up_s, poll_s = time.monotonic() + limits.BACKUP_PATIENCE_S, 0.0
+        linked_s = time.monotonic()
+        give_up_s, poll_s = linked_s + limits.BACKUP_PATIENCE_S, 0.0
         while True:
             now_s = time.monotonic()
             while self._accepted:
@@ -109,6 +110,10 @@ class _Collector:
                     return download
                 if request := download.poll(self._heard, now_s):
                     self._links[request[0]].send(request[1])
+            if self._links:
+                linked_s = now_s
+            elif now_s - linked_s > (timeout_s := self._settings.timeout_s):
+                raise FidesError(f"no replica has answered for {timeout_s:g} s: see `fides status`")
             if now_s > give_up_s:
                 raise FidesError(
                     f"no signed snapshot came for {limits.BACKUP_PATIENCE_S:g} s:"

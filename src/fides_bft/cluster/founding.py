@@ -4,7 +4,7 @@ import math
 import os
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -53,19 +53,21 @@ class Origin:
 def found(folder: Path, plan: Plan, origin: Origin | None = None) -> Cluster:
     """Make the whole cluster in `folder`, or leave nothing behind."""
     rule_named(plan.ordering)
-    existed = folder.exists()
-    if existed and (not folder.is_dir() or any(folder.iterdir())):
+    missing = [path for path in (folder, *folder.parents) if not path.exists()]
+    if not missing and (not folder.is_dir() or any(folder.iterdir())):
         raise ConfigError(f"{folder} exists and is not empty: choose a new folder")
     folder.mkdir(parents=True, exist_ok=True)
     try:
         cluster = _found(folder, plan, origin)
-        for path in (*folder.rglob("*"), folder, folder.resolve().parent):
+        parents = [path.resolve().parent for path in missing or [folder]]
+        for path in (*folder.rglob("*"), folder, *parents):
             sync_path(path)
     except BaseException:
         for path in folder.iterdir():
             shutil.rmtree(path) if path.is_dir() else path.unlink()
-        if not existed:
-            folder.rmdir()
+        for path in missing:
+            with suppress(OSError):  # Something else may have come to use a parent.
+                path.rmdir()
         raise
     return cluster
 
