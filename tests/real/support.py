@@ -59,9 +59,9 @@ def wait_for(condition, what, patience_s=PATIENCE_S):
     return value
 
 
-def status(folder):
+def status(folder, timeout_s=5):
     """What `fides status --json` prints, without the cost of a process."""
-    return asyncio.run(reports.status(Settings.load(folder, None, 5)))
+    return asyncio.run(reports.status(Settings.load(folder, None, timeout_s)))
 
 
 def wait_until_level(folder, indices=None):
@@ -85,10 +85,11 @@ def _environment(extra):
     return os.environ | {name: str(value) for name, value in (extra or {}).items()}
 
 
-def fides(*arguments, exits=0, env=None, cwd=None):
-    """Run the command to its end, and check its exit status."""
+def fides(*arguments, exits=0, env=None, cwd=None, file_bytes=None):
+    """Run the command to its end, and check its exit status. No file can grow past `file_bytes`."""
+    limit = ["sh", "-c", f'ulimit -f {file_bytes // 512}; exec "$@"', "sh"] if file_bytes else []
     result = subprocess.run(
-        [*FIDES, *map(str, arguments)],
+        [*limit, *FIDES, *map(str, arguments)],
         stdin=subprocess.DEVNULL,
         capture_output=True,
         encoding="utf-8",
@@ -210,3 +211,7 @@ def descendants(pid):
 
 def wait_until_ended(pids):
     wait_for(lambda: not any(map(is_alive, pids)), f"the processes {pids} to end")
+
+
+def resident_bytes(pid):
+    return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
