@@ -1,0 +1,159 @@
+"""The frame reader, every decoder behind it, and the node behind those."""
+
+from collections import Counter, defaultdict
+from contextlib import suppress
+from random import Random
+from typing import get_args
+
+import pytest
+
+from fides_bft import codec, framing, limits
+from fides_bft.enclave import calls
+from fides_bft.errors import ProtocolError, Rejected
+from fides_bft.net import messages
+from fides_bft.node.ports import PeerMessage
+from fides_bft.replica import requests
+from fides_bft.sim.host import Host
+from fides_bft.sim.simulation import play
+from tests.fuzz.mutation import run_until, seeded, small_cluster, spoil_bytes, spoil_encoded
+
+FROM_PEER = codec.Decoder(PeerMessage)
+DECODERS = [
+    FROM_PEER,
+    messages.TO_DIALLER,
+    messages.HELLO,
+    messages.FROM_CLIENT,
+    messages.TO_CLIENT,
+    requests.OUTCOME,
+    requests.COMMANDS,
+    codec.Decoder(calls.Question),
+    codec.Decoder(calls.Response),
+]
+KEY = bytes(range(32))
+OUTSIDE_THE_SIMULATOR = [
+    messages.Challenge(KEY),
+    messages.Hello(KEY, KEY, KEY[:16], 2 * KEY),
+    messages.Position(7),
+    messages.Goodbye("why"),
+    messages.Declined(KEY, "why"),
+    messages.Ping(),
+    messages.GetReport(),
+    messages.Report(0, 9, 7, KEY, "why"),
+    messages.GetHoldings(),
+    requests.Outcome([b"result", requests.Failure(requests.Cause.FAILED, "why")]),
+    [b"one", b"two"],
+    calls.Deal((calls.Identity(KEY, KEY),)),
+    calls.Found(KEY, (calls.Dealing(KEY, (KEY,), 2 * KEY),)),
+    calls.Answer(None, (1, 2)),
+]
+
+
+@pytest.fixture
+def seen(monkeypatch):
+    """What simulated hosts send and are sent, by type."""
+    seen = defaultdict(list)
+
+    def tap(name, argument):
+        method = getattr(Host, name)
+
+        def record(host, *arguments):
+            seen[type(arguments[argument])].append(arguments[argument])
+            return method(host, *arguments)
+
+        monkeypatch.setattr(Host, name, record)
+
+    for name, argument in [("transmit", 1), ("submit", 0), ("reply", 1), ("call_enclave", 0)]:
+        tap(name, argument)
+    return seen
+
+
+def provoke_every_message(stage, seen):
+    """Leave a replica far behind, until it has begun to take a snapshot."""
+    *peers, laggard = stage.hosts
+    laggard.crash(cut_power=False)
+    run_until(stage, lambda: all(p.node.checkpoints.holdings().floor > 16 for p in peers))
+    laggard.start()
+    run_until(stage, lambda: seen.keys() >= set(get_args(PeerMessage)))
+
+
+def spoil(random, message):
+    return random.choice((spoil_bytes, spoil_encoded, spoil_encoded))(random, codec.encode(message))
+
+
+def read_frames(random, stream):
+    """The bodies up to the first refusal, with the stream cut up at random."""
+    reader, bodies = framing.FrameReader(limits.FRAME_BYTES), []
+    with suppress(ProtocolError):
+        while stream:
+            size = random.choice((1, 5, 100, 10_000))
+            reader.feed(stream[:size])
+            stream = stream[size:]
+            bodies += iter(reader.next, None)
+    return bodies
+
+
+def framed(body):
+    return framing.HEADER.pack(framing.VERSION, len(body)) + body
+
+
+@seeded
+def test_any_stream_gives_its_own_frames_and_sound_messages_or_is_refused(seed, seen):
+    random, stage = Random(seed), small_cluster(seed)
+    provoke_every_message(stage, seen)
+    kinds = [*seen.values(), *([message] for message in OUTSIDE_THE_SIMULATOR)]
+    decoded = Counter()
+    for _ in range(1000):
+        sent = [spoil(random, random.choice(random.choice(kinds))) for _ in range(3)]
+        stream = b"".join(map(framed, sent))
+        assert read_frames(random, stream) == sent
+        stream = spoil_bytes(random, stream)
+        bodies = read_frames(random, stream)
+        assert stream.startswith(b"".join(map(framed, bodies)))
+        for body in sent + bodies:
+            for index, decoder in enumerate(DECODERS):
+                with suppress(ProtocolError):
+                    message = codec.decode(decoder, body)
+                    decoded[index] += 1
+                    assert decoder.decode(codec.encode(message)) == message
+    assert len(decoded) == len(DECODERS)
+
+
+@pytest.mark.parametrize(
+    "body",
+    [b"\x91" * 100_000, b"\xdd\xff\xff\xff\xff", b"\x92\xa4Ping" + b"\x91" * 100_000],
+    ids=["deep", "long", "deep in an unknown field"],
+)
+def test_a_few_bytes_cannot_ask_for_much_stack_or_memory(body):
+    for decoder in DECODERS:
+        with pytest.raises(ProtocolError):
+            codec.decode(decoder, body)
+
+
+@seeded
+def test_whatever_one_peer_and_the_clients_send_the_others_agree_and_go_on(seed, seen):
+    random, stage = Random(seed), small_cluster(seed, hostile=1)
+    hostile, *correct = stage.hosts
+    delivered = Counter()
+
+    def meddle():
+        kinds = [kind for kind in (*get_args(PeerMessage), requests.Request) if kind in seen]
+        for kind in 2 * kinds:
+            original, host = random.choice(seen[kind][-20:]), random.choice(correct)
+            decoder = requests.REQUEST if kind is requests.Request else FROM_PEER
+            try:
+                message = codec.decode(decoder, spoil(random, original))
+            except ProtocolError:
+                continue
+            if kind is not requests.Request:
+                host.receive(hostile, message)
+            elif host.node and message != original:
+                with pytest.raises(Rejected):
+                    host.node.submit(message)
+            delivered[kind] += 1
+        stage.world.after(stage.network.mean_delay_s / 2, meddle)
+
+    meddle()
+    provoke_every_message(stage, seen)
+    result = play(stage)
+    assert result.failure is None
+    assert delivered.keys() > set(get_args(PeerMessage)) and result.marks["refused message"]
