@@ -31,7 +31,7 @@ def test_help_lists_the_commands_and_the_version_is_shown():
         ("init new --client bob", "read, write, admin", "fides init --help"),
         ("init new --client ../bob:read", "letters, digits", "fides init --help"),
         ("bench --batch 0", "--batch", "fides bench --help"),
-        ("sim --crashed 2", "at most 1", "fides sim --help"),
+        ("sim --crashed 2", "3 replicas survive", "fides sim --help"),
     ],
 )
 def test_wrong_usage_exits_with_2_and_says_what_is_wrong(tmp_path, line, cause, remedy):

@@ -7,7 +7,7 @@ from unittest import mock
 import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from fides_bft import Context, DurableStateMachine, Rejected, limits
 from fides_bft.kv import calls, machine
@@ -66,6 +66,13 @@ class Model(RuleBasedStateMachine):
     def apply(self, command):
         return self.store.apply(command, CONTEXT)
 
+    @initialize(pairs=st.dictionaries(keys, values, min_size=5))
+    def start_with_pairs_saved_and_sorted(self, pairs):
+        self.put_many(pairs)
+        self.scan(b"")
+        if self.durable:
+            self.save({}, flush=False)
+
     @rule(pairs=st.lists(st.tuples(keys, values), max_size=5))
     def put_many(self, pairs):
         self.apply(calls.put_many(pairs))
@@ -107,6 +114,11 @@ class Model(RuleBasedStateMachine):
         ]
         found = calls.to_values(self.store.query(calls.get_many(asked), CONTEXT))
         assert found == list(map(self.pairs.get, asked))
+
+    @precondition(lambda self: self.durable)
+    @invariant()
+    def a_scan_merges_what_is_saved_with_what_is_not(self):
+        self.scan(b"")
 
     @precondition(lambda self: self.durable)
     @rule(notes=st.dictionaries(keys, st.none() | values, max_size=2), flush=st.booleans())
@@ -159,6 +171,7 @@ TestTheDiskStoreIsADict.settings = TestTheMemoryStoreIsADict.settings = settings
     derandomize=True,
     database=None,
     deadline=None,
+    report_multiple_bugs=False,
     max_examples=40,
     stateful_step_count=40,
     suppress_health_check=[HealthCheck.too_slow],
