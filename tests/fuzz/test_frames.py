@@ -8,6 +8,7 @@ from typing import get_args
 import pytest
 
 from fides_bft import codec, framing, limits
+from fides_bft.consensus.messages import Fetched
 from fides_bft.enclave import calls
 from fides_bft.errors import ProtocolError, Rejected
 from fides_bft.net import messages
@@ -72,6 +73,7 @@ def provoke_every_message(stage, seen):
     *peers, laggard = stage.hosts
     laggard.crash(cut_power=False)
     run_until(stage, lambda: all(p.node.checkpoints.holdings().floor > 16 for p in peers))
+    seen.pop(Fetched, None)  # Sent again, old ones could spare it the snapshot.
     laggard.start()
     run_until(stage, lambda: seen.keys() >= set(get_args(PeerMessage)))
 
