@@ -12,6 +12,8 @@ from fides_bft.errors import ProtocolError
 T = TypeVar("T")
 
 Count = Annotated[int, Meta(ge=0, le=2**62)]
+Index = Annotated[int, Meta(ge=0, lt=limits.MEMBERS)]
+"""A member's place in the list. Masks are shifted by it, so it must be small."""
 Digest = Annotated[bytes, Meta(min_length=32, max_length=32)]
 PublicKey = Digest
 Signature = Annotated[bytes, Meta(min_length=64, max_length=64)]
@@ -20,8 +22,12 @@ Mask = Annotated[bytes, Meta(max_length=limits.MEMBERS // 8)]
 Reason = Annotated[str, Meta(max_length=limits.REASON_CHARS)]
 
 
-class Record(msgspec.Struct, frozen=True, array_like=True, gc=False):
-    """An immutable value, encoded as an array. A later format may append fields with defaults."""
+class Record(msgspec.Struct, frozen=True, array_like=True, gc=False, forbid_unknown_fields=True):
+    """An immutable value, encoded as an array.
+
+    Digests and signatures cover that encoding, so a later format adds types and leaves these be.
+    Extra fields are refused, since skipping a deeply nested one succeeds or fails by stack depth.
+    """
 
 
 class Message(Record, frozen=True, tag=True):

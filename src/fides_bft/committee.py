@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from fides_bft import crypto
-from fides_bft.codec import Count, Digest, Mask, Record, Signature, unpack_mask
+from fides_bft.codec import Count, Digest, Index, Mask, Record, Signature, unpack_mask
 
 
 class Stamp(Record, frozen=True):
@@ -15,7 +15,7 @@ class Stamp(Record, frozen=True):
 
     epoch: Count
     round: Count
-    source: Count
+    source: Index
     parents: Mask
     parents_digest: Digest
     body_digest: Digest

@@ -73,7 +73,10 @@ STRANGERS = 128
 """Clients' links, and links yet to say hello. With the peers' they fit in 1,024 open files."""
 
 BACKLOG_BYTES = 8 * MIB
-"""Requests waiting for a vertex. Past it the replica stops reading from its clients."""
+BACKLOG_MAX_BYTES = 32 * MIB
+"""Requests waiting for a vertex. Past the first, each link is paused after one more request. Past
+the second, requests are declined, since every new link would add one.
+"""
 
 PROPOSAL_BYTES = MIB
 """Payload that a replica puts in one vertex, unless one request is larger. Keeps commits short."""

@@ -3,7 +3,7 @@
 import pytest
 from msgspec.structs import replace
 
-from fides_bft import limits
+from fides_bft import codec, limits
 from fides_bft.consensus.fetcher import Archive, serve
 from fides_bft.consensus.messages import Conflict, Fetch, Fetched, Proposal, Status, Watermark
 from fides_bft.consensus.vertex import Body, Vertex
@@ -86,6 +86,22 @@ def test_waiting_vertices_are_bounded_for_each_author():
     assert len(watcher.feed([dag["9c"]]).core.waiting) == limits.WAITING_VERTICES + 1
 
 
+def test_a_full_waiting_room_keeps_what_is_nearest_to_joining():
+    dag = Signed(full_rounds(1, limits.WAITING_VERTICES + 20, "bc"))
+    watcher = Watcher(dag).feed(v for v in dag if v.stamp.source == 1 and v.stamp.round > 5)
+    assert watcher.feed([dag["2b"], dag["1b"], dag["1c"]]).core.dag.top == 2
+
+
+def test_a_source_too_large_to_shift_by_does_not_decode():
+    vertex = Signed("1 b")["1b"]
+    for bad in (
+        replace(vertex, stamp=replace(vertex.stamp, round=0, source=2**62)),
+        replace(vertex, body=Body(0, ((0, 2**62),), ())),
+    ):
+        with pytest.raises(ProtocolError, match="malformed"):
+            codec.decode(codec.Decoder(Vertex), codec.encode(bad))
+
+
 def test_two_vertices_for_one_round_are_kept_as_proof():
     dag = Signed("1 b c")
     twin = dag.sign(1, "b", "", Body(1, (), ()), Enclave(dag.stage.sealed[1]))
@@ -145,7 +161,7 @@ def test_a_starting_replica_waits_for_every_peer_and_then_settles_for_a_quorum()
 
 @pytest.mark.parametrize("watermark", [None, 1])
 def test_a_replica_with_a_lost_or_old_log_hears_everyone_and_sits_out(watermark):
-    dag = Signed(full_rounds(1, 3) + full_rounds(4, 4, "bc"))
+    dag = Signed(full_rounds(1, 3) + full_rounds(4, 5, "bc"))
     watcher = Watcher(dag, watermark=watermark)
     watcher.core.roll_call.begin(0.0)
     watcher.core.backlog.add(b"request")
@@ -153,8 +169,8 @@ def test_a_replica_with_a_lost_or_old_log_hears_everyone_and_sits_out(watermark)
     watcher.feed(v for v in dag if v.stamp.round < 3).poll(after_s=60)
     assert watcher.core.roll_call.signed is None
     watcher.feed([status(dag["3c"], dag["3a"])], peer=2)
-    assert Watermark(4) in watcher.records and not watcher.sent(Vertex)
-    assert list(map(name, watcher.feed(dag).poll(after_s=1).proposed())) == ["5a"]
+    assert Watermark(5) in watcher.records and not watcher.sent(Vertex)
+    assert list(map(name, watcher.feed(dag).poll(after_s=1).proposed())) == ["6a"]
 
 
 def test_a_peer_cannot_make_a_replica_doubt_its_log_without_a_signature():

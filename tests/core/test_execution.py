@@ -1,6 +1,7 @@
 """Executing commits: authorisation, at-most-once, failures and agreed time."""
 
 import pytest
+from msgspec import msgpack
 from msgspec.structs import replace
 
 from fides_bft import Rejected, codec, crypto, limits
@@ -54,8 +55,9 @@ def commit(*entries, clocks=(0,)):
 
 
 def run(executor, *entries, **options):
-    replies = executor.execute(commit(*entries, **options)).replies
-    return [OUTCOME.decode(reply.outcome) for _, reply in replies]
+    replies = []
+    executor.execute(commit(*entries, **options), lambda _, reply: replies.append(reply))
+    return [OUTCOME.decode(reply.outcome) for reply in replies]
 
 
 @pytest.fixture
@@ -74,8 +76,9 @@ def executor():
         request(b"x", cluster=bytes(32)),
         request(b"xyzzy").replace(b"xyzzy", b"plugh"),
         request(bytes(limits.REQUEST_BYTES)),
+        codec.encode([*msgpack.decode(request(b"x")), [[["unsigned"]]]]),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_what_a_lying_proposer_slips_in_is_not_applied_and_harms_nothing(executor, entry):
     assert [outcome.results for outcome in run(executor, entry, request(b"good"))] == [[b"1"]]
@@ -145,6 +148,13 @@ def test_a_failure_of_the_machine_halts_the_replica_without_an_answer(executor):
     with pytest.raises(Halt, match=r"commit 1 .*disk on fire"):
         run(executor, request(b"disk"))
     assert executor.progress.position == 0
+
+
+def test_each_reply_leaves_before_the_next_request_runs(executor):
+    applied = []
+    both = commit(request(b"x"), request(b"y"))
+    executor.execute(both, lambda *_: applied.append(len(executor.app.entries)))
+    assert applied == [1, 2]
 
 
 def test_a_reader_may_query(executor):

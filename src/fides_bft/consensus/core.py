@@ -23,7 +23,7 @@ from fides_bft.consensus.messages import (
 )
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.pacer import Pacer
-from fides_bft.consensus.roll_call import RollCall
+from fides_bft.consensus.roll_call import MARGIN_ROUNDS, RollCall
 from fides_bft.consensus.rules import Rule
 from fides_bft.consensus.vertex import Body, Vertex
 from fides_bft.consensus.waiting import WaitingRoom
@@ -250,7 +250,7 @@ class Consensus:
                 self._ask(last.call, last.body)
                 return
             # A peer that sits out some rounds needs the rest of us to make them.
-            low, high = self.dag.quorum_round, self._highest_round + 1
+            low, high = self.dag.quorum_round, self._highest_round + MARGIN_ROUNDS
             wanted = any(low < theirs <= high for theirs in self._peers_signed)
             round = self.pacer.next_round(signed, self.has_work or wanted, now_s)
             if round is not None and not self.is_behind:

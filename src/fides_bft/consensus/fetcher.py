@@ -45,7 +45,7 @@ class Fetcher:
         self._claimants: set[int] = set()
         self._relied_on = self._peers[0]
         self._relied_until_s = 0.0
-        self._suspect: Place | None = None
+        self._doubted = 0
         self.deadline_s = math.inf
 
     def claim(self, peer: int, claim: Claim) -> None:
@@ -56,7 +56,7 @@ class Fetcher:
 
     def doubt_parents_of(self, vertex: Vertex) -> None:
         """Fetch this vertex's parents again: one of them has a twin, and we want the proof."""
-        self._suspect = vertex.place
+        self._doubted = vertex.stamp.round - 1
 
     def answered(self, peer: int, fetched: Fetched, now_s: float) -> None:
         state = self._peers[peer]
@@ -105,13 +105,10 @@ class Fetcher:
             state.began_s = now_s
         state.asked_s, state.answered = now_s, False
         start = max(state.resume, (self._dag.floor + 1, 0))
-        rounds = range(start[0], max(self._dag.top, self._waiting.top) + 1)[: limits.FETCH_ROUNDS]
-        return Fetch(start, tuple(pack_mask(self._have(round)) for round in rounds))
-
-    def _have(self, round: int) -> int:
-        if self._suspect and round == self._suspect[0] - 1:
-            return 0
-        return self._dag.mask(round) | self._waiting.mask(round)
+        waiting = self._waiting.masks()
+        rounds = range(start[0], max([self._dag.top, *waiting]) + 1)[: limits.FETCH_ROUNDS]
+        have = (0 if r == self._doubted else self._dag.mask(r) | waiting[r] for r in rounds)
+        return Fetch(start, tuple(map(pack_mask, have)))
 
     def _unmet(self, claim: Claim) -> bool:
         return self._dag.lacks(claim.round, claim.mask) or self._dag.cursor.anchor < claim.anchor

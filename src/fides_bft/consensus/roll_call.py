@@ -4,15 +4,17 @@ A sealed enclave resumes from its host's log. If that log is lost, damaged or an
 replica could sign a round twice, so it hears from its peers before its first proposal.
 
 Usually they show nothing past the log, and it goes on. Otherwise it trusts the log no longer. Any
-round it signed rests on a quorum in the round before, which holds another correct member. So once
-*every* peer has shown the highest vertex it knows, the round after the highest of those is the
-last that it can have signed. It sits out until then.
+round r that it signed rests on a quorum of round r-1, which holds another correct member's vertex.
+That member has synced the vertex's parents, of round r-2, though perhaps not its own signature. So
+once *every* peer has shown the highest vertex it knows, the replica sits out two rounds past those.
 """
 
 import math
 
 from fides_bft import limits
 from fides_bft.committee import Committee
+
+MARGIN_ROUNDS = 2
 
 
 class RollCall:
@@ -54,4 +56,4 @@ class RollCall:
                 impatient and len(self._heard) >= self._committee.quorum - 1
             )
         elif everyone and sum(self._heard.values()) >= self._committee.quorum:
-            self.signed, self.finished = highest_round + 1, True
+            self.signed, self.finished = highest_round + MARGIN_ROUNDS, True

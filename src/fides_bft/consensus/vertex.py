@@ -1,11 +1,11 @@
 """A vertex: a stamp that its author's enclave signed, and the body that the stamp covers."""
 
 from fides_bft import crypto, limits
-from fides_bft.codec import Count, Message, Record
+from fides_bft.codec import Count, Index, Message, Record
 from fides_bft.committee import Committee, Stamp
 from fides_bft.errors import ProtocolError
 
-Place = tuple[Count, Count]
+Place = tuple[Count, Index]
 """A round and a source. The counter makes it the name of at most one vertex."""
 
 

@@ -1,6 +1,6 @@
 """What a host may ask of its enclave, and the answers."""
 
-from fides_bft.codec import Count, Digest, Message, PublicKey, Signature
+from fides_bft.codec import Count, Digest, Index, Message, PublicKey, Signature
 from fides_bft.committee import Stamp
 
 COIN_DEPTH = 3
@@ -21,7 +21,7 @@ class Call(Message, frozen=True):
 
 class Answer(Message, frozen=True):
     stamp: Stamp | None
-    leaders: tuple[Count, ...]
+    leaders: tuple[Index, ...]
 
 
 class Identity(Message, frozen=True):
@@ -55,7 +55,7 @@ class Ready(Message, frozen=True):
     """The enclave is founded, and signs as this member of this committee."""
 
     domain: Digest
-    member: Count
+    member: Index
 
 
 class Refusal(Message, frozen=True):

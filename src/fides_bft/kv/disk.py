@@ -5,6 +5,7 @@ and memtables reach the disk in order, so a crash leaves the state as of some sa
 """
 
 import heapq
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -46,6 +47,8 @@ class DiskKeyValue(KeyValue, DurableStateMachine):
         self._unsaved: dict[bytes, bytes] = {}
         self._deleted: set[bytes] = set()
         """Keys to remove, unless they are in `_unsaved` again."""
+        self._overlay: tuple[set[bytes], list[Pair]] | None = None
+        """Both of those as a scan needs them, until the next write."""
 
     def open(self, directory: Path) -> Mapping[bytes, bytes]:
         self._directory = directory
@@ -95,17 +98,21 @@ class DiskKeyValue(KeyValue, DurableStateMachine):
 
     def put(self, pairs: dict[bytes, bytes]) -> None:
         self._unsaved.update(pairs)
+        self._overlay = None
 
     def delete(self, key: bytes) -> None:
         self._unsaved.pop(key, None)
         self._deleted.add(key)
+        self._overlay = None
 
     def pairs_from(self, start: bytes) -> Iterator[Pair]:
         stored = ((key[1:], value) for key, value in self._stored(_DATA + start))
         if not self._unsaved and not self._deleted:
             return stored
-        hidden = self._deleted | self._unsaved.keys()
-        newer = sorted(pair for pair in self._unsaved.items() if pair[0] >= start)
+        if self._overlay is None:
+            self._overlay = self._deleted | self._unsaved.keys(), sorted(self._unsaved.items())
+        hidden, pairs = self._overlay
+        newer = map(pairs.__getitem__, range(bisect_left(pairs, (start,)), len(pairs)))
         return heapq.merge((pair for pair in stored if pair[0] not in hidden), newer)
 
     def frozen_pairs(self) -> Iterator[Pair]:

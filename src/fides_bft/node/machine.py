@@ -6,7 +6,7 @@ from fides_bft.consensus.ordering import Commit
 from fides_bft.errors import FidesError, Halt
 from fides_bft.node.ports import Ports
 from fides_bft.replica.audit import Audit
-from fides_bft.replica.executor import Executed, Executor, Progress
+from fides_bft.replica.executor import Executed, Executor, Progress, Send
 from fides_bft.storage.shelf import Certified, Shelf
 from fides_bft.storage.snapshots import Damaged
 
@@ -35,9 +35,9 @@ class Machine:
     def app(self) -> StateMachine:
         return self._executor.app
 
-    def execute(self, commit: Commit) -> Executed:
+    def execute(self, commit: Commit, send: Send) -> Executed:
         self._may_save = False
-        executed = self._executor.execute(commit)
+        executed = self._executor.execute(commit, send)
         self._may_save = True
         self.audit.record(self.progress.digest)
         volume_bytes = self.progress.volume_bytes

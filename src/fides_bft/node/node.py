@@ -85,7 +85,7 @@ class Node:
             for source in bits(self._journal.sources(round)):
                 if vertex := self._journal.read((round, source)):
                     self.consensus.replay(vertex)
-            if round % _REPLAY_ROUNDS == 0 or round == self._journal.top:
+            if self.consensus.waiting or round % _REPLAY_ROUNDS == 0 or round == self._journal.top:
                 while self._run_batches(0.0, 0):
                     pass
 
@@ -131,6 +131,8 @@ class Node:
         requests.authorise(request, request.statement(self._genesis.id), self._genesis)
         if hindrance := self._hindrance():
             raise Rejected(hindrance)
+        if self.consensus.backlog.weight_bytes >= limits.BACKLOG_MAX_BYTES:
+            raise Rejected(f"overloaded: {limits.BACKLOG_MAX_BYTES} bytes of requests are waiting")
         self.consensus.backlog.add(codec.encode(request))
 
     def step(self, now_s: float, clock_ms: int) -> float:
@@ -175,10 +177,8 @@ class Node:
 
     def _execute(self, commit: Commit) -> None:
         before = self.progress
-        executed = self._machine.execute(commit)
-        for route, reply in executed.replies:
-            self._outbox.reply(route, reply)
-        for error in executed.errors:
+        executed = self._machine.execute(commit, self._outbox.reply)
+        if error := executed.error:
             position = self.progress.position
             self._ports.logger.error("a command of commit %d failed", position, exc_info=error)
         self._outbox.committed(commit, self.progress)

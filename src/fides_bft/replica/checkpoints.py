@@ -60,7 +60,8 @@ class Certificate(Record, frozen=True):
     def is_valid(self, genesis: Genesis) -> bool:
         signers, statement = bits(unpack_mask(self.signers)), self.checkpoint.statement(genesis)
         return (
-            len(signers) == len(self.signatures) > genesis.committee.faults
+            self.checkpoint.epoch == genesis.committee.epoch
+            and len(signers) == len(self.signatures) > genesis.committee.faults
             and signers[-1] < len(genesis.members)
             and all(
                 crypto.verify(genesis.members[signer].key, statement, signature)

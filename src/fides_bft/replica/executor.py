@@ -5,7 +5,7 @@ commits alone.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
 from fides_bft import codec, crypto, limits
@@ -21,6 +21,7 @@ from fides_bft.replica.requests import Cause, Failure, Kind, Outcome, Reply, Req
 
 Route = tuple[bytes, bytes]
 """A client's key and session."""
+Send = Callable[[Route, Reply], None]
 
 
 class Progress(Record, frozen=True):
@@ -40,9 +41,8 @@ _PROGRESS = codec.Decoder(Progress)
 
 @dataclass(slots=True)
 class Executed:
-    replies: list[tuple[Route, Reply]] = field(default_factory=list)
-    errors: list[Exception] = field(default_factory=list)
-    """The first thing that the application raised for each request, for its author to read."""
+    error: Exception | None = None
+    """The first thing that the application raised, for its author to read."""
     wants_checkpoint: bool = False
 
 
@@ -74,7 +74,8 @@ class Executor:
         unsaved[_PROGRESS_NOTE] = codec.encode(self.progress)
         return unsaved
 
-    def execute(self, commit: Commit) -> Executed:
+    def execute(self, commit: Commit, send: Send) -> Executed:
+        """Each reply is sent as it is made: together they can be far larger than the commit."""
         before, committee = self.progress, self._genesis.committee
         clocks_ms = list(before.clocks_ms or [0] * committee.size)
         volume_bytes = before.volume_bytes
@@ -85,37 +86,38 @@ class Executor:
         time_ms = max(before.time_ms, sorted(clocks_ms)[-1 - committee.faults])
 
         position, executed = before.position + 1, Executed()
+        order = [(v.stamp.round, v.stamp.source, v.stamp.body_digest) for v in commit.vertices]
+        digest = crypto.digest("commit", self._genesis.id, before.digest, order)
         for vertex in commit.vertices:
             for entry in vertex.body.payload:
-                self._execute_entry(entry, position, time_ms, executed)
-
-        order = [(v.stamp.round, v.stamp.source, v.stamp.body_digest) for v in commit.vertices]
-        outcomes = [reply.outcome for _, reply in executed.replies]
-        digest = crypto.digest("commit", self._genesis.id, before.digest, order, outcomes)
+                if answered := self._execute_entry(entry, position, time_ms, executed):
+                    digest = crypto.digest("result", digest, answered[1].outcome)
+                    send(*answered)
         self.progress = Progress(
             position, digest, time_ms, tuple(clocks_ms), volume_bytes, commit.cursor
         )
         return executed
 
-    def _execute_entry(self, entry: bytes, position: int, time_ms: int, executed: Executed) -> None:
+    def _execute_entry(
+        self, entry: bytes, position: int, time_ms: int, executed: Executed
+    ) -> tuple[Route, Reply] | None:
         try:
             request = codec.decode(requests.REQUEST, entry)
         except ProtocolError:
-            return  # Only a lying proposer includes this, and there is nobody to answer.
+            return None  # Only a lying proposer includes this, and there is nobody to answer.
         statement = request.statement(self._genesis.id)
         request_id = requests.request_id(statement, request.signature)
         try:
             client = requests.authorise(request, statement, self._genesis)
         except Rejected:
-            return  # Likewise: a correct one refuses it at the door.
+            return None  # Likewise: a correct one refuses it at the door.
         context = Context(position, client.name, time_ms)
         if request.kind == Kind.QUERY:
             # Answering twice does no harm, so queries need no record.
             outcome = self._run(self.app.query, request, context, executed)
         else:
             outcome = self._run_once(request, request_id, context, executed)
-        reply = Reply(request_id, position, outcome)
-        executed.replies.append(((request.client, request.session), reply))
+        return (request.client, request.session), Reply(request_id, position, outcome)
 
     def _run_once(
         self, request: Request, request_id: bytes, context: Context, executed: Executed
@@ -148,7 +150,7 @@ class Executor:
             reason = f"a request holds a list of up to {limits.REQUEST_COMMANDS} byte strings"
             return requests.refusal(Cause.REJECTED, reason)
         results: list[bytes | Failure] = []
-        room_bytes, reported = limits.RESULT_BYTES, len(executed.errors)
+        room_bytes = limits.RESULT_BYTES
         for command in commands:
             try:
                 result = handle(command, context)
@@ -166,8 +168,8 @@ class Executor:
                 failure = _failure(error)
                 results.append(failure)
                 room_bytes -= len(failure.reason.encode())
-                if failure.cause == Cause.FAILED and len(executed.errors) == reported:
-                    executed.errors.append(error)
+                if failure.cause == Cause.FAILED and executed.error is None:
+                    executed.error = error
             if room_bytes <= 0:
                 break
         return codec.encode(Outcome(results))

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 
 from fides_bft import limits
 
-_PREFIX = b"r"
+_PREFIX = b"request/"
 _HEAD = struct.Struct(">32sQ")  # The request's id and position. Its outcome follows.
 
 
@@ -25,7 +25,7 @@ class Records:
         self.notes = {key: notes[key] for key in sorted(notes) if key.startswith(_PREFIX)}
         self.unsaved: dict[bytes, bytes | None] = {}
         self._keys = {note[:32]: key for key, note in self.notes.items()}
-        self._first = int.from_bytes(next(iter(self.notes), _key(0))[1:], "big")
+        self._first = int.from_bytes(next(iter(self.notes), _key(0))[len(_PREFIX) :], "big")
         self._first_whole = self._first
         self._outcome_bytes = sum(map(len, self.notes.values())) - len(self.notes) * _HEAD.size
 

@@ -1,0 +1,59 @@
+"""Single scenarios that the swarm is unlikely to draw."""
+
+import pytest
+from msgspec.structs import replace
+
+from fides_bft import Rejected, codec, limits
+from fides_bft.replica.requests import Kind, Request
+from fides_bft.sim import Scenario
+from fides_bft.sim.simulation import play, prepare
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_wiped_replica_outwaits_a_peer_that_lost_its_last_signature(seed):
+    stage = prepare(Scenario(seed, rounds=10))
+    wiped, witness, absent = stage.hosts
+    stage.world.run(1)
+    absent.crash(cut_power=False)
+
+    def signed(host):
+        return host.node.consensus.roll_call.signed
+
+    stage.world.run(1)
+    assert stage.world.run(20, until=lambda: signed(wiped) > signed(witness))
+    truly_signed = signed(wiped)
+    witness.crash(cut_power=True)
+    wiped.crash(cut_power=True)
+    wiped.disk.replace_with({})
+    for host in stage.hosts:
+        host.start()
+    for host in (witness, absent):
+        wiped.receive(host, host.node.consensus.status_for(0))
+    wiped.node.step(stage.world.now_s, 0)
+    assert signed(wiped) >= truly_signed
+    assert play(stage).failure is None
+
+
+def test_a_replica_whose_vertices_pass_the_horizon_loses_none_of_its_clients_requests():
+    stage = prepare(Scenario(rounds=60, horizon_rounds=8))
+    stage.network.slow = {0: 20 * stage.network.mean_delay_s}
+    backlog, missed = stage.hosts[0].node.consensus.backlog, []
+    put_back = backlog.put_back
+    backlog.put_back = lambda requests: (missed.extend(requests), put_back(requests))
+    stage.hosts[1].submit = stage.hosts[2].submit = lambda request, decline: None
+    assert stage.world.run(30, until=lambda: bool(missed))
+    del stage.hosts[1].submit, stage.hosts[2].submit
+    assert play(stage).failure is None
+
+
+def test_without_a_quorum_the_backlog_stays_bounded_however_clients_reconnect():
+    stage = prepare(Scenario())
+    signer, node = stage.client_keys[0], stage.hosts[0].node
+    request = Request(
+        signer.key, bytes(16), 0, 0, Kind.APPLY, codec.encode([bytes(limits.MIB)]), b""
+    )
+    request = replace(request, signature=signer.sign(request.statement(stage.genesis.id)))
+    with pytest.raises(Rejected, match="overloaded"):
+        for _ in range(limits.BACKLOG_MAX_BYTES // limits.MIB + 1):
+            node.submit(request)
+    assert not node.has_room
