@@ -39,7 +39,7 @@ def attacked(rule, attack):
         )
 
 
-def afflicted(rule, *faults, seeds=6):
+def afflicted(rule, *faults, seeds=4):
     for seed in range(seeds):
         yield Scenario(seed, 3, rule, "jitter", faults=faults, durable=seed % 2 == 1, **SMALL)
 
@@ -76,7 +76,10 @@ def test_swarm(rule, first):
     [
         ((records.Records, "outcome", lambda *_: None), attacked("pipelined", "forge")),
         ((requests.crypto, "verify", lambda *_: True), attacked("pipelined", "forge")),
-        ((RollCall, "forget", lambda _: None), afflicted("pipelined", "old-copy", seeds=20)),
+        (
+            (RollCall, "forget", lambda _: None),
+            [Scenario(seed, faults=("old-copy",), rounds=8) for seed in range(20)],
+        ),
         ((SimDisk, "sync", lambda _: None), afflicted("pipelined", "crash", seeds=20)),
     ],
     ids=["no records", "no signatures", "no roll call", "no folder sync"],

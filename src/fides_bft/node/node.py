@@ -151,6 +151,9 @@ class Node:
         if now_s >= self._status_due_s:
             self._status_due_s = now_s + limits.STATUS_S
             self._share_status()
+        if (hindrance := self._hindrance()) != self._warned:
+            self._ports.logger.info(hindrance or "caught up")
+            self._warned = hindrance
         parts = self.consensus, self.checkpoints, self._transfer
         return now_s if more else min(self._status_due_s, *(part.deadline_s for part in parts))
 
@@ -221,10 +224,6 @@ class Node:
         self._outbox.send(None, self._machine.audit.share())
         self._outbox.send(None, self.checkpoints.holdings())
         self._machine.audit.check()  # After sharing, so that the others can tell too.
-        hindrance = self._hindrance()
-        if hindrance != self._warned:
-            self._ports.logger.info(hindrance or "caught up")
-            self._warned = hindrance
 
     def _hindrance(self) -> str | None:
         roll_call = self.consensus.roll_call

@@ -111,7 +111,8 @@ class Mischief:
     def keep_copy(self) -> None:
         """Copy a replica's data, to be put back when the faults end."""
         for host in self._victims:
-            self._old_copies.setdefault(host, (host.disk.copy(), host.apps.saves[-1:]))
+            if host not in self._old_copies or self._world.chance(0.7):
+                self._old_copies[host] = host.disk.copy(), host.apps.saves[-1:]
 
     def _mend_later(self, host: Host) -> None:
         self._later(2, 10, host.start)  # Too soon, as a supervisor would.
