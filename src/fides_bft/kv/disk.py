@@ -26,11 +26,16 @@ _RESTORE_CHUNKS = 128
 def _options() -> rocksdict.Options:
     options = rocksdict.Options(raw_mode=True)
     options.create_if_missing(True)
-    options.set_write_buffer_size(32 * limits.MIB)
-    options.set_max_write_buffer_number(4)
+    # A memtable that fits the processor's cache takes random keys twice as fast. Letting more of
+    # its small files gather before a compaction keeps the rewriting as it would have been.
+    options.set_write_buffer_size(6 * limits.MIB)
+    options.set_max_write_buffer_number(8)
+    options.set_level_zero_file_num_compaction_trigger(20)
+    options.set_level_zero_slowdown_writes_trigger(60)
+    options.set_level_zero_stop_writes_trigger(80)
     options.set_allow_concurrent_memtable_write(False)
     options.set_compression_type(rocksdict.DBCompressionType.none())
-    options.set_max_open_files(64)
+    options.set_max_open_files(160)
     options.set_keep_log_file_num(2)
     options.set_max_log_file_size(limits.MIB)
     options.set_stats_dump_period_sec(0)
