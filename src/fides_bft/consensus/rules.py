@@ -52,20 +52,30 @@ class Pipelined:
             yield Slot(round, None, (round + 3, round + 4))
 
     def fast_leader(self, cursor: Cursor) -> int:
-        """Rotate among the members whose vertices have lately been cited most."""
-        if not cursor.standing:
+        """Rotate among the members whose vertices have lately been cited most.
+
+        If some of them are carrying requests, rotate among those: an anchor's own payload commits
+        a round sooner than anyone else's.
+        """
+        scores, loads = cursor.standing[::2], cursor.standing[1::2]
+        if not scores:
             return 0
-        best = max(cursor.standing)
-        favoured = [m for m, score in enumerate(cursor.standing) if 4 * score >= 3 * best]
+        best = max(scores)
+        favoured = [member for member, score in enumerate(scores) if 4 * score >= 3 * best]
+        favoured = [member for member in favoured if loads[member]] or favoured
         return favoured[cursor.anchor % len(favoured)]
 
     def standing(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
-        """A member scores for each strong edge to it, and every commit fades older scores."""
-        scores = [score * 3 // 4 for score in cursor.standing or [0] * size]
+        """Two figures for each member, which fade with every commit: a score for the strong edges
+        to its vertices, and one for their carrying a payload.
+        """
+        standing = [figure * 3 // 4 for figure in cursor.standing or [0] * 2 * size]
         for vertex in committed:
             for member in bits(unpack_mask(vertex.stamp.parents)):
-                scores[member] += 64
-        return tuple(scores)
+                standing[2 * member] += 64
+            if vertex.body.payload:
+                standing[2 * vertex.stamp.source + 1] = 16
+        return tuple(standing)
 
 
 RULES: dict[str, Rule] = {"pipelined": Pipelined(), "waves": Waves()}
