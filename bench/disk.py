@@ -9,11 +9,10 @@ import os
 import tempfile
 from contextlib import ExitStack
 
-import uvloop
-
 from bench.common import Figures
 from fides_bft.cli.load import KEY_BYTES, VALUE_BYTES, Load, measure
 from fides_bft.limits import MIB
+from fides_bft.net import loops
 
 _LOGS = 3
 _COMMAND_BYTES = KEY_BYTES + VALUE_BYTES
@@ -34,5 +33,5 @@ def run(seconds: float) -> Figures:
             log.flush()
             os.fdatasync(log.fileno())
 
-        figures = uvloop.run(measure(lambda index: asyncio.to_thread(append, index), load))
+        figures = loops.run(measure(lambda index: asyncio.to_thread(append, index), load))
     return figures | {name: figures[name] / _LOGS for name in ("operations", "throughput")}

@@ -14,14 +14,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
-import uvloop
-
 from bench import etcd_wire as wire
 from bench.common import BenchError, Figures
 from bench.grpc_client import Channel
 from fides_bft.address import Address
 from fides_bft.cli.load import Load, measure, random_pairs
 from fides_bft.cluster.local import free_addresses
+from fides_bft.net import loops
 
 FLAGS = {
     "max-txn-ops": 10_000,
@@ -48,7 +47,7 @@ def version() -> str:
 def run(load: Load) -> Figures:
     with tempfile.TemporaryDirectory(prefix="etcd-") as name, _members(Path(name)) as addresses:
         try:
-            return uvloop.run(_drive(addresses, load))
+            return loops.run(_drive(addresses, load))
         except (BenchError, TimeoutError) as error:
             last_words = (Path(name) / "log").read_text().strip().rpartition("\n")[2]
             raise BenchError(f"etcd: {str(error) or 'timed out'}. {last_words}") from None

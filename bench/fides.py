@@ -5,8 +5,6 @@ import time
 from collections import Counter
 from contextlib import AsyncExitStack
 
-import uvloop
-
 from bench import links
 from bench.common import BenchError, Figures
 from bench.pauses import kill_figures
@@ -16,6 +14,7 @@ from fides_bft.cli.load import Load, measure, random_pairs
 from fides_bft.cli.scratch import scratch_cluster
 from fides_bft.cluster.config import Cluster
 from fides_bft.cluster.local import LocalCluster
+from fides_bft.net import loops
 
 REPLICAS = 3
 CLIENTS = 2 * REPLICAS
@@ -30,7 +29,7 @@ _Clients = dict[kv.AsyncClient, set[links.Link]]
 
 def run(load: Load, app: str = "kv", store: str = "disk") -> Figures:
     with scratch_cluster(REPLICAS, app=app, store=store) as cluster:
-        return uvloop.run(run_load(cluster.folder, app, load))
+        return loops.run(run_load(cluster.folder, app, load))
 
 
 def run_with_kill(load: Load) -> Figures:
@@ -39,7 +38,7 @@ def run_with_kill(load: Load) -> Figures:
     A client chooses its own replica and may move, so we ask the kernel where its bytes go.
     """
     with scratch_cluster(REPLICAS) as cluster:
-        return uvloop.run(_drive_and_kill(cluster, load))
+        return loops.run(_drive_and_kill(cluster, load))
 
 
 async def _drive_and_kill(cluster: LocalCluster, load: Load) -> Figures:

@@ -13,7 +13,6 @@ from typing import Annotated
 
 import psutil
 import typer
-import uvloop
 
 from bench import links, machine, report
 from bench.common import BenchError, Figures, main
@@ -23,6 +22,7 @@ from fides_bft.cli.load import Load, random_pairs
 from fides_bft.cli.scratch import scratch_cluster, wait_until_level
 from fides_bft.cluster.config import Cluster, ReplicaFolder
 from fides_bft.cluster.local import LocalCluster
+from fides_bft.net import loops
 from fides_bft.node.recovery import open_journal
 from fides_bft.storage.disk import RealDisk
 
@@ -44,7 +44,7 @@ def run(replicas: int, seconds: float) -> Figures:
             for pair in random_pairs(_WARM_UP_PUTS):
                 db.put(*pair)
         first_round, before = _totals(cluster)
-        figures = uvloop.run(run_load(cluster.folder, "kv", Load(1, 1, seconds, warm_up_s=0.0)))
+        figures = loops.run(run_load(cluster.folder, "kv", Load(1, 1, seconds, warm_up_s=0.0)))
         last_round, after = _totals(cluster)
         cluster.stop()
         overheads = _overheads(cluster, range(first_round + 1, last_round + 1))

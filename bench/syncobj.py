@@ -24,13 +24,13 @@ from importlib import metadata
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-import uvloop
 from msgspec import msgpack
 
 from bench.common import BenchError, Figures
 from fides_bft.cli.load import Load, measure, random_pairs
 from fides_bft.cluster.local import free_addresses
 from fides_bft.errors import FidesError
+from fides_bft.net import loops
 
 SETTINGS = {
     "autoTick": False,
@@ -113,7 +113,7 @@ def _node(
             node.doTick(0.05)
         if index == 0 and all(map(node.isNodeConnected, node.otherNodes)) and node.isReady():
             try:
-                parent.send(uvloop.run(_drive(node.doTick, node.put_many, load)))
+                parent.send(loops.run(_drive(node.doTick, node.put_many, load)))
             except (BenchError, FidesError) as error:
                 parent.send(str(error))
             return

@@ -9,10 +9,10 @@ from typing import Annotated, Any
 
 import msgspec
 import typer
-import uvloop
 
 from fides_bft.cli import options
 from fides_bft.cli.options import Ordering, Store
+from fides_bft.net import loops
 from soak import common, history, nemesis, stream, trial
 from soak.common import JsonFile
 from soak.trial import Record, Trial
@@ -55,7 +55,7 @@ def faults(
 
 def run_and_report(wanted: Trial, json_file: Path | None) -> None:
     with tempfile.TemporaryDirectory(prefix="fides-") as name:
-        record = uvloop.run(trial.run(wanted, Path(name)))
+        record = loops.run(trial.run(wanted, Path(name)))
         evidence = _keep(record, Path(name)) if record.failures else None
     figures = _figures(record)
     rows = [(f"faults: {kind}", count) for kind, count in figures["faults"].items()]

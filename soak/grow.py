@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-import uvloop
 
 from fides_bft import kv
 from fides_bft.cli import options
@@ -17,6 +16,7 @@ from fides_bft.cli.options import Ordering
 from fides_bft.cli.scratch import scratch_cluster, wait_until_level
 from fides_bft.cluster.local import LocalCluster
 from fides_bft.limits import MIB
+from fides_bft.net import loops
 from soak import common, usage
 from soak.common import JsonFile, SoakError
 
@@ -60,7 +60,7 @@ def grow(
     witnesses: dict[bytes, bytes] = {}
     with scratch_cluster(3, **plan) as cluster:
         for before, keys in ((0, small), (small, large)):
-            witnesses |= uvloop.run(_insert(cluster.folder, keys - before))
+            witnesses |= loops.run(_insert(cluster.folder, keys - before))
             stages.append(_measure(cluster, keys))
             with kv.Client(cluster.folder, timeout=60) as db:
                 if db.get_many(witnesses) != list(witnesses.values()):

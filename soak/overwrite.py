@@ -9,7 +9,6 @@ from dataclasses import asdict, dataclass
 from typing import Annotated
 
 import typer
-import uvloop
 
 from fides_bft import kv
 from fides_bft.cli import options
@@ -18,6 +17,7 @@ from fides_bft.cli.options import Ordering, Store
 from fides_bft.cli.scratch import scratch_cluster, wait_until_level
 from fides_bft.cluster.local import LocalCluster
 from fides_bft.limits import MIB
+from fides_bft.net import loops
 from soak import common, usage
 from soak.common import JsonFile, SoakError
 
@@ -57,7 +57,7 @@ def overwrite(
     common.check_writable(json_file)
     print(f"{'until s':>7}  {'puts/s':>9}  {'peak memory, MiB':>20}  {'peak disk, MiB':>20}")
     with scratch_cluster(3, **plan) as cluster:
-        windows = uvloop.run(_measure(cluster, keys, count, window_s))
+        windows = loops.run(_measure(cluster, keys, count, window_s))
         if len({row["digest"] for row in wait_until_level(cluster)}) > 1:
             raise SoakError("the replicas' digests differ")
     ratios, failures = judge(windows)

@@ -93,3 +93,11 @@ def test_someone_elses_log_and_a_newer_format_are_refused_by_name():
     disk.open(FIRST).write(0, header.make(MAGIC, OWNER, header.VERSION + 1))
     with pytest.raises(Halt, match="upgrade"):
         reopen(disk)
+
+
+def test_a_sealed_segment_that_lost_whole_records_at_its_end_is_damage():
+    disk, log = written([b"first", b"second"])
+    log.roll([b"two"])
+    files = disk.copy()
+    disk.replace_with(files | {FIRST: files[FIRST][: files[FIRST].index(b"first") + 5]})
+    assert reopen(disk)[2]

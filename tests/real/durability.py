@@ -95,9 +95,6 @@ class Churn:
 def rely_on(cluster, index):
     """Leave three replicas a quorum that needs this one's vertices and its answers."""
     wait_until_level(cluster.folder)
-    with connect(cluster.folder) as db:
-        for _ in range(3):  # Past the rounds that a replica sits out after losing its log.
-            db.get(b"")
     cluster.kill((index + 1) % 3)
 
 

@@ -6,6 +6,7 @@ from msgspec.structs import replace
 from fides_bft import Rejected, codec, limits
 from fides_bft.replica.requests import Kind, Request
 from fides_bft.sim import Scenario
+from fides_bft.sim.oracle import Violation
 from fides_bft.sim.simulation import play, prepare
 
 
@@ -57,3 +58,37 @@ def test_without_a_quorum_the_backlog_stays_bounded_however_clients_reconnect():
         for _ in range(limits.BACKLOG_MAX_BYTES // limits.MIB + 1):
             node.submit(request)
     assert not node.has_room
+
+
+def test_once_a_wiped_replica_is_ready_another_may_stop():
+    stage = prepare(Scenario())
+    world, wiped = stage.world, stage.hosts[2]
+    world.run(2)
+    for client in stage.clients:
+        client.is_active = False
+    world.run(5)
+    wiped.crash(cut_power=False)
+    wiped.disk.replace_with({})
+    wiped.start()
+
+    def is_ready_and_level():
+        nodes = [host.node for host in stage.hosts]
+        level = len({node.progress.position for node in nodes}) == 1
+        return level and not any(node.trouble(world.now_s) for node in nodes)
+
+    assert world.run(60, until=is_ready_and_level)
+    stage.hosts[0].crash(cut_power=False)
+    client = stage.clients[0]
+    before = client.completed
+    client.call()
+    assert world.run(60, until=lambda: client.completed > before)
+
+
+def test_a_store_from_another_cluster_is_refused():
+    stage, other = prepare(Scenario(0, durable=True)), prepare(Scenario(1, durable=True))
+    other.world.run(2)
+    other.hosts[0].node.close()
+    stage.hosts[0].crash(cut_power=False)
+    stage.hosts[0].apps.saves = other.hosts[0].apps.saves
+    with pytest.raises(Violation, match="store belongs to another cluster"):
+        stage.hosts[0].start()

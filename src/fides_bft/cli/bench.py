@@ -45,10 +45,9 @@ def bench(
     as_json: Json = False,
 ) -> None:
     """Measure random 50-byte inserts on a new local cluster, at the client."""
-    import uvloop
-
     from fides_bft.cli.load import Load
     from fides_bft.cli.scratch import scratch_cluster
+    from fides_bft.net import loops
 
     plan = {
         "app": options.one_of(app, ("kv", "null"), "--app"),
@@ -56,7 +55,7 @@ def bench(
         "ordering": options.ordering_or_default(ordering),
     }
     with scratch_cluster(replicas, **plan) as cluster:
-        figures = uvloop.run(
+        figures = loops.run(
             run_load(cluster.folder, app, Load(batch, concurrency, seconds, rate=rate))
         )
     if as_json:

@@ -86,17 +86,17 @@ def backup(
     timeout: Timeout = limits.TIMEOUT_S,
 ) -> None:
     """Save a running cluster's state, as f+1 of its members sign it."""
-    import uvloop
     from rich.console import Console
     from rich.progress import Progress
 
     from fides_bft.client.backup import back_up
     from fides_bft.client.connection import Settings
+    from fides_bft.net import loops
 
     settings, console = Settings.load(cluster, key, timeout), Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
         task = progress.add_task("Backing up", total=None)
-        checkpoint = uvloop.run(
+        checkpoint = loops.run(
             back_up(
                 settings,
                 file,

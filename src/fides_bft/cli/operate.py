@@ -70,12 +70,11 @@ def status(
     cluster: Cluster = HERE, key: Key = None, timeout: Timeout = 2.0, as_json: Json = False
 ) -> None:
     """Show how each replica stands. Exits with 0 only if a quorum can commit."""
-    import uvloop
-
     from fides_bft.client import status
     from fides_bft.client.connection import Settings
+    from fides_bft.net import loops
 
-    report = uvloop.run(status.status(Settings.load(cluster, key, timeout)))
+    report = loops.run(status.status(Settings.load(cluster, key, timeout)))
     print(json.dumps(report) if as_json else _table(report))
     if not report["ready"]:
         missing = [row["name"] for row in report["replicas"] if not row["up"]]

@@ -7,13 +7,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import uvloop
-
 from fides_bft.client import status
 from fides_bft.client.connection import Settings
 from fides_bft.cluster import founding
 from fides_bft.cluster.local import LocalCluster, free_addresses
 from fides_bft.errors import FidesError
+from fides_bft.net import loops
 
 _PATIENCE_S = 60.0
 
@@ -34,7 +33,7 @@ def wait_until(
     settings = Settings.load(cluster.folder, None, 2.0)
     deadline_s = time.monotonic() + _PATIENCE_S
     while True:
-        report = uvloop.run(status.status(settings))
+        report = loops.run(status.status(settings))
         rows = [report["replicas"][index] for index in sorted(cluster.processes)]
         if all(row["up"] for row in rows) and holds(rows):
             return rows

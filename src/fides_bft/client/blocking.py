@@ -6,13 +6,12 @@ from collections.abc import Iterable
 from concurrent.futures import Future
 from typing import Self
 
-import uvloop
-
 from fides_bft import limits
 from fides_bft.client import results
 from fides_bft.client.connection import Connection, Location, Settings
 from fides_bft.client.session import Results
 from fides_bft.errors import FidesError, OutcomeUnknown, Rejected
+from fides_bft.net import loops
 from fides_bft.replica.requests import Kind
 
 
@@ -23,7 +22,7 @@ class _Worker:
         self._settings = settings
         self._patience_s = min(settings.timeout_s + limits.SHUTDOWN_S, threading.TIMEOUT_MAX / 2)
         self._pid = os.getpid()
-        self._loop = uvloop.new_event_loop()
+        self._loop = loops.new_loop()
         self._connection: Connection | None = None
         self._stopped = asyncio.Event()
         self._closed = False

@@ -10,6 +10,8 @@ from fides_bft.replica.executor import Executed, Executor, Progress, Send
 from fides_bft.storage.shelf import Certified, Shelf
 from fides_bft.storage.snapshots import Damaged
 
+_CLUSTER_NOTE = b"cluster"
+
 
 def _cannot_save(error: OSError) -> Halt:
     return Halt(f"the application cannot save: {error}. Mend that and restart")
@@ -19,7 +21,11 @@ class Machine:
     def __init__(self, ports: Ports, shelf: Shelf) -> None:
         """Start from what the application saved or from a snapshot, whichever is later."""
         self._ports = ports
-        self._adopt(Executor(ports.genesis, *ports.apps.load()))
+        app, notes = ports.apps.load()
+        if notes.get(_CLUSTER_NOTE, ports.genesis.id) != ports.genesis.id:
+            where = ports.disk.describe("store")
+            raise Halt(f"{where} belongs to another cluster: remove it, and it will be rebuilt")
+        self._adopt(Executor(ports.genesis, app, notes))
         for held in reversed(shelf.certified.copy()):
             if held.checkpoint.position > self.progress.position:
                 try:
@@ -98,7 +104,7 @@ class Machine:
             return
         self._may_save = False  # If this fails the notes are gone, so no later save may succeed.
         try:
-            app.save(notes)
+            app.save(notes | {_CLUSTER_NOTE: self._ports.genesis.id})
             if flush:
                 app.flush()
         except OSError as error:

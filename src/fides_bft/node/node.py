@@ -106,6 +106,9 @@ class Node:
             return hindrance
         if not self.consensus.roll_call.finished:
             return "waiting to hear from its peers"
+        dag, signed = self.consensus.dag, self.consensus.roll_call.signed or 0
+        if signed > dag.quorum_round and dag.lacks(signed, 1 << self.me):
+            return f"sitting out until round {signed} has passed"
         if now_s - self._waiting_since_s > limits.STALL_S:
             return f"stalled in round {self.consensus.dag.top}"
         return None

@@ -12,8 +12,6 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-import uvloop
-
 from fides_bft import limits
 from fides_bft.address import Address
 from fides_bft.cluster.config import CLUSTER_FILE, REPLICA_FILE, ReplicaFolder
@@ -21,6 +19,7 @@ from fides_bft.cluster.enclave_link import EnclaveLink
 from fides_bft.cluster.local import STOP_SIGNALS, signals_held
 from fides_bft.enclave.calls import Ready
 from fides_bft.errors import ConfigError, Halt
+from fides_bft.net import loops
 from fides_bft.node.node import Node
 from fides_bft.node.ports import Outbox, Ports
 from fides_bft.server import tls
@@ -39,7 +38,7 @@ def run_replica(path: Path) -> None:
         stream=sys.stdout, level=logging.INFO, format="%(asctime)s %(name)s: %(message)s"
     )
     with _locked(path):
-        uvloop.run(_serve(folder, logging.getLogger(folder.name)))
+        loops.run(_serve(folder, logging.getLogger(folder.name)))
 
 
 def check_replica(path: Path) -> None:
@@ -50,7 +49,7 @@ def check_replica(path: Path) -> None:
 
     folder = ReplicaFolder.load(path)
     with _locked(path):
-        uvloop.run(try_address(folder))
+        loops.run(try_address(folder))
 
 
 @contextmanager

@@ -45,12 +45,15 @@ class SimClient:
         self._carry(replica, lambda: self._session.receive(replica, reply, self._world.now_s))
 
     def _work(self) -> None:
-        world, oracle = self._world, self._stage.oracle
+        world = self._world
         if not self.is_active:
             return
         world.after(self._stage.network.mean_delay_s * world.random.uniform(0.5, 2.5), self._work)
-        if self.pending >= _MOST_PENDING:
-            return
+        if self.pending < _MOST_PENDING:
+            self.call()
+
+    def call(self) -> None:
+        world, oracle = self._world, self._stage.oracle
         self._calls += 1
         command = None if world.chance(0.2) else b"%d/%d" % (self._index, self._calls)
         future: Future[Results] = Future()

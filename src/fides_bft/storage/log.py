@@ -1,6 +1,6 @@
 """A checksummed log of byte strings, in numbered segment files.
 
-    segment = header, record..., zeros
+    segment = header, a record of where the segment before it ends, record..., zeros
     record  = marker (8), length (4), synced (4), checksum (16), data
 
 `synced` is how much of the segment was on disk when the record was written. It tells a torn end
@@ -11,7 +11,7 @@ pose as a record while a reader looks for the next one.
 
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 
 from blake3 import blake3
@@ -23,6 +23,7 @@ from fides_bft.storage.disk import Disk, File
 MAGIC = b"FIDESLOG"
 _RECORD = struct.Struct(">8sII16s")
 _COVERED = struct.Struct(">QQII")
+_END = struct.Struct(">Q")
 _NAME = re.compile(r"log-([0-9]{10})")
 _NEW = "log.new"
 _OFFSET_BITS = 32
@@ -69,10 +70,12 @@ class Log:
 
     def recover(self) -> Iterator[tuple[int, memoryview] | Damage]:
         """Yield each intact record with its location, and cut off a torn end."""
+        end = None
         for index, segment in enumerate(self.segments):
             if index and segment != self.segments[index - 1] + 1:
                 yield Damage(f"{self.describe(segment - 1)} is missing")
-            yield from self._recover_segment(segment)
+                end = None
+            end = yield from self._recover_segment(segment, end)
         self._disk.sync()
 
     def append(self, data: bytes) -> int:
@@ -103,6 +106,7 @@ class Log:
         self.sync()
         segment = self.segments[-1] + 1 if self.segments else 1
         content = header.make(MAGIC, self._owner)
+        opening = [_END.pack(self._end), *opening]
         synced = len(content) + sum(_RECORD.size + len(data) for data in opening)
         for data in opening:
             content += self._framed(segment, len(content), synced, data) + data
@@ -139,7 +143,9 @@ class Log:
         while self._files:
             self._files.popitem()[1].close()
 
-    def _recover_segment(self, segment: int) -> Iterator[tuple[int, memoryview] | Damage]:
+    def _recover_segment(
+        self, segment: int, previous_end: int | None
+    ) -> Generator[tuple[int, memoryview] | Damage, None, int]:
         file, name = self._file(segment), self.describe(segment)
         content = file.read(0, file.size())
         if not header.is_intact(content, MAGIC, self._owner, name):
@@ -153,7 +159,10 @@ class Log:
                 if end >= vouched:
                     break
                 yield Damage(f"{name} is damaged at byte {end}")
-            yield segment << _OFFSET_BITS | offset, data
+            if offset > header.SIZE:
+                yield segment << _OFFSET_BITS | offset, data
+            elif previous_end is not None and data != _END.pack(previous_end):
+                yield Damage(f"{self.describe(segment - 1)} has lost its end")
             end = offset + _RECORD.size + len(data)
         if end == header.SIZE or (end < vouched if is_last else content[end:].strip(b"\0")):
             yield Damage(f"{name} is damaged at byte {end}")
@@ -165,6 +174,7 @@ class Log:
             file.write(vouched, content[vouched:end])
             file.sync()
             self._end = self._written = self._synced = self._zeroed = end
+        return end
 
     def _scan(self, content: bytes, segment: int) -> Iterator[tuple[int, memoryview, int]]:
         offset = header.SIZE
