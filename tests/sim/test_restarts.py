@@ -4,15 +4,21 @@ import pytest
 from msgspec.structs import replace
 
 from fides_bft import Rejected, codec, limits
+from fides_bft.consensus.rules import RULES
 from fides_bft.replica.requests import Kind, Request
 from fides_bft.sim import Scenario
 from fides_bft.sim.oracle import Violation
 from fides_bft.sim.simulation import play, prepare
 
 
+@pytest.fixture(params=RULES)
+def rule(request):
+    return request.param
+
+
 @pytest.mark.parametrize("seed", range(4))
-def test_a_wiped_replica_outwaits_a_peer_that_lost_its_last_signature(seed):
-    stage = prepare(Scenario(seed, rounds=10))
+def test_a_wiped_replica_outwaits_a_peer_that_lost_its_last_signature(rule, seed):
+    stage = prepare(Scenario(seed, ordering=rule, rounds=10))
     wiped, witness, absent = stage.hosts
     stage.world.run(1)
     absent.crash(cut_power=False)
@@ -35,16 +41,16 @@ def test_a_wiped_replica_outwaits_a_peer_that_lost_its_last_signature(seed):
     assert play(stage).failure is None
 
 
-def test_a_replica_whose_vertices_pass_the_horizon_loses_none_of_its_clients_requests():
-    stage = prepare(Scenario(rounds=60, horizon_rounds=8))
+def test_a_replica_whose_vertices_pass_the_horizon_loses_none_of_its_clients_requests(rule):
+    stage = prepare(Scenario(ordering=rule, rounds=60, horizon_rounds=8))
     stage.network.slow = {0: 20 * stage.network.mean_delay_s}
     backlog, missed = stage.hosts[0].node.consensus.backlog, []
     put_back = backlog.put_back
     backlog.put_back = lambda requests: (missed.extend(requests), put_back(requests))
-    stage.hosts[1].submit = stage.hosts[2].submit = lambda request, decline: None
-    assert stage.world.run(30, until=lambda: bool(missed))
-    del stage.hosts[1].submit, stage.hosts[2].submit
-    assert play(stage).failure is None
+    slow, other = stage.hosts[0], stage.hosts[1]
+    submit = other.submit  # Every client soon leaves the slow replica, so give it work.
+    other.submit = lambda *request: (slow.submit(*request), submit(*request))
+    assert play(stage).failure is None and missed
 
 
 def test_without_a_quorum_the_backlog_stays_bounded_however_clients_reconnect():
@@ -60,8 +66,8 @@ def test_without_a_quorum_the_backlog_stays_bounded_however_clients_reconnect():
     assert not node.has_room
 
 
-def test_once_a_wiped_replica_is_ready_another_may_stop():
-    stage = prepare(Scenario())
+def test_once_a_wiped_replica_is_ready_another_may_stop(rule):
+    stage = prepare(Scenario(ordering=rule))
     world, wiped = stage.world, stage.hosts[2]
     world.run(2)
     for client in stage.clients:

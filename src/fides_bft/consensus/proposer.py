@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 
-from fides_bft import limits
+from fides_bft import crypto, limits
 from fides_bft.codec import bits
 from fides_bft.consensus.dag import Dag
 from fides_bft.consensus.vertex import Place
@@ -21,6 +21,7 @@ class Backlog:
 
     def __init__(self) -> None:
         self._requests: deque[bytes] = deque()
+        self._missed: deque[bytes] = deque(maxlen=limits.BACKLOG_MAX_BYTES // _OVERHEAD_BYTES)
         self.weight_bytes = 0
 
     def __bool__(self) -> bool:
@@ -31,8 +32,17 @@ class Backlog:
         self.weight_bytes += _weight(request)
 
     def put_back(self, requests: Sequence[bytes]) -> None:
-        self._requests.extendleft(reversed(requests))
-        self.weight_bytes += sum(map(_weight, requests))
+        """Queue again what missed the horizon, unless it has done so before.
+
+        By then its client has gone to another replica, and one that is always too slow would keep
+        the cluster busy for ever with requests that were committed long ago.
+        """
+        for request in reversed(requests):
+            digest = crypto.digest("missed", request)
+            if digest not in self._missed:
+                self._missed.append(digest)
+                self._requests.appendleft(request)
+                self.weight_bytes += _weight(request)
 
     def take(self) -> tuple[bytes, ...]:
         taken: list[bytes] = []
