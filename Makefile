@@ -1,15 +1,20 @@
-# Both targets do their own set-up, in .venv. They need Python 3.11 or later.
+# Each target does its own set-up, in .venv. They need Python 3.11 or later.
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: .venv/product
 	$(BIN)/fides demo
 
 test: lint
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist loadfile
+
+# About ten minutes. It needs etcd on the PATH: Debian's etcd-server.
+bench: .venv/product
+	$(INSTALL) -r bench/requirements.txt
+	$(BIN)/python -m bench.compare
 
 lint: .venv/dev
 	$(BIN)/ruff check .

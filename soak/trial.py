@@ -51,7 +51,7 @@ class Record:
     checkpoints: int = 0
     transfers: int = 0
     tracebacks: int = 0
-    """In the replicas' output. They fail nothing: uvloop logs one for some broken links."""
+    """In the replicas' output."""
     level_at: int | None = None
     lost_keys: int | None = None
     """None if the run did not get as far as reading back."""

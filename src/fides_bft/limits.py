@@ -159,7 +159,7 @@ FETCH_PATIENCE_S = 0.1
 BLOCK_PATIENCE_S = 0.5
 """Likewise for a block of a snapshot."""
 
-SNAPSHOT_PAUSE_S = 0.01
+SNAPSHOT_PAUSE_S = 0.025
 """Between slices of a snapshot while there are requests to serve."""
 
 ROLL_CALL_S = 1.0

@@ -8,18 +8,27 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
+from blake3 import blake3
+
 from fides_bft.errors import FidesError
 
 KEY_BYTES, VALUE_BYTES = 16, 34
 _PAIR = struct.Struct(f"{KEY_BYTES}s{VALUE_BYTES}s")
 
 
+def _noise(size_bytes: int) -> bytes:
+    """The generator shares the replicas' cores, and BLAKE3 is ten times as fast at length."""
+    if size_bytes < 1000:
+        return random.randbytes(size_bytes)
+    return blake3(random.randbytes(32)).digest(size_bytes)
+
+
 def random_pairs(count: int) -> list[tuple[bytes, bytes]]:
-    return list(_PAIR.iter_unpack(random.randbytes(_PAIR.size * count)))
+    return list(_PAIR.iter_unpack(_noise(_PAIR.size * count)))
 
 
 def random_commands(count: int) -> list[bytes]:
-    return list(struct.unpack(f"{_PAIR.size}s" * count, random.randbytes(_PAIR.size * count)))
+    return list(struct.unpack(f"{_PAIR.size}s" * count, _noise(_PAIR.size * count)))
 
 
 @dataclass(frozen=True)

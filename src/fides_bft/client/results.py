@@ -1,9 +1,11 @@
 """Checking what callers pass, and turning results into values or errors."""
 
 from collections.abc import Iterable
+from typing import cast
 
 from fides_bft.client.session import Results, error_for
 from fides_bft.errors import FidesError
+from fides_bft.replica.requests import Failure
 
 
 def checked(command: bytes) -> bytes:
@@ -27,4 +29,6 @@ def only(results: Results) -> bytes:
 
 
 def each(results: Results) -> list[bytes | FidesError]:
+    if Failure not in set(map(type, results)):
+        return cast(list[bytes | FidesError], results)
     return [result if isinstance(result, bytes) else error_for(result) for result in results]

@@ -5,12 +5,13 @@ and memtables reach the disk in order, so a crash leaves the state as of some sa
 """
 
 import heapq
+import os
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from itertools import takewhile
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import cast
 
 import rocksdict
 
@@ -18,7 +19,7 @@ from fides_bft import limits
 from fides_bft.application import DurableStateMachine
 from fides_bft.kv.machine import KeyValue, Pair
 
-# The first byte of a stored key. Data sorts last, so a scan of it needs no upper bound.
+# The first byte of a stored key.
 _NOTE, _DATA = b"\x00", b"\x01"
 _RESTORE_CHUNKS = 128
 
@@ -33,6 +34,7 @@ def _options() -> rocksdict.Options:
     options.set_level_zero_file_num_compaction_trigger(20)
     options.set_level_zero_slowdown_writes_trigger(60)
     options.set_level_zero_stop_writes_trigger(80)
+    options.set_bytes_per_sync(limits.MIB)  # Or syncing a whole file would stall the log's syncs.
     options.set_allow_concurrent_memtable_write(False)
     options.set_compression_type(rocksdict.DBCompressionType.none())
     options.set_max_open_files(160)
@@ -45,6 +47,19 @@ def _options() -> rocksdict.Options:
     table.set_block_cache(rocksdict.Cache(64 * limits.MIB))
     options.set_block_based_table_factory(table)
     return options
+
+
+def _let_compaction_yield() -> None:
+    """Give RocksDB's compaction threads a fifth of the weight of ours, where Linux allows it.
+
+    At equal weight, compacting beside a snapshot overloads a small machine. RocksDB's own option
+    lowers them so far that they starve under full load, until it stops writes for seconds.
+    """
+    with suppress(OSError):
+        niceness = os.getpriority(os.PRIO_PROCESS, 0) + 7
+        for thread in Path("/proc/self/task").iterdir():
+            if (thread / "comm").read_bytes().startswith(b"rocksdb:low"):
+                os.setpriority(os.PRIO_PROCESS, int(thread.name), niceness)
 
 
 class DiskKeyValue(KeyValue, DurableStateMachine):
@@ -61,8 +76,8 @@ class DiskKeyValue(KeyValue, DurableStateMachine):
         self._unlogged.disable_wal = True  # type: ignore[method-assign, assignment]
         with self._errors():
             self._db = rocksdict.Rdict(str(directory), _options())
-        stored = takewhile(lambda pair: pair[0].startswith(_NOTE), self._stored(_NOTE))
-        return {key[1:]: note for key, note in stored}
+        _let_compaction_yield()
+        return dict(self._stored(_NOTE, b""))
 
     def save(self, notes: Mapping[bytes, bytes | None]) -> None:
         batch = rocksdict.WriteBatch(raw_mode=True)
@@ -111,7 +126,7 @@ class DiskKeyValue(KeyValue, DurableStateMachine):
         self._overlay = None
 
     def pairs_from(self, start: bytes) -> Iterator[Pair]:
-        stored = ((key[1:], value) for key, value in self._stored(_DATA + start))
+        stored = self._stored(_DATA, start)
         if not self._unsaved and not self._deleted:
             return stored
         if self._overlay is None:
@@ -123,17 +138,23 @@ class DiskKeyValue(KeyValue, DurableStateMachine):
     def frozen_pairs(self) -> Iterator[Pair]:
         return self.pairs_from(b"")
 
-    def _stored(self, start: bytes) -> Iterator[Pair]:
+    def _stored(self, space: bytes, start: bytes) -> Iterator[Pair]:
         """What RocksDB holds now, whatever is written while it is read."""
-        cursor = self._db.iter()
-        cursor.seek(start)
+        cursor, items = self._db.iter(), self._db.items(from_key=space + start)
+        end = bytes([space[0] + 1])
 
         def read() -> Iterator[Pair]:
+            last = None
             with self._errors():
-                while cursor.valid():
-                    yield cursor.key(), cursor.value()
-                    cursor.next()
-                cursor.status()  # Damage ends an iterator early, and shows only here.
+                for last, value in cast(Iterator[Pair], items):
+                    if last >= end:
+                        return
+                    yield last[1:], value
+                # Damage ends the fast iterator early without a word. The cursor tells.
+                cursor.seek(space + start if last is None else last + b"\0")
+                cursor.status()
+                if cursor.valid():
+                    raise OSError("a scan ended early")
 
         return read()
 

@@ -77,8 +77,8 @@ class Checkpointer:
         """Call after each commit. `requested` says that an administrator asked for a checkpoint."""
         progress = self._machine.progress
         if self._writing and not requested:
-            # Keeping pace with the log, it ends before the next is due.
-            self._advance(progress.volume_bytes - self._writing.progress.volume_bytes)
+            # The spacing is twice its size or more, so at this pace it ends before the next.
+            self._advance((progress.volume_bytes - self._writing.progress.volume_bytes) * 5 // 8)
         held = self._held()
         size_bytes = held[-1].size_bytes if held else 0
         due = checkpoints.is_due(

@@ -35,6 +35,7 @@ class Progress(Record, frozen=True):
     cursor: Cursor = Cursor()
 
 
+_NOTHING = b""
 _PROGRESS_NOTE = b"progress/1"
 _PROGRESS = codec.Decoder(Progress)
 
@@ -154,6 +155,9 @@ class Executor:
         for command in commands:
             try:
                 result = handle(command, context)
+                if result is _NOTHING:  # The usual result of a write, and it needs no checks.
+                    results.append(result)
+                    continue
                 if type(result) is not bytes or len(result) > limits.RESULT_BYTES:
                     raise _BadResult(f"a result must be bytes, at most {limits.RESULT_BYTES}")
                 results.append(result)

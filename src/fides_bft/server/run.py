@@ -112,7 +112,9 @@ async def _serve(folder: ReplicaFolder, logger: logging.Logger) -> None:
         server: Server = Server(folder, make_node, logger)
         stack.callback(server.node.close)
         server.node.replay()
+        # The hot path makes no cycles, so the collector need not keep walking the state.
         gc.freeze()
+        gc.set_threshold(50_000)
 
         stack.enter_context(_stopping_on_signals(lambda: loop.call_soon_threadsafe(server.stop)))
         # The enclave speaks only when asked, so anything else on its link is its end.
