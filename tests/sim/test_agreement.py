@@ -10,7 +10,6 @@ from fides_bft.committee import Committee
 from fides_bft.consensus import ordering
 from fides_bft.consensus.rules import RULES
 from fides_bft.sim import Scenario, simulate
-from fides_bft.storage.log import Log
 
 FAULTS = ("reorder", "loss", "partition", "slow", "ambush", "crash")
 
@@ -50,7 +49,6 @@ MUTATIONS = {
     "no walk-back": (ordering, "walk_back", lambda dag, decided, earlier: decided),
     "lower quorum": (Committee, "quorum", property(lambda self: self.size // 2)),
     "lower support": (Committee, "support", property(lambda self: self.size - self.quorum)),
-    "no sync": (Log, "sync", Log.write),
 }
 
 

@@ -12,6 +12,7 @@ from fides_bft.sim import Scenario, simulate
 from fides_bft.sim.attacks import ATTACKS
 from fides_bft.sim.disk import SimDisk
 from fides_bft.sim.swarm import swarm
+from fides_bft.storage.log import Log
 
 SMALL = {"rounds": 20, "horizon_rounds": 8, "checkpoint_bytes": 16 * limits.KIB}
 
@@ -81,8 +82,9 @@ def test_swarm(rule, first):
             [Scenario(seed, faults=("old-copy",), rounds=8) for seed in range(20)],
         ),
         ((SimDisk, "sync", lambda _: None), afflicted("pipelined", "crash", seeds=20)),
+        ((Log, "sync", Log.write), afflicted("pipelined", "crash", seeds=40)),
     ],
-    ids=["no records", "no signatures", "no roll call", "no folder sync"],
+    ids=["no records", "no signatures", "no roll call", "no folder sync", "no log sync"],
 )
 def test_the_runs_catch_a_missing_safeguard(mutation, scenarios, monkeypatch):
     monkeypatch.setattr(*mutation)

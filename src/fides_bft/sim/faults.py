@@ -39,6 +39,13 @@ class Mischief:
             host.crash(cut_power=False)
             host.disk.replace_with(files)
             host.apps.saves = saves
+            held = [
+                peer.node.consensus.status_for(host.index).yours
+                for peer in self._hosts
+                if peer.node
+            ]
+            highest = max((stamp.round for stamp in held if stamp), default=0)
+            self._stage.oracle.forget_vertices(host.index, highest)
             host.start()
             self._world.marks["old copy"] += 1
 
@@ -109,8 +116,11 @@ class Mischief:
             self._later(0, 30, host.start)
 
     def keep_copy(self) -> None:
-        """Copy a replica's data, to be put back when the faults end."""
-        for host in self._victims:
+        """Copy a replica's data, to be put back when the faults end.
+
+        Not beside hostile hosts: one could deny holding a later vertex, and show it afterwards.
+        """
+        for host in () if self._stage.scenario.hostile else self._victims:
             if host not in self._old_copies or self._world.chance(0.7):
                 self._old_copies[host] = host.disk.copy(), host.apps.saves[-1:]
 

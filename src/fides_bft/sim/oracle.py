@@ -32,6 +32,11 @@ class Oracle:
         if self._created.setdefault(vertex.place, (self._world.now_s, signature))[1] != signature:
             raise Violation(f"two vertices were signed for (round, source) {vertex.place}")
 
+    def forget_vertices(self, source: int, after_round: int) -> None:
+        """These were lost on every machine, so signing their rounds again can harm nobody."""
+        for place in [p for p in self._created if p[1] == source and p[0] > after_round]:
+            del self._created[place]
+
     def committed(self, replica: int, commit: Commit, progress: Progress) -> None:
         if self.history.setdefault(progress.position, progress) != progress:
             raise Violation(f"replica {replica} disagrees at commit {progress.position}")

@@ -36,7 +36,7 @@ class Disk(Protocol):
 
 
 def failure(verb: str, what: object, error: OSError) -> Halt:
-    return Halt(f"cannot {verb} {what}: {error.strerror}. Mend the disk and start again")
+    return Halt(f"cannot {verb} {what}: {error.strerror}. Mend the disk and restart")
 
 
 def _attempt(verb: str, path: Path, operation: Callable[..., T], *arguments: object) -> T:
