@@ -153,6 +153,11 @@ DELAY_MIN_S = 0.0005
 DELAY_MAX_S = 1.0
 """Bounds on the measured network delay that paces rounds and fetches."""
 
+LEADER_WAIT_DELAYS = 2.0
+"""How long a round waits for a fast leader. The delay that is measured is that of the quickest
+quorum, so under jitter one is too few, and a missed leader costs four rounds or more.
+"""
+
 FETCH_PATIENCE_S = 0.1
 """The least time that a peer gets to answer a fetch before another is asked."""
 

@@ -38,10 +38,10 @@ def test_a_member_that_nobody_cites_does_not_lead():
     }
 
 
-def test_a_member_that_carries_requests_leads_until_it_stops():
-    dag = Signed("1 a b c\n2 a:abc b:abc* c:abc" + full_rounds(3, 14))
+def test_the_member_that_carried_the_last_request_leads_after_a_lull():
+    dag = Signed("1 a b c\n2 a:abc b:abc* c:abc" + full_rounds(3, 8))
     leaders = "".join(anchor[-1] for anchor in anchors(Watcher(dag, rule="pipelined").feed(dag)))
-    assert leaders == "ab" + "b" * 8 + "bca"
+    assert leaders == "abcbbca"
 
 
 def test_the_coin_takes_over_from_a_missing_leader_and_may_miss_too():
@@ -60,7 +60,7 @@ def test_a_fast_leader_with_one_supporter_is_found_by_the_walk_back():
 def test_a_round_waits_for_its_leader_but_not_for_long():
     dag = Signed("1 b c\n2 b:bc")
     watcher = Watcher(dag, rule="pipelined", watermark=0)
-    watcher.core.skip_to(Cursor(0, b"", (0, 0, 0, 0, 1, 0)))  # So that c leads round 1.
+    watcher.core.skip_to(Cursor(0, b"", (0, 0, 0, 0, 1)))  # So that c leads round 1.
     watcher.join().core.backlog.add(b"request")
     watcher.poll().feed([dag["1b"]])
     assert list(map(name, watcher.proposed())) == ["1a"]

@@ -73,9 +73,9 @@ def crash_all(cluster):
         cluster.start(index)
 
 
-@pytest.mark.parametrize("store", ["disk", "memory"])
-def test_writes_go_on_while_each_replica_in_turn_is_killed_and_catches_up(launch, store):
-    cluster = launch("--store", store)
+@pytest.mark.parametrize(("store", "rule"), [("disk", "pipelined"), ("memory", "waves")])
+def test_writes_go_on_while_each_replica_in_turn_is_killed_and_catches_up(launch, store, rule):
+    cluster = launch("--store", store, "--ordering", rule)
     with Load(cluster.folder) as load:
         load.goes_on()
         for index in range(3):
@@ -85,10 +85,17 @@ def test_writes_go_on_while_each_replica_in_turn_is_killed_and_catches_up(launch
     load.check(cluster.folder)
 
 
-@pytest.mark.parametrize("replicas", [1, 3])
-@pytest.mark.parametrize("store", ["disk", "memory"])
-def test_killing_all_loses_no_write_and_counts_each_increment_once(launch, store, replicas):
-    cluster = launch("--store", store, replicas=replicas)
+@pytest.mark.parametrize(
+    ("store", "rule", "n"),
+    [
+        ("disk", "pipelined", 3),
+        ("memory", "waves", 3),
+        ("disk", "waves", 1),
+        ("memory", "pipelined", 1),
+    ],
+)
+def test_killing_all_loses_no_write_and_counts_each_increment_once(launch, store, rule, n):
+    cluster = launch("--store", store, "--ordering", rule, replicas=n)
     with Load(cluster.folder) as load:
         for _ in range(2):
             load.goes_on()

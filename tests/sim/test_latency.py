@@ -5,9 +5,9 @@ import pytest
 from fides_bft.sim import Scenario, simulate
 
 
-def delays(replicas, ordering="pipelined", **conditions):
+def delays(replicas, ordering="pipelined", seed=0, **conditions):
     rounds = 200 if replicas == 3 else 50
-    result = simulate(Scenario(0, replicas, ordering, rounds=rounds, **conditions))
+    result = simulate(Scenario(seed, replicas, ordering, rounds=rounds, **conditions))
     assert result.failure is None
     return result.mean_commit_delays
 
@@ -33,6 +33,12 @@ def test_pipelined_keeps_its_lead_in_trouble(replicas, trouble):
 @pytest.mark.parametrize("condition", [{"leader_wait": 0.0}, {"starve_leaders": True}], ids=str)
 def test_pipelined_commits_without_its_fast_path(replicas, condition):
     assert delays(replicas, network="jitter", **condition) < 15
+
+
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_the_lead_under_jitter_is_no_lucky_seed(seed):
+    ours, waves = (delays(3, rule, seed, network="jitter") for rule in ("pipelined", "waves"))
+    assert ours <= 0.7 * waves
 
 
 def test_starved_leaders_leave_only_the_coin():

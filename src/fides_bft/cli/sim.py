@@ -31,7 +31,7 @@ def sim(
     ] = None,
     leader_wait: Annotated[
         float, typer.Option(min=0, max=10, help="Delays that a round may wait for a fast leader.")
-    ] = 1.0,
+    ] = limits.LEADER_WAIT_DELAYS,
     starve_leaders: Annotated[
         bool, typer.Option("--starve-leaders", help="Give every fast slot to an absent replica.")
     ] = False,

@@ -14,7 +14,7 @@ class Pacer:
         self._me = me
         self.delay_s = limits.DELAY_MIN_S
         """About one network delay: the usual time from our proposal to that round's quorum."""
-        self.leader_wait = 1.0
+        self.leader_wait = limits.LEADER_WAIT_DELAYS
         """How many of those a round may be held up for a known leader."""
         self.deadline_s = math.inf
         self._timing: tuple[int, float] | None = None

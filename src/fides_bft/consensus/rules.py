@@ -54,28 +54,32 @@ class Pipelined:
     def fast_leader(self, cursor: Cursor) -> int:
         """Rotate among the members whose vertices have lately been cited most.
 
-        If some of them are carrying requests, rotate among those: an anchor's own payload commits
-        a round sooner than anyone else's.
+        An anchor's own payload commits a round sooner than anyone else's. So right after a lull,
+        the member that carried the last request leads: a lone client's next one will go there too.
         """
-        scores, loads = cursor.standing[::2], cursor.standing[1::2]
-        if not scores:
+        if not cursor.standing:
             return 0
+        carrier, empty_commits, *scores = cursor.standing
         best = max(scores)
         favoured = [member for member, score in enumerate(scores) if 4 * score >= 3 * best]
-        favoured = [member for member in favoured if loads[member]] or favoured
+        if empty_commits == 1 and carrier in favoured:
+            return carrier
         return favoured[cursor.anchor % len(favoured)]
 
     def standing(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
-        """Two figures for each member, which fade with every commit: a score for the strong edges
-        to its vertices, and one for their carrying a payload.
+        """Who last carried a request, the commits since then, and a score for each member.
+
+        A member scores for each strong edge to it, and every commit fades older scores.
         """
-        standing = [figure * 3 // 4 for figure in cursor.standing or [0] * 2 * size]
+        carrier, empty_commits, *scores = cursor.standing or (0, 1, *[0] * size)
+        empty_commits += 1
+        scores = [score * 3 // 4 for score in scores]
         for vertex in committed:
             for member in bits(unpack_mask(vertex.stamp.parents)):
-                standing[2 * member] += 64
+                scores[member] += 64
             if vertex.body.payload:
-                standing[2 * vertex.stamp.source + 1] = 16
-        return tuple(standing)
+                carrier, empty_commits = vertex.stamp.source, 0
+        return carrier, empty_commits, *scores
 
 
 RULES: dict[str, Rule] = {"pipelined": Pipelined(), "waves": Waves()}

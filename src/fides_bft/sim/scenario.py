@@ -25,7 +25,7 @@ class Scenario:
     """Names from `attacks.ATTACKS`. Every hostile host makes all of them."""
     faulty_delays: int = 100
     """How long the faults go on, in one-way delays."""
-    leader_wait: float = 1.0
+    leader_wait: float = limits.LEADER_WAIT_DELAYS
     """How many measured delays a round may wait for a fast leader."""
     starve_leaders: bool = False
     """Give every fast slot to the last replica, and never start that one."""
