@@ -67,10 +67,13 @@ class Churn:
         number = 0
         while not self._stop.is_set():
             number += 1
-            pair = b"churn/%d/%d" % (name, number % 4), b"%8d" % number * 250
-            self._db.put(*pair)
-            self.pairs.update([pair])
+            batch = self.batch(name, number)
+            self._db.put_many(batch)
+            self.pairs.update(batch)
             self.counts.append(self._db.incr(b"count"))
+
+    def batch(self, name, number):
+        return {b"churn/%d/%d" % (name, number % 4): b"%8d" % number * 250}
 
     def until(self, condition, what):
         def reached():
@@ -81,8 +84,8 @@ class Churn:
 
         return wait_for(reached, what)
 
-    def goes_on(self):
-        target = len(self.counts) + 15
+    def goes_on(self, writes=15):
+        target = len(self.counts) + writes
         self.until(lambda: len(self.counts) >= target, "writes to go on")
 
     def check(self, folder):

@@ -1,67 +1,26 @@
 """kill -9, under load."""
 
 import shutil
-import threading
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from fides_bft import kv
-from tests.real.support import PATIENCE_S, wait_for, wait_until_level
+from tests.real.durability import Churn
+from tests.real.support import PATIENCE_S, wait_until_level
 
-WRITERS = 4
 
+class Load(Churn):
+    """New keys each time, so that no later write can hide a lost one."""
 
-class Load:
-    """Writers that each put a new batch and add to one counter, until told to stop.
-
-    Their deadline outlasts any restart, so every call must end with a result, however often it
-    had to be sent again.
-    """
-
-    def __init__(self, folder):
-        self._db = kv.Client(folder, timeout=PATIENCE_S)
-        self._stop = threading.Event()
-        self._pool = ThreadPoolExecutor(WRITERS)
-        self.pairs, self.counts = {}, []
-
-    def __enter__(self):
-        self._writers = [self._pool.submit(self._write, name) for name in range(WRITERS)]
-        return self
-
-    def __exit__(self, kind, *_):
-        self._stop.set()
-        with self._pool, self._db:
-            for writer in self._writers if kind is None else ():
-                writer.result()
-
-    def _write(self, name):
-        number = 0
-        while not self._stop.is_set():
-            number += 1
-            keys = [b"w/%d/%d/%d" % (name, number, index) for index in range(20)]
-            batch = {key: key * 50 for key in keys}
-            self._db.put_many(batch)
-            self.pairs.update(batch)
-            self.counts.append(self._db.incr(b"count"))
+    def batch(self, name, number):
+        keys = [b"churn/%d/%d/%d" % (name, number, index) for index in range(20)]
+        return {key: key * 50 for key in keys}
 
     def goes_on(self):
-        """Wait for enough writes that the disk store saves some of them."""
-        target = len(self.counts) + 60
-
-        def reached():
-            for writer in self._writers:
-                if writer.done():
-                    writer.result()
-            return len(self.counts) >= target
-
-        wait_for(reached, "writes to go on")
+        super().goes_on(60)  # Enough that the disk store saves some of them.
 
     def check(self, folder):
-        assert sorted(self.counts) == list(range(1, len(self.counts) + 1))
-        with kv.Client(folder, timeout=PATIENCE_S) as db:
-            assert int(db.get(b"count")) == len(self.counts)
-            assert dict(db.scan(b"w/")) == self.pairs
+        super().check(folder)
         wait_until_level(folder)
 
 
@@ -130,5 +89,5 @@ def test_replicas_that_lose_their_store_or_all_their_data_are_rebuilt(launch):
             db.incr(b"count")
         wait_until_level(cluster.folder)
         cluster.kill(2)
-        assert dict(db.scan(b"w/")) == load.pairs
+        assert dict(db.scan(b"churn/")) == load.pairs
         assert db.incr(b"count") == len(load.counts) + 4
