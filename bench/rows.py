@@ -91,7 +91,7 @@ ROWS = {
     ),
     "ordering": Row(
         {
-            FIDES: _under(BATCH, 64, fides.run, app="null"),
+            FIDES: _under(10 * BATCH, 16, fides.run, app="null"),
             DISK: lambda bench: disk.run(bench.seconds / 2),
         },
         [_faster("Ordering only, 50-byte commands", DISK, 0.5)],
