@@ -65,8 +65,10 @@ def _fail(status: int, *lines: str) -> NoReturn:
 
 
 def main() -> None:
-    # Unwinding stops child processes and removes temporary folders.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Unwinding stops child processes and removes temporary folders. SIGINT is set too, since a
+    # script's background job starts with it ignored, while our replicas would still obey it.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
     try:
         try:
             status = app(prog_name="fides", standalone_mode=False)
