@@ -1,6 +1,8 @@
 """The event loop for the processes and threads that Fides itself runs."""
 
 import asyncio
+import signal
+import threading
 from collections.abc import Coroutine
 from typing import Any, TypeVar
 
@@ -24,5 +26,33 @@ def new_loop() -> asyncio.AbstractEventLoop:
 
 
 def run(main: Coroutine[Any, Any, T]) -> T:
-    with asyncio.Runner(loop_factory=new_loop) as runner:
-        return runner.run(main)
+    """A signal that would raise `KeyboardInterrupt` cancels `main` first, and raises it after.
+
+    Raised at once, it could land inside uvloop's TLS code, which logs it and carries on.
+    """
+    signals = [
+        number
+        for number in (signal.SIGINT, signal.SIGTERM)
+        if threading.current_thread() is threading.main_thread()
+        and signal.getsignal(number) is signal.default_int_handler
+    ]
+    interrupted = False
+
+    def interrupt(*_: object) -> None:
+        nonlocal interrupted
+        interrupted = True
+        if not loop.is_closed():
+            loop.call_soon_threadsafe(task.cancel)
+
+    try:
+        with asyncio.Runner(loop_factory=new_loop) as runner:
+            loop = runner.get_loop()
+            task = loop.create_task(main)
+            for number in signals:
+                signal.signal(number, interrupt)
+            return loop.run_until_complete(task)
+    finally:
+        for number in signals:
+            signal.signal(number, signal.default_int_handler)
+        if interrupted:
+            raise KeyboardInterrupt
