@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from fides_bft.errors import (
         ApplicationError,
         ConfigError,
+        FellBehind,
         FidesError,
         OutcomeUnknown,
         Rejected,
@@ -24,6 +25,7 @@ __all__ = [
     "ConfigError",
     "Context",
     "DurableStateMachine",
+    "FellBehind",
     "FidesError",
     "OutcomeUnknown",
     "Rejected",

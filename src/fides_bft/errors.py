@@ -20,6 +20,23 @@ class ApplicationError(FidesError):
     """The state machine failed on this command. What it had changed by then stands."""
 
 
+class FellBehind(FidesError):
+    """The changes that a watch needs next are no longer kept."""
+
+    def __init__(self, position: int, earliest: int) -> None:
+        super().__init__(position, earliest)
+        self.position = position
+        """The watch has handed out every change up to here."""
+        self.earliest = earliest
+        """The earliest position that a watch could resume after, when this was raised."""
+
+    def __str__(self) -> str:
+        return (
+            f"the watch fell behind at position {self.position}, and only the changes after"
+            f" {self.earliest} are kept: begin a new watch, then scan"
+        )
+
+
 class ConfigError(FidesError):
     """A setting, key or folder is missing or wrong."""
 

@@ -73,6 +73,22 @@ APPROVALS = 8
 EPOCHS_PER_CHECKPOINT = 64
 """Each epoch has a log of its own, so it counts as this fraction of the least spacing."""
 
+TRANSACTION_STEPS = 10_000
+"""A transaction runs without a break, and each step takes a few microseconds."""
+
+SCAN_PAGE_KEYS = 5000
+SCAN_PAGE_BYTES = MIB
+"""One page of a scan, or of a watch's changes."""
+
+HISTORY_BYTES = 16 * MIB
+HISTORY_SEGMENT_BYTES = 64 * KIB
+"""The latest writes, which watches read, and how much of them is dropped at once. They are in
+every replica's memory and in every snapshot.
+"""
+
+HISTORY_SEARCH_BYTES = 2 * MIB
+"""How much of them one of a watch's queries looks through, without a break."""
+
 # Frames and queues
 
 FRAME_BYTES = 10 * MIB
@@ -143,9 +159,8 @@ QUEUED_CALLS = 100_000
 QUEUED_BYTES = 64 * MIB
 """One client's calls that wait to be sent. Any more are rejected."""
 
-SCAN_PAGE_KEYS = 5000
-SCAN_PAGE_BYTES = MIB
-"""One page of a scan."""
+WATCHES = 10_000
+"""One client's watches that wait for a write. Each then makes a query."""
 
 # Waits. They pace and retry; neither safety nor liveness rests on their values.
 

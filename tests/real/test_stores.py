@@ -186,7 +186,7 @@ def test_a_damaged_disk_store_raises_oserror_and_never_gives_a_short_answer(tmp_
     store.close()
     (table,) = tmp_path.glob("*.sst")
     with table.open("r+b") as file:
-        file.seek(table.stat().st_size // 2)
+        file.seek(table.stat().st_size // 4)  # The second half is the history.
         file.write(b"damage")
 
     store = DiskKeyValue()

@@ -1,4 +1,5 @@
 import asyncio
+import math
 from collections.abc import Iterable
 from typing import Self
 
@@ -47,12 +48,16 @@ class AsyncBase:
             raise Rejected("this client is in use on another event loop: make one for each")
         return None
 
-    def _call(self, kind: Kind, commands: list[bytes]) -> "asyncio.Future[Results]":
+    def _connect(self) -> Connection:
         connection = self._current()
         if connection is None:
             if self._closed:
                 raise Rejected("the client is closed")
             connection = self._connection = Connection(self._settings)
+        return connection
+
+    def _call(self, kind: Kind, commands: list[bytes]) -> "asyncio.Future[Results]":
+        connection = self._connect()
         future: asyncio.Future[Results] = connection.loop.create_future()
         connection.submit(kind, commands, future)
         return future
@@ -69,3 +74,6 @@ class AsyncClient(AsyncBase):
 
     async def query(self, command: bytes) -> bytes:
         return results.only(await self._call(Kind.QUERY, [results.checked(command)]))
+
+    async def wait_for_write(self, position: int, wait: float = math.inf) -> bool:
+        return await self._connect().wait_for_write(*results.checked_wait(position, wait))

@@ -1,10 +1,11 @@
 import asyncio
+import math
 import os
 import threading
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
-from typing import Self
+from typing import Self, TypeVar
 
 from fides_bft import limits
 from fides_bft.client import results
@@ -14,6 +15,8 @@ from fides_bft.client.settings import Location, Settings
 from fides_bft.errors import FidesError, OutcomeUnknown, Rejected
 from fides_bft.net import loops
 from fides_bft.replica.requests import Kind
+
+T = TypeVar("T")
 
 
 class _Worker:
@@ -32,13 +35,32 @@ class _Worker:
         self._thread.start()
 
     def call(self, kind: Kind, commands: list[bytes]) -> Results:
+        return self._ask(lambda connection, future: connection.submit(kind, commands, future))
+
+    def wait_for_write(self, position: int, wait_s: float) -> bool:
+        def begin(connection: Connection, future: "Future[bool]") -> None:
+            def end(task: "asyncio.Task[bool]") -> None:
+                if task.cancelled():  # The client is closing.
+                    future.set_result(False)
+                elif error := task.exception():
+                    future.set_exception(error)
+                else:
+                    future.set_result(task.result())
+
+            waiting = self._loop.create_task(connection.wait_for_write(position, wait_s))
+            waiting.add_done_callback(end)
+
+        return self._ask(begin)
+
+    def _ask(self, begin: "Callable[[Connection, Future[T]], None]") -> T:
+        """Have our thread begin something that settles a future, and wait for that."""
         if os.getpid() != self._pid:
             raise Rejected("a client does not survive a fork: make one in each process")
-        future: Future[Results] = Future()
+        future: Future[T] = Future()
         with self._lock:
             if self._closed:
                 raise Rejected("the client is closed")
-            self._loop.call_soon_threadsafe(self._submit, kind, commands, future)
+            self._loop.call_soon_threadsafe(self._begin, begin, future)
         try:
             return future.result(self._patience_s)
         except TimeoutError:
@@ -52,10 +74,10 @@ class _Worker:
             if threading.current_thread() is not self._thread:
                 self._thread.join(limits.SHUTDOWN_S)
 
-    def _submit(self, kind: Kind, commands: list[bytes], future: "Future[Results]") -> None:
+    def _begin(self, begin: "Callable[[Connection, Future[T]], None]", future: "Future[T]") -> None:
         try:
             self._connection = self._connection or Connection(self._settings)
-            self._connection.submit(kind, commands, future)
+            begin(self._connection, future)
         except FidesError as error:
             future.set_exception(error)
 
@@ -78,7 +100,7 @@ class BlockingBase:
         settings = Settings.load(cluster, key, timeout)
         self.app = settings.cluster.epoch.charter.app
         """What the cluster runs, as `fides init --app` named it."""
-        worker = _Worker(settings)
+        self._worker = worker = _Worker(settings)
         self._call = worker.call
         self._close = weakref.finalize(self, worker.close)
 
@@ -106,3 +128,11 @@ class Client(BlockingBase):
     def query(self, command: bytes) -> bytes:
         """Ask the state machine's `query`. The answer reflects every call that has ended."""
         return results.only(self._call(Kind.QUERY, [results.checked(command)]))
+
+    def wait_for_write(self, position: int, wait: float = math.inf) -> bool:
+        """Sleep until a command may have been applied in the commit `position` or a later one.
+
+        Returns False if `wait` seconds or the client's timeout pass first. It puts nothing in the
+        log, so a program can follow the state without polling: query, wait, and query again.
+        """
+        return self._worker.wait_for_write(*results.checked_wait(position, wait))

@@ -8,11 +8,12 @@ from fides_bft.client import results
 from fides_bft.client.links import Links
 from fides_bft.client.session import Promise, Results, Session
 from fides_bft.client.settings import Settings
+from fides_bft.client.wakeups import Wakeups
 from fides_bft.codec import printable
 from fides_bft.epoch import Epoch
 from fides_bft.errors import OutcomeUnknown, Rejected
 from fides_bft.net.link import REFUSED
-from fides_bft.net.messages import Declined, Position, ToClient
+from fides_bft.net.messages import Declined, Position, ToClient, Written
 from fides_bft.replica.requests import Kind, Reply
 
 
@@ -22,6 +23,7 @@ class Connection:
         self._timeout_s = settings.timeout_s
         self.links = links = Links(settings, self._receive, self._down, self._follow)
         self._session = Session(settings.cluster.epoch, settings.signer, links.session, links.send)
+        self._wakeups = Wakeups(links)
         self._poll_pending = False
         self._timer: asyncio.TimerHandle | None = None
         self._timer_s = math.inf
@@ -35,7 +37,11 @@ class Connection:
         self.submit(kind, [command], future)
         return results.only(await future)
 
+    async def wait_for_write(self, position: int, wait_s: float) -> bool:
+        return await self._wakeups.wait(position, min(wait_s, self._timeout_s))
+
     async def close(self) -> None:
+        self._wakeups.close()
         self._session.abort(
             Rejected("the client was closed before it sent this call"),
             OutcomeUnknown("the client was closed with this call under way"),
@@ -57,6 +63,9 @@ class Connection:
             self._session.receive(replica, message, time.monotonic())
         elif isinstance(message, Position):
             self._session.heard(replica, message.position)
+            self._wakeups.connected(replica)
+        elif isinstance(message, Written):
+            self._wakeups.hear(replica, message.position)
         elif isinstance(message, Declined):
             self._session.refused(replica, message.request, printable(message.reason))
         self._poll_soon()

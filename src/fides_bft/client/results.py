@@ -32,3 +32,9 @@ def each(results: Results) -> list[bytes | FidesError]:
     if Failure not in set(map(type, results)):
         return cast(list[bytes | FidesError], results)
     return [result if isinstance(result, bytes) else error_for(result) for result in results]
+
+
+def checked_wait(position: int, wait_s: float) -> tuple[int, float]:
+    if not isinstance(position, int) or not isinstance(wait_s, int | float):
+        raise TypeError("a position must be an int, and a wait a number of seconds")
+    return position, wait_s if wait_s > 0 else 0

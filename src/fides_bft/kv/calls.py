@@ -7,15 +7,38 @@ import msgspec
 from fides_bft import limits
 from fides_bft.errors import Rejected
 from fides_bft.kv import commands
-from fides_bft.kv.commands import Delete, Get, Increment, Page, Put, Scan, Swap, encode
+from fides_bft.kv.commands import (
+    Changes,
+    Delete,
+    Expected,
+    Follow,
+    Get,
+    Increment,
+    Page,
+    Put,
+    Scan,
+    Step,
+    Swap,
+    Transaction,
+    encode,
+)
 
 Data = bytes | bytearray | memoryview | str
 Pairs = Iterable[tuple[Data, Data]] | Mapping[bytes, bytes] | Mapping[str, str]
+Condition = Data | bool | None
+Conditions = Mapping[bytes, Condition] | Mapping[str, Condition]
+Amounts = Mapping[bytes, int] | Mapping[str, int]
 
 to_bool = msgspec.msgpack.Decoder(bool).decode
 to_int = msgspec.msgpack.Decoder(int).decode
 to_values = msgspec.msgpack.Decoder(list[bytes | None]).decode
 to_page = msgspec.msgpack.Decoder(Page).decode
+to_changes = msgspec.msgpack.Decoder(Changes).decode
+
+
+def to_success(result: bytes) -> bool:
+    """Whether a transaction's keys were as expected."""
+    return result != encode(None)
 
 
 def _bytes(data: Data, what: str, limit_bytes: int) -> bytes:
@@ -44,6 +67,10 @@ def put(key: Data, value: Data) -> bytes:
 
 
 def put_many(pairs: Pairs) -> bytes:
+    return encode(_put(pairs))
+
+
+def _put(pairs: Pairs) -> Put:
     listed = list(pairs.items() if isinstance(pairs, Mapping) else pairs)
     try:
         # Pairs that are bytes already are checked with no Python step for each.
@@ -54,7 +81,7 @@ def put_many(pairs: Pairs) -> bytes:
         if any(isinstance(pair, Data) for pair in listed):  # "ab" would unpack as a pair.
             raise TypeError("put_many takes a list of pairs: use put for one") from None
         checked = {_key(key): _value(value) for key, value in listed}
-    return encode(Put(checked))
+    return Put(checked)
 
 
 def delete(key: Data) -> bytes:
@@ -62,16 +89,48 @@ def delete(key: Data) -> bytes:
 
 
 def cas(key: Data, expected: Data | None, new: Data | None) -> bytes:
-    values = [None if value is None else _value(value) for value in (expected, new)]
-    return encode(Swap(_key(key), *values))
+    held = False if expected is None else _value(expected)
+    return encode(Swap(_key(key), held, None if new is None else _value(new)))
 
 
 def incr(key: Data, amount: int) -> bytes:
+    return encode(_increment(key, amount))
+
+
+def _increment(key: Data, amount: int) -> Increment:
     if not isinstance(amount, int):
         raise TypeError(f"an amount must be an int, not {type(amount).__name__}")
     if amount not in commands.INTEGERS:
         raise Rejected("the amount does not fit in a signed 64-bit integer")
-    return encode(Increment(_key(key), int(amount)))
+    return Increment(_key(key), int(amount))
+
+
+def transact(
+    expect: Conditions | None, put: Pairs, delete: Iterable[Data], incr: Amounts | None
+) -> bytes:
+    if isinstance(delete, Data):
+        raise TypeError("`delete` takes a list of keys")
+    if not all(isinstance(given, Mapping | None) for given in (expect, incr)):
+        raise TypeError("`expect` and `incr` each take a dict")
+    expected: dict[bytes, Expected] = {}
+    for key, condition in (expect or {}).items():
+        held = bool(condition) if isinstance(condition, bool | None) else _value(condition)
+        if expected.setdefault(_key(key), held) != held:
+            raise Rejected(f"the key {key!r} is in `expect` both as text and as bytes")
+    written = _put(put)
+    others: list[Delete | Increment] = [Delete(key) for key in dict.fromkeys(map(_key, delete))]
+    others += [_increment(key, amount) for key, amount in (incr or {}).items()]
+    seen = set(written.pairs)
+    for step in others:
+        if step.key in seen:
+            raise Rejected(f"the key {step.key!r} is written twice in one transaction")
+        seen.add(step.key)
+    steps: list[Step] = [written, *others]
+    if len(steps) > limits.TRANSACTION_STEPS:
+        raise Rejected(
+            f"a transaction is limited to {limits.TRANSACTION_STEPS - 1} deletes and increments"
+        )
+    return encode(Transaction(expected, steps))
 
 
 def get_many(keys: Iterable[Data]) -> bytes:
@@ -82,3 +141,11 @@ def get_many(keys: Iterable[Data]) -> bytes:
 
 def scan(prefix: Data, previous: Page | None) -> bytes:
     return encode(Scan(_key(prefix), previous.pairs[-1][0] if previous else None))
+
+
+def follow(prefix: Data, after: int | None) -> bytes:
+    if not isinstance(after, int | None):
+        raise TypeError(f"a position must be an int, not {type(after).__name__}")
+    if after is not None and after not in range(commands.INTEGERS.stop):
+        raise Rejected(f"{after} is not a position: they count from 0, in 63 bits")
+    return encode(Follow(_key(prefix), after if after is None else int(after)))

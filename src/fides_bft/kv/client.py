@@ -7,7 +7,8 @@ from typing import Self
 from fides_bft import client, limits
 from fides_bft.errors import ConfigError
 from fides_bft.kv import calls
-from fides_bft.kv.calls import Data, Pairs
+from fides_bft.kv.calls import Amounts, Conditions, Data, Pairs
+from fides_bft.kv.watch import AsyncWatch, Watch
 
 _Location = str | PathLike[str]
 
@@ -62,6 +63,24 @@ class Client:
         """Add to a decimal 64-bit integer, which is 0 if missing. Returns the new value."""
         return calls.to_int(self._client.submit(calls.incr(key, amount)))
 
+    def transact(
+        self,
+        *,
+        expect: Conditions | None = None,
+        put: Pairs = (),
+        delete: Iterable[Data] = (),
+        incr: Amounts | None = None,
+    ) -> bool:
+        """Make all these writes in one step if every key is as expected, and say whether it was.
+
+        `expect` maps a key to its value, to True if any will do, or to None if it must be missing.
+        """
+        return calls.to_success(self._client.submit(calls.transact(expect, put, delete, incr)))
+
+    def watch(self, prefix: Data = b"", *, after: int | None = None) -> Watch:
+        """The changes to keys with this prefix, in order: from now on, or after a position."""
+        return Watch(self._client, prefix, after)
+
     def scan(self, prefix: Data = b"") -> Iterator[tuple[bytes, bytes]]:
         """Pairs in key order. Each page is a call of its own, so writes may land between them."""
         page = None
@@ -108,6 +127,20 @@ class AsyncClient:
 
     async def incr(self, key: Data, amount: int = 1) -> int:
         return calls.to_int(await self._client.submit(calls.incr(key, amount)))
+
+    async def transact(
+        self,
+        *,
+        expect: Conditions | None = None,
+        put: Pairs = (),
+        delete: Iterable[Data] = (),
+        incr: Amounts | None = None,
+    ) -> bool:
+        command = calls.transact(expect, put, delete, incr)
+        return calls.to_success(await self._client.submit(command))
+
+    def watch(self, prefix: Data = b"", *, after: int | None = None) -> AsyncWatch:
+        return AsyncWatch(self._client, prefix, after)
 
     async def scan(self, prefix: Data = b"") -> AsyncIterator[tuple[bytes, bytes]]:
         page = None

@@ -19,7 +19,7 @@ from fides_bft.application import DurableStateMachine
 from fides_bft.kv.machine import KeyValue, Pair
 
 # The first byte of a stored key.
-_NOTE, _DATA = b"\x00", b"\x01"
+_NOTE, _DATA, _HISTORY = b"\x00", b"\x01", b"\x02"
 _RESTORE_CHUNKS = 128
 
 
@@ -63,11 +63,14 @@ def _let_compaction_yield() -> None:
 
 class DiskKeyValue(KeyValue, DurableStateMachine):
     def __init__(self) -> None:
+        super().__init__()
         self._unsaved: dict[bytes, bytes] = {}
         self._deleted: set[bytes] = set()
         """Keys to remove, unless they are in `_unsaved` again."""
         self._overlay: tuple[set[bytes], list[Pair]] | None = None
         """Both of those as a scan needs them, until the next write."""
+        self._segments: dict[int, bytes] = {}
+        """The history as it was last saved."""
 
     def open(self, directory: Path) -> Mapping[bytes, bytes]:
         self._directory = directory
@@ -76,6 +79,9 @@ class DiskKeyValue(KeyValue, DurableStateMachine):
         with self._errors():
             self._db = rocksdict.Rdict(str(directory), _options())
         _let_compaction_yield()
+        for _, segment in self._stored(_HISTORY, b""):
+            self.history.load(segment)
+        self._segments = self.history.segments()
         return dict(self._stored(_NOTE, b""))
 
     def save(self, notes: Mapping[bytes, bytes | None]) -> None:
@@ -87,8 +93,15 @@ class DiskKeyValue(KeyValue, DurableStateMachine):
         unsaved = self._unsaved
         for key in sorted(unsaved):  # Sorted keys go into the memtable twice as fast.
             batch[_DATA + key] = unsaved[key]
+        segments = self.history.segments()
+        for after in self._segments.keys() - segments.keys():
+            batch.delete(_HISTORY + after.to_bytes(8))
+        for after, segment in segments.items():
+            if self._segments.get(after) is not segment:
+                batch[_HISTORY + after.to_bytes(8)] = segment
         with self._errors():
             self._db.write(batch, self._unlogged)
+        self._segments = segments
         self._unsaved.clear()
         self._deleted.clear()
 

@@ -1,9 +1,8 @@
 """The key-value state machine, over either kind of store."""
 
-import re
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
 
 import msgspec
 
@@ -11,14 +10,17 @@ from fides_bft import limits
 from fides_bft.application import Context, StateMachine
 from fides_bft.errors import Rejected
 from fides_bft.kv import commands
-from fides_bft.kv.commands import Delete, Get, Increment, Page, Put, Scan, Swap, encode
+from fides_bft.kv.commands import Follow, Page, Put, Scan, encode
+from fides_bft.kv.draft import Draft, is_read
+from fides_bft.kv.history import History, Segment
 
 Pair = tuple[bytes, bytes]
 
-_WRITES: "msgspec.msgpack.Decoder[commands.Write]" = msgspec.msgpack.Decoder(commands.Write)
-_READS: "msgspec.msgpack.Decoder[commands.Read]" = msgspec.msgpack.Decoder(commands.Read)
-_CHUNK = msgspec.msgpack.Decoder(list[Pair])
-_INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
+_APPLIED: "msgspec.msgpack.Decoder[commands.Applied]" = msgspec.msgpack.Decoder(commands.Applied)
+_QUERIED: "msgspec.msgpack.Decoder[commands.Queried]" = msgspec.msgpack.Decoder(commands.Queried)
+_CHUNK: "msgspec.msgpack.Decoder[list[Pair] | Segment]" = msgspec.msgpack.Decoder(
+    list[Pair] | Segment
+)
 _CHUNK_PAIRS = 64  # Few enough that a chunk of the largest values still fits in memory.
 
 # The decoder's own message could differ between replicas' versions of it.
@@ -29,6 +31,9 @@ _MALFORMED = (
 
 
 class KeyValue(StateMachine):
+    def __init__(self) -> None:
+        self.history = History()
+
     @abstractmethod
     def get(self, key: bytes) -> bytes | None: ...
 
@@ -48,63 +53,45 @@ class KeyValue(StateMachine):
 
     def apply(self, command: bytes, context: Context) -> bytes:
         try:
-            write = _WRITES.decode(command)
+            applied = _APPLIED.decode(command)
         except (msgspec.DecodeError, RecursionError):
             raise Rejected(_MALFORMED) from None
-        if type(write) is Put:
-            self.put(write.pairs)
+        if type(applied) is Put:  # It cannot fail, so it needs no draft and no step for each key.
+            self.put(applied.pairs)
+            self.history.record(command, len(applied.pairs))
             return b""
-        if isinstance(write, Increment):
-            return encode(self._increment(write))
-        assert isinstance(write, Delete | Swap)
-        current = self.get(write.key)
-        if isinstance(write, Delete):
-            self.delete(write.key)
-            return encode(current is not None)
-        if current == write.expected:
-            self.delete(write.key) if write.new is None else self.put({write.key: write.new})
-        return encode(current == write.expected)
+        draft = Draft(self.get)
+        result = draft.run(applied)
+        for key, value in draft.changes.items():
+            self.delete(key) if value is None else self.put({key: value})
+        self.history.record_changes(draft.changes)
+        return encode(result)
 
     def query(self, command: bytes, context: Context) -> bytes:
         try:
-            read = _READS.decode(command)
+            queried = _QUERIED.decode(command)
         except (msgspec.DecodeError, RecursionError):
             raise Rejected(_MALFORMED) from None
-        return encode(self._get_many(read) if isinstance(read, Get) else self._scan(read))
+        if isinstance(queried, Scan):
+            return encode(self._scan(queried))
+        if isinstance(queried, Follow):
+            return encode(self.history.follow(queried, context.position))
+        if not is_read(queried):
+            raise Rejected("a query cannot write")
+        return encode(Draft(self.get).run(queried))
 
     def freeze(self) -> Iterable[bytes]:
         pairs = self.frozen_pairs()
-        return map(encode, iter(lambda: list(islice(pairs, _CHUNK_PAIRS)), []))
+        chunks = map(encode, iter(lambda: list(islice(pairs, _CHUNK_PAIRS)), []))
+        return chain(self.history.segments().values(), chunks)
 
     def snapshot(self) -> Iterable[bytes]:
         return self.freeze()
 
     def restore(self, chunks: Iterable[bytes]) -> None:
         for chunk in chunks:
-            self.put(dict(_CHUNK.decode(chunk)))
-
-    def _increment(self, increment: Increment) -> int:
-        current = self.get(increment.key)
-        if current is not None and not _INTEGER.fullmatch(current):
-            raise Rejected("the value is not an integer")
-        value = int(current or 0) + increment.amount
-        if value not in commands.INTEGERS:
-            raise Rejected("the result would not fit in a signed 64-bit integer")
-        self.put({increment.key: b"%d" % value})
-        return value
-
-    def _get_many(self, get: Get) -> list[bytes | None]:
-        values = []
-        size_bytes = 5
-        for key in get.keys:
-            values.append(value := self.get(key))
-            size_bytes += 1 if value is None else len(value) + 5
-            if size_bytes > limits.RESULT_BYTES:
-                raise Rejected(
-                    f"the values are over the limit of {limits.RESULT_BYTES} bytes for one result:"
-                    " ask for fewer keys"
-                )
-        return values
+            decoded = _CHUNK.decode(chunk)
+            self.history.load(chunk) if isinstance(decoded, Segment) else self.put(dict(decoded))
 
     def _scan(self, scan: Scan) -> Page:
         pairs: list[Pair] = []
@@ -113,8 +100,8 @@ class KeyValue(StateMachine):
         for key, value in self.pairs_from(start):
             if not key.startswith(scan.prefix):
                 break
-            if len(pairs) == limits.SCAN_PAGE_KEYS or size_bytes >= limits.SCAN_PAGE_BYTES:
+            if len(pairs) == scan.most or size_bytes >= limits.SCAN_PAGE_BYTES:
                 return Page(pairs, more=True)
-            pairs.append((key, value))
+            pairs.append((key, value if scan.with_values else b""))
             size_bytes += len(key) + len(value)
         return Page(pairs, more=False)

@@ -10,6 +10,7 @@ from fides_bft.kv.machine import KeyValue, Pair
 
 class MemoryKeyValue(KeyValue):
     def __init__(self) -> None:
+        super().__init__()
         self._pairs: dict[bytes, bytes] = {}
         # Writes do not pay for order. A dict keeps new keys at its end, where a scan finds them.
         self._index: SortedList[bytes] = SortedList()

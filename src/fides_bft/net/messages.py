@@ -56,12 +56,22 @@ class Report(Message, frozen=True):
     trouble: Reason | None
 
 
+class ReportWrites(Message, frozen=True):
+    """Asks for `Written` now, and after every write for as long as the link lasts."""
+
+
+class Written(Message, frozen=True):
+    """No command has been applied since this commit."""
+
+    position: Count
+
+
 class GetHoldings(Message, frozen=True):
     pass
 
 
-FromClient = Request | Ping | GetReport | GetHoldings | GetBlock
-ToClient = Reply | Position | Declined | Report | Holdings | Block | Epochs
+FromClient = Request | Ping | ReportWrites | GetReport | GetHoldings | GetBlock
+ToClient = Reply | Position | Written | Declined | Report | Holdings | Block | Epochs
 
 TO_DIALLER: "codec.Decoder[object]" = codec.Decoder(Challenge | Epochs | Position | Goodbye)
 HELLO: "codec.Decoder[object]" = codec.Decoder(Hello | Goodbye)

@@ -41,6 +41,10 @@ class Machine:
         return self._executor.progress
 
     @property
+    def written(self) -> int:
+        return self._executor.written
+
+    @property
     def app(self) -> StateMachine:
         return self._executor.app
 

@@ -58,6 +58,11 @@ class Node:
         return self._machine.progress
 
     @property
+    def written(self) -> int:
+        """No command has been applied since this commit."""
+        return self._machine.written
+
+    @property
     def term(self) -> Term | None:
         return self._terms.current
 

@@ -49,6 +49,8 @@ class Executor:
             raise Halt("the stored state is from a newer release of Fides: upgrade this replica")
         self.app = app
         self.progress = _PROGRESS.decode(notes[_PROGRESS_NOTE]) if notes else Progress()
+        self.written = self.progress.position
+        """No command has been applied since this commit. It is a hint, and no part of the state."""
         self.council = Council(notes)
         self._records = Records(notes)
 
@@ -150,6 +152,8 @@ class Executor:
             handle = partial(_administer, executed)
         elif request.kind == Kind.COUNCIL:
             handle = partial(self._hear_council, epoch, request.client)
+        else:
+            self.written = context.position
         outcome = self._run(handle, request, context, executed)
         self._records.add(request_id, context.position, outcome)
         return outcome
@@ -170,9 +174,8 @@ class Executor:
             reason = f"a request holds a list of up to {limits.REQUEST_COMMANDS} byte strings"
             return requests.refusal(Cause.REJECTED, reason)
         if request.kind == Kind.COUNCIL:
-            del commands[
-                1:
-            ]  # They are slow. As after a full reply, the client sends the rest again.
+            # They are slow. As after a full reply, the client sends the rest again.
+            del commands[1:]
         results: list[bytes | Failure] = []
         room_bytes = limits.RESULT_BYTES
         for command in commands:

@@ -23,6 +23,8 @@ from fides_bft.net.messages import (
     Hello,
     Position,
     Report,
+    ReportWrites,
+    Written,
 )
 from fides_bft.node.node import Node
 from fides_bft.node.ports import Outbox, PeerMessage
@@ -45,6 +47,9 @@ class Server:
         self._clients: dict[Route, Link] = {}
         self._told: dict[Route, int] = {}
         """The latest epoch that each client has been sent."""
+        self._watching: dict[Route, Link] = {}
+        self._announced = 0
+        """The last write that those clients have been told of."""
         self._paused: deque[Link] = deque()
         self._step_pending = self._is_running = False
         self._timer: asyncio.TimerHandle | None = None
@@ -142,12 +147,16 @@ class Server:
     def _client_down(self, route: Route) -> None:
         link = self._clients.pop(route)
         del self._told[route]
+        self._watching.pop(route, None)
         if link in self._paused:
             self._paused.remove(link)
 
     def _from_client(self, route: Route, link: Link, message: FromClient) -> None:
         if isinstance(message, Request):
             self._submit(route, link, message)
+        elif isinstance(message, ReportWrites):
+            self._watching[route] = link
+            link.send(Written(self.node.written))
         elif isinstance(message, GetReport):
             link.send(self._report())
         elif isinstance(message, GetHoldings | GetBlock):
@@ -239,6 +248,10 @@ class Server:
         except BaseException as error:
             self.stop(error)
             return
+        if self._watching and self.node.written > self._announced:
+            self._announced = self.node.written
+            for link in list(self._watching.values()):
+                link.send(Written(self._announced))
         while self._paused and self.node.has_room:
             self._paused.popleft().resume()
         if wake_s <= now_s:
