@@ -43,6 +43,15 @@ Timeout = Annotated[
     float, typer.Option(metavar="SECONDS", callback=_positive, help="How long a call may take.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+LogFormat = Annotated[
+    str,
+    typer.Option(
+        envvar="FIDES_LOG_FORMAT",
+        metavar="text|json",
+        callback=lambda value: one_of(value, ("text", "json"), "--log-format"),
+        help="How the log is written.",
+    ),
+]
 Replicas = Annotated[
     int | None,
     typer.Option(
