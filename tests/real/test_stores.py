@@ -1,4 +1,4 @@
-"""Both key-value stores against a dict, in this process and on real files."""
+"""Both key-value stores against a dict and a list of changes, on real files."""
 
 import tempfile
 from pathlib import Path
@@ -11,10 +11,12 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 
 from fides_bft import Context, DurableStateMachine, Rejected, limits
 from fides_bft.kv import calls, machine
+from fides_bft.kv.commands import Get, Put, Transaction, encode
 from fides_bft.kv.disk import DiskKeyValue
 from fides_bft.kv.memory import MemoryKeyValue
 
 CONTEXT = Context(1, "client", 0)
+HISTORY_BYTES = 300
 
 # Few, so that they meet. They include the bytes with which the disk store marks its own keys.
 keys = st.lists(st.sampled_from(b"\x00\x01\xff"), max_size=2).map(bytes)
@@ -40,10 +42,15 @@ class Model(RuleBasedStateMachine):
         self.patches = [
             mock.patch.object(limits, "SCAN_PAGE_KEYS", 2),
             mock.patch.object(machine, "_CHUNK_PAIRS", 2),
+            mock.patch.object(limits, "SCAN_PAGE_BYTES", 50),
+            mock.patch.object(limits, "HISTORY_SEGMENT_BYTES", 40),
+            mock.patch.object(limits, "HISTORY_SEARCH_BYTES", 60),
+            mock.patch.object(limits, "HISTORY_BYTES", HISTORY_BYTES),
         ]
         for patch in self.patches:
             patch.start()
-        self.pairs, self.saved, self.notes, self.frozen = {}, {}, {}, None
+        self.pairs, self.saved, self.notes, self.frozen = {}, None, {}, None
+        self.changes = []
         self.store, self.path = self.blank()
 
     def blank(self):
@@ -66,6 +73,10 @@ class Model(RuleBasedStateMachine):
     def apply(self, command):
         return self.store.apply(command, CONTEXT)
 
+    def write(self, changes):
+        self.changes += changes.items()
+        self.pairs = {k: v for k, v in (self.pairs | changes).items() if v is not None}
+
     @initialize(pairs=st.dictionaries(keys, values, min_size=5))
     def start_with_pairs_saved_and_sorted(self, pairs):
         self.put_many(pairs)
@@ -76,19 +87,19 @@ class Model(RuleBasedStateMachine):
     @rule(pairs=st.lists(st.tuples(keys, values), max_size=5))
     def put_many(self, pairs):
         self.apply(calls.put_many(pairs))
-        self.pairs.update(pairs)
+        self.write(dict(pairs))
 
     @rule(key=keys)
     def delete(self, key):
         assert calls.to_bool(self.apply(calls.delete(key))) == (key in self.pairs)
-        self.pairs.pop(key, None)
+        self.write({key: None} if key in self.pairs else {})
 
     @rule(key=keys, expected=st.none() | values, new=st.none() | values)
     def cas(self, key, expected, new):
         matches = self.pairs.get(key) == expected
         assert calls.to_bool(self.apply(calls.cas(key, expected, new))) == matches
-        if matches:
-            self.pairs.pop(key, None) if new is None else self.pairs.update({key: new})
+        if matches and (expected, new) != (None, None):
+            self.write({key: new})
 
     @rule(key=keys, amount=st.integers(-9, 9))
     def incr(self, key, amount):
@@ -98,7 +109,48 @@ class Model(RuleBasedStateMachine):
                 self.apply(calls.incr(key, amount))
         else:
             assert calls.to_int(self.apply(calls.incr(key, amount))) == int(current) + amount
-            self.pairs[key] = b"%d" % (int(current) + amount)
+            self.write({key: b"%d" % (int(current) + amount)})
+
+    @rule(
+        expect=st.dictionaries(keys, st.none() | st.booleans() | values, max_size=2),
+        written=st.lists(keys, min_size=3, max_size=3, unique=True),
+        value=values,
+    )
+    def transact(self, expect, written, value):
+        put, deleted, counted = written
+        command = calls.transact(expect, {put: value}, [deleted], {counted: 1})
+        current = self.pairs.get(counted, b"0")
+        if not all(
+            key in self.pairs if wanted is True else self.pairs.get(key) == wanted
+            for key, wanted in ((k, None if w is False else w) for k, w in expect.items())
+        ):
+            assert not calls.to_success(self.apply(command))
+        elif current in (b"", b"07", b"text"):
+            with pytest.raises(Rejected):
+                self.apply(command)
+        else:
+            assert calls.to_success(self.apply(command))
+            gone = {deleted: None} if deleted in self.pairs else {}
+            self.write({put: value} | gone | {counted: b"%d" % (int(current) + 1)})
+
+    @rule(prefix=st.just(b"") | keys, back=st.integers(0, 30))
+    def follow(self, prefix, back):
+        def ask(after):
+            return calls.to_changes(self.store.query(calls.follow(prefix, after), CONTEXT))
+
+        now = ask(None)
+        assert now.through == now.latest == len(self.changes)
+        assert now.earliest <= max(0, now.latest - 5)
+        assert sum(map(len, self.store.history.segments().values())) < 2 * HISTORY_BYTES
+        through = start = max(now.earliest, now.latest - back)
+        found = []
+        while through < now.latest:
+            answer = ask(through)
+            assert answer.through > through
+            found += [(each.position, each.key, each.value) for each in answer.changes]
+            through = answer.through
+        later = enumerate(self.changes[start:], start + 1)
+        assert found == [(n, key, value) for n, (key, value) in later if key.startswith(prefix)]
 
     # A rule and no invariant, since the memory store sorts lazily, when it is scanned.
     @rule(prefix=st.just(b"") | keys)
@@ -126,7 +178,7 @@ class Model(RuleBasedStateMachine):
         self.store.save(notes)
         if flush:
             self.store.flush()
-        self.saved = dict(self.pairs)
+        self.saved = dict(self.pairs), list(self.changes), self.store.history.segments()
         self.notes = {key: note for key, note in (self.notes | notes).items() if note is not None}
 
     @precondition(lambda self: self.durable)
@@ -135,19 +187,20 @@ class Model(RuleBasedStateMachine):
         self.close()
         self.store = self.kind()
         assert self.store.open(self.path) == self.notes
-        self.pairs = dict(self.saved)
+        self.pairs, self.changes = dict(self.saved[0]), list(self.saved[1])
+        assert self.store.history.segments() == self.saved[2]
 
     @precondition(lambda self: self.frozen is None)
     @rule(read_early=st.integers(0, 1))
     def freeze(self, read_early):
         at_once, lazy = list(self.store.snapshot()), iter(self.store.freeze())
         early = [next(lazy) for _ in at_once[:read_early]]
-        self.frozen = dict(self.pairs), at_once, early, lazy
+        self.frozen = dict(self.pairs), list(self.changes), at_once, early, lazy
 
     @precondition(lambda self: self.frozen)
     @rule()
     def restoring_goes_back_to_the_freeze(self):
-        self.pairs, at_once, early, lazy = self.frozen
+        self.pairs, self.changes, at_once, early, lazy = self.frozen
         assert [*early, *lazy] == at_once
         self.close()
         self.store, self.path = self.blank()
@@ -198,3 +251,22 @@ def test_a_damaged_disk_store_raises_oserror_and_never_gives_a_short_answer(tmp_
     with pytest.raises(OSError, match="Delete that folder"):
         list(store.freeze())
     store.close()
+
+
+@pytest.mark.parametrize("goes_on", [False, True])
+def test_a_transaction_whose_results_are_too_large_writes_nothing(goes_on):
+    store = MemoryKeyValue()
+    steps = [Put({b"k": bytes(limits.VALUE_BYTES)}), Get([b"k"] * 4)]
+    with pytest.raises(Rejected, match="over the limit"):
+        store.apply(encode(Transaction({}, steps, goes_on)), CONTEXT)
+    assert list(store.snapshot()) == []
+
+
+@pytest.mark.parametrize(
+    "command", [calls.put("k", "v"), calls.incr("k", 1), calls.transact({}, {}, ["k"], {})]
+)
+def test_a_query_cannot_write(command):
+    store = MemoryKeyValue()
+    with pytest.raises(Rejected, match="cannot write"):
+        store.query(command, CONTEXT)
+    assert list(store.snapshot()) == []

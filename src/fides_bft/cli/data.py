@@ -1,5 +1,7 @@
 """Commands that read and write a cluster's data."""
 
+import contextlib
+import math
 import os
 import sys
 from pathlib import Path
@@ -9,12 +11,13 @@ import typer
 
 from fides_bft import limits
 from fides_bft.cli.options import HERE, Cluster, Key, Timeout
-from fides_bft.errors import FidesError
+from fides_bft.errors import FidesError, OutcomeUnknown
 
 if TYPE_CHECKING:
     from fides_bft import kv
 
 Name = Annotated[str, typer.Argument(metavar="KEY")]
+Prefix = Annotated[str, typer.Argument(metavar="[PREFIX]", show_default=False)]
 
 
 def _client(cluster: Path, key: Path | None, timeout: float) -> "kv.Client":
@@ -67,7 +70,7 @@ def delete(
 
 
 def scan(
-    prefix: Annotated[str, typer.Argument(metavar="[PREFIX]", show_default=False)] = "",
+    prefix: Prefix = "",
     cluster: Cluster = HERE,
     key: Key = None,
     timeout: Timeout = limits.TIMEOUT_S,
@@ -77,6 +80,34 @@ def scan(
         for name, value in db.scan(os.fsencode(prefix)):
             sys.stdout.buffer.write(b"%b\t%b\n" % (_escaped(name), _escaped(value)))
     sys.stdout.buffer.flush()
+
+
+def watch(
+    prefix: Prefix = "",
+    after: Annotated[
+        int | None,
+        typer.Option(min=0, metavar="POSITION", help="Resume after this change, and not from now."),
+    ] = None,
+    cluster: Cluster = HERE,
+    key: Key = None,
+    timeout: Timeout = limits.TIMEOUT_S,
+) -> None:
+    """Print each change until Ctrl-C: its position, put or delete, key and value, with tabs."""
+    with contextlib.suppress(KeyboardInterrupt), _client(cluster, key, timeout) as db:
+        changes = db.watch(os.fsencode(prefix), after=after)
+        print(f"Watching after position {changes.position}.", file=sys.stderr, flush=True)
+        try:
+            while True:
+                sys.stdout.buffer.write(b"".join(map(_line, changes.poll(math.inf))))
+                sys.stdout.buffer.flush()
+        except OutcomeUnknown as error:
+            raise FidesError(f"{error}. Resume with --after {changes.position}") from None
+
+
+def _line(change: "kv.Change") -> bytes:
+    if change.value is None:
+        return b"%d\tdelete\t%b\n" % (change.position, _escaped(change.key))
+    return b"%d\tput\t%b\t%b\n" % (change.position, _escaped(change.key), _escaped(change.value))
 
 
 def backup(

@@ -140,7 +140,8 @@ def get_many(keys: Iterable[Data]) -> bytes:
 
 
 def scan(prefix: Data, previous: Page | None) -> bytes:
-    return encode(Scan(_key(prefix), previous.pairs[-1][0] if previous else None))
+    after = previous.pairs[-1][0] if previous else None
+    return encode(Scan(_key(prefix), after, limits.SCAN_PAGE_KEYS))
 
 
 def follow(prefix: Data, after: int | None) -> bytes:
