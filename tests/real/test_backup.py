@@ -130,7 +130,7 @@ def test_only_an_administrator_backs_up_a_users_application_and_it_is_restored(l
     with fides_bft.Client(ledger.folder, timeout=PATIENCE_S) as client:
         client.submit(b"add 41")
     file, key = tmp_path / "backup", ledger.folder / "app.key"
-    assert "needs admin" in error_of("backup", file, "--cluster", ledger.folder, "--key", key)
+    assert "needs admin" in error_of("backup", file, "--cluster", ledger.folder, "--key-file", key)
     for message in (GetHoldings(), GetBlock(bytes(32), 0)):
         with Wire(ledger.folder, "app.key") as wire:
             wire.greet().send(message)

@@ -107,7 +107,7 @@ def test_the_cluster_comes_from_the_option_then_the_environment_then_the_current
 
 
 def test_a_refusal_names_the_role_or_the_limit(folder, at):
-    assert "role read" in error_of("put", "k", "v", *at, "--key", folder / "reader.key")
+    assert "role read" in error_of("put", "k", "v", *at, "--key-file", folder / "reader.key")
     assert "role read" in error_of("delete", "k", *at, env={"FIDES_KEY": folder / "reader.key"})
     assert str(limits.KEY_BYTES) in error_of("put", "k" * (limits.KEY_BYTES + 1), "v", *at)
 

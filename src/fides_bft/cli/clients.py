@@ -48,9 +48,8 @@ def key(file: Annotated[Path, typer.Argument(metavar="FILE")]) -> None:
     if not file.exists():
         files.write_key(file, crypto.Signer(os.urandom(32)))
     public = files.read_key(file).key.hex()
-    print(
-        f"Keep {file} secret, and use it with --key {shlex.quote(str(file))}. Ask a member to run:"
-    )
+    print(f"Keep {file} secret, and use it with --key-file {shlex.quote(str(file))}.")
+    print("Ask a member to run:")
     print(f"  fides client add NAME {public} --role write --as THEIR-REPLICA")
 
 

@@ -36,7 +36,10 @@ Cluster = Annotated[
 Key = Annotated[
     Path | None,
     typer.Option(
-        "--key", envvar="FIDES_KEY", metavar="FILE", help="A client's key, if not DIR/client.key."
+        "--key-file",
+        envvar="FIDES_KEY",
+        metavar="FILE",
+        help="A client's key, if not DIR/client.key.",
     ),
 ]
 Timeout = Annotated[
