@@ -87,9 +87,9 @@ class Signed:
         enclave = enclave or self.enclaves[NAMES.index(source)]
         if not committee.trusts("rac") and not body.parents:
             body = replace(body, parents=tuple(map(committee.digest, quorum)))
-        if not committee.trusts("rng") and stage.rule.tosses_in(round) and not body.coin_share:
+        if not committee.trusts("rng") and stage.rule.tosses_in(round) and not body.annex:
             secret = stage.identities[NAMES.index(source)].secret
-            body = replace(body, coin_share=threshold.share(secret, coin_message(committee, round)))
+            body = replace(body, annex=threshold.share(secret, coin_message(committee, round)))
         vertex = Vertex(enclave.answer(Call(round - 1, quorum, body.digest())).stamp, body)
         is_certified = issubclass(stage.protocol.consensus, CertifiedConsensus)
         return self.certified(vertex, range(committee.quorum)) if is_certified else vertex

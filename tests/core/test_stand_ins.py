@@ -249,7 +249,7 @@ def test_a_library_that_would_toss_other_coins_is_refused(monkeypatch):
 
 def test_at_3f_plus_1_a_wrong_share_is_passed_over():
     dag = unaided(full_rounds(1, 4, "abcd") + "\n5 c:abcd d:abcd")
-    wrong = dag.sign(5, "b", "abcd", Body(0, (), (), (), dag["5c"].body.coin_share))
+    wrong = dag.sign(5, "b", "abcd", Body(0, (), (), (), dag["5c"].body.annex))
     watcher = Watcher(dag)
     del watcher.core.coin.tossed_in
     assert not watcher.feed([wrong, *(v for v in dag if v is not dag["5d"])]).commits
@@ -260,7 +260,7 @@ def test_at_3f_plus_1_a_wrong_share_is_passed_over():
 
 def test_at_2f_plus_1_a_wrong_share_spoils_its_vertex():
     dag = Signed(full_rounds(1, 4) + "\n5 c:abc", trusted="mc,rac", ordering="waves")
-    wrong = dag.sign(5, "b", "abc", Body(0, (), (), (), dag["5c"].body.coin_share))
+    wrong = dag.sign(5, "b", "abc", Body(0, (), (), (), dag["5c"].body.annex))
     assert Watcher(dag).feed([wrong, *dag]).core.dag.mask(5) == 0b100
     with pytest.raises(ProtocolError, match="share of the coin"):
         Watcher(dag).feed([dag.sign(5, "a", "abc", Body(0, (), (), (), b"short"))])

@@ -58,7 +58,7 @@ class ThresholdCoin(Coin):
         """Where any quorum holds f+1 correct members, shares can wait until a coin is needed."""
         committee = self._committee
         return committee.quorum > 2 * committee.faults or self._are_sound(
-            vertex.stamp.round, {vertex.stamp.source: vertex.body.coin_share}
+            vertex.stamp.round, {vertex.stamp.source: vertex.body.annex}
         )
 
     def tossed_in(self, round: int) -> int | None:
@@ -75,7 +75,7 @@ class ThresholdCoin(Coin):
         dag, needed = self._dag, self._committee.faults + 1
         while len(seats := bits(dag.mask(round) & ~self._unsound.get(round, 0))) >= needed:
             chosen = dag.vertices({round: sum(1 << seat for seat in seats[:needed])})
-            shares = {vertex.stamp.source: vertex.body.coin_share for vertex in chosen}
+            shares = {vertex.stamp.source: vertex.body.annex for vertex in chosen}
             if self._committee.quorum <= 2 * self._committee.faults or self._are_sound(
                 round, shares
             ):

@@ -238,7 +238,7 @@ class Consensus:
     def _check(self, received: Vertex, digest: bytes) -> None:
         vertex.check(received, digest, self._committee, self.dag.horizon)
         share_bytes = self.coin.share_bytes * self.rule.tosses_in(received.stamp.round)
-        if len(received.body.coin_share) != share_bytes:
+        if len(received.body.annex) != share_bytes:
             raise ProtocolError("a vertex's share of the coin is wrong")
 
     def _check_acks(self, received: Vertex, digest: bytes) -> None:
@@ -297,7 +297,7 @@ class Consensus:
             self._fetcher.doubt(valid.stamp.round - 1)
             return False
         # Not sooner: it is costly, and with no certifier a host can sign any number of rounds.
-        if valid.body.coin_share and valid.stamp.source != self.me and not self.coin.accepts(valid):
+        if valid.body.annex and valid.stamp.source != self.me and not self.coin.accepts(valid):
             return True
         self.dag.add(valid, digest)
         self._batch.records.append(valid)

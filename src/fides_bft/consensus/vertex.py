@@ -20,7 +20,8 @@ class Body(Record, frozen=True):
     """Signed requests, opaque until they are executed."""
     parents: Annotated[tuple[Digest, ...], Meta(max_length=limits.MEMBERS)] = ()
     """Where no trusted certifier vouches for them: their digests, in order of source."""
-    coin_share: bytes = b""
+    annex: bytes = b""
+    """Each protocol fixes its length and meaning. In ours it is a threshold coin's share."""
 
     def digest(self) -> bytes:
         return crypto.digest("body", self)

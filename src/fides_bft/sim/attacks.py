@@ -266,12 +266,12 @@ class Lies(Attack):
     """Lies in replies, timestamps, coin shares, digests, votes and snapshots, all liars alike."""
 
     def body(self, dag: Dag, round: int, body: Body) -> Body:
-        share = body.coin_share
+        share = body.annex
         # With the counter, a wrong share would only have its vertex refused.
         if share and not dag.committee.trusts("mc") and self.world.chance(0.5):
             share = self.random.choice((self.host.consensus.coin.share(round + 1), bytes(48)))
             self.world.marks["wrong share"] += 1
-        return replace(body, timestamp_ms=self.random.choice((0, 2**62)), coin_share=share)
+        return replace(body, timestamp_ms=self.random.choice((0, 2**62)), annex=share)
 
     def replies(self, reply: Reply) -> Iterable[Reply]:
         lies = (

@@ -152,17 +152,17 @@ class MysticetiConsensus(Scheduled):
     def compose(self, round: int, clock_ms: int) -> tuple[int, Body]:
         parents, body = super().compose(round, clock_ms)
         digests = b"".join(self.dag[place].digest for place in body.weak_edges)
-        return parents, replace(body, coin_share=digests)
+        return parents, replace(body, annex=digests)
 
     def _check(self, received: Vertex, digest: bytes) -> None:
         vertex.check(received, digest, self._committee, self.dag.horizon)
-        if len(received.body.coin_share) != _DIGEST_BYTES * len(received.body.weak_edges):
+        if len(received.body.annex) != _DIGEST_BYTES * len(received.body.weak_edges):
             raise ProtocolError("a vertex does not name its weak edges by their digests")
 
     def _join(self, valid: Vertex, digest: bytes) -> bool:
         for index, place in enumerate(valid.body.weak_edges):
             held = self.dag.get(place)
-            if held and not valid.body.coin_share.startswith(held.digest, index * _DIGEST_BYTES):
+            if held and not valid.body.annex.startswith(held.digest, index * _DIGEST_BYTES):
                 self._fetcher.doubt(place[0])
                 return False
         return super()._join(valid, digest)
