@@ -16,6 +16,7 @@ from fides_bft.enclave import calls
 from fides_bft.errors import ProtocolError, Rejected
 from fides_bft.net import messages
 from fides_bft.node.ports import PeerMessage
+from fides_bft.node.sketch import Dot, Leader, Round, Sketch
 from fides_bft.replica import requests
 from fides_bft.replica.resumption import Endorsement, Stance, Vacancy
 from fides_bft.sim.enclave import SimEnclave
@@ -46,6 +47,12 @@ OUTSIDE_THE_SIMULATOR = [
     Vacancy(3),
     messages.GetReport(),
     messages.Report(0, 9, 7, KEY, "why"),
+    messages.GetActivity(),
+    messages.Activity(9, 900, 4, 28),
+    messages.GetSketch(),
+    Sketch(0, 7, (Round((Dot(1, b"\x03", ((5, 2),), 2, 6),), (Leader(1, False, "anchor"),)),)),
+    messages.ReportWrites(),
+    messages.Written(7),
     messages.GetHoldings(),
     requests.Outcome([b"result", requests.Failure(requests.Cause.FAILED, "why")]),
     [b"one", b"two"],

@@ -17,18 +17,21 @@ from fides_bft.cli.options import (
     Folder,
     Json,
     Key,
+    LogFormat,
     Timeout,
 )
 from fides_bft.errors import ConfigError, FidesError
 
 
-def up(folder: Folder) -> None:
+def up(folder: Folder, log_format: LogFormat = "text") -> None:
     """Run every replica of a local cluster, until Ctrl-C."""
-    with contextlib.suppress(KeyboardInterrupt):
+    with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
         from fides_bft.cluster.local import LocalCluster
+        from fides_bft.server.output import Log
 
+        stack.enter_context(Log(log_format))
         _check_quorum_can_start(folder)
-        with LocalCluster(folder, quiet=False) as cluster:
+        with LocalCluster(folder, quiet=False, log_format=log_format) as cluster:
             # Even without a quorum: those that ended may be running again, under `fides start`.
             while cluster.processes:
                 time.sleep(0.1)
@@ -59,12 +62,24 @@ def _check_quorum_can_start(folder: Path) -> None:
         raise errors[0]
 
 
-def start(folder: Annotated[Path, typer.Argument(metavar="DIR/replica-N")]) -> None:
+def start(
+    folder: Annotated[Path, typer.Argument(metavar="DIR/replica-N")],
+    metrics: Annotated[
+        str | None,
+        typer.Option(
+            envvar="FIDES_METRICS",
+            metavar="HOST:PORT",
+            help="Serve /metrics, /livez and /readyz there, to anyone who can reach it.",
+        ),
+    ] = None,
+    log_format: LogFormat = "text",
+) -> None:
     """Run one replica with its enclave, until Ctrl-C."""
+    address = None if metrics is None else options.address(metrics, "--metrics")
     with contextlib.suppress(KeyboardInterrupt):
         from fides_bft.server.run import run_replica
 
-        run_replica(folder)
+        run_replica(folder, address, log_format)
 
 
 def status(

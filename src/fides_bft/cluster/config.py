@@ -113,6 +113,8 @@ class ReplicaSettings(Fields, frozen=True):
 
     name: Name
     listen: str | None = None
+    metrics: str | None = None
+    """Where to serve metrics and probes over HTTP."""
     app_path: str | None = None
     enclave: str | None = None
     """The address of an enclave's service. Without one, the replica runs a software enclave."""
@@ -128,12 +130,14 @@ class ReplicaSettings(Fields, frozen=True):
         files.check_format(table, _FORMAT, source)
         try:
             settings = msgspec.convert(table, cls)
-            if settings.listen is not None:
-                Address.parse(settings.listen)
         except msgspec.ValidationError as error:
             raise ConfigError(f"{source}: {error}") from None
-        except ConfigError as error:
-            raise ConfigError(f"{source}: `listen`: {error}") from None
+        for name, address in [("listen", settings.listen), ("metrics", settings.metrics)]:
+            try:
+                if address is not None:
+                    Address.parse(address)
+            except ConfigError as error:
+                raise ConfigError(f"{source}: `{name}`: {error}") from None
         return settings
 
     def endorsements_in(self, home: Path) -> str | None:
@@ -143,6 +147,7 @@ class ReplicaSettings(Fields, frozen=True):
     def to_toml(self) -> str:
         return (
             '# To listen elsewhere than cluster.toml says, add: listen = "0.0.0.0:7400"\n'
+            '# To serve /metrics, /livez and /readyz, add: metrics = "127.0.0.1:9400"\n'
             + tomli_w.dumps({"format": _FORMAT, **msgspec.to_builtins(self)})
         )
 

@@ -58,12 +58,13 @@ def newest_epoch(folder: Path) -> Epoch:
 
 
 class LocalCluster:
-    def __init__(self, folder: Path, quiet: bool = True) -> None:
+    def __init__(self, folder: Path, quiet: bool = True, log_format: str = "text") -> None:
         """If `quiet`, each replica writes to `replica-N.log` and not to our own output."""
         self.folder = folder
         self.names = [member.name for member in newest_epoch(folder).members]
         self.processes: dict[int, subprocess.Popen[bytes]] = {}
         self._quiet = quiet
+        self._log_format = log_format
 
     def __enter__(self) -> Self:
         try:
@@ -83,6 +84,8 @@ class LocalCluster:
     def start(self, index: int) -> None:
         home = self.folder / self.names[index]
         output = self.log_path(index).open("ab") if self._quiet else contextlib.nullcontext()
+        # They cannot share one address for metrics, so each follows its own `replica.toml`.
+        settings = {"FIDES_METRICS": "", "FIDES_LOG_FORMAT": self._log_format}
         with output as log, signals_held():
             self.processes[index] = subprocess.Popen(
                 [sys.executable, "-P", "-m", "fides_bft", "start", str(home)],
@@ -90,7 +93,7 @@ class LocalCluster:
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
-                env=os.environ | {"FIDES_SUPERVISED": "1"},
+                env=os.environ | settings | {"FIDES_SUPERVISED": "1"},
             )
 
     def kill(self, index: int) -> None:

@@ -3,6 +3,7 @@
 from fides_bft import codec
 from fides_bft.chain import Epochs
 from fides_bft.codec import Count, Digest, Message, Nonce, PublicKey, Reason, Signature
+from fides_bft.node.sketch import Sketch
 from fides_bft.replica.checkpoints import Block, GetBlock, Holdings
 from fides_bft.replica.requests import Reply, Request
 
@@ -56,6 +57,25 @@ class Report(Message, frozen=True):
     trouble: Reason | None
 
 
+class GetActivity(Message, frozen=True):
+    pass
+
+
+class Activity(Message, frozen=True):
+    """What a replica has committed since it began to serve."""
+
+    requests: Count
+    request_bytes: Count
+    proposals: Count
+    """Its own vertices that held requests."""
+    latency_ms: Count
+    """The time from proposing to executing, summed over those."""
+
+
+class GetSketch(Message, frozen=True):
+    pass
+
+
 class ReportWrites(Message, frozen=True):
     """Asks for `Written` now, and after every write for as long as the link lasts."""
 
@@ -70,8 +90,16 @@ class GetHoldings(Message, frozen=True):
     pass
 
 
-FromClient = Request | Ping | ReportWrites | GetReport | GetHoldings | GetBlock
-ToClient = Reply | Position | Written | Declined | Report | Holdings | Block | Epochs
+FromClient = (
+    (Request | Ping | ReportWrites)
+    | (GetReport | GetActivity | GetSketch)
+    | (GetHoldings | GetBlock)
+)
+ToClient = (
+    (Reply | Position | Written | Declined | Epochs)
+    | (Report | Activity | Sketch)
+    | (Holdings | Block)
+)
 
 TO_DIALLER: "codec.Decoder[object]" = codec.Decoder(Challenge | Epochs | Position | Goodbye)
 HELLO: "codec.Decoder[object]" = codec.Decoder(Hello | Goodbye)

@@ -14,8 +14,10 @@ from fides_bft.errors import Rejected
 from fides_bft.node import recovery
 from fides_bft.node.annals import Annals
 from fides_bft.node.checkpointer import Checkpointer
+from fides_bft.node.chronicle import Chronicle
 from fides_bft.node.machine import Machine
 from fides_bft.node.ports import PeerMessage, Ports, Span
+from fides_bft.node.sketch import Sketch
 from fides_bft.node.term import Term
 from fides_bft.node.terms import Terms
 from fides_bft.node.transfer import Transfer
@@ -48,6 +50,7 @@ class Node:
         self._transfer = Transfer(ports, annals, self._shelf, self.checkpoints.heard)
         chosen = protocol or protocol_for(charter.ordering, charter.trusted)
         self._terms = Terms(ports, chosen, annals, self._logbook, self._machine, self._execute)
+        self._chronicle = Chronicle(ports.identity)
         self._to_serve: dict[tuple[bytes, type], Fetch | GetBlock | Span] = {}
         self._status_due_s = -math.inf
         self._waiting_since_s = math.inf
@@ -67,9 +70,17 @@ class Node:
         return self._terms.current
 
     @property
+    def checkpoint_position(self) -> int:
+        return self._shelf.certified[-1].checkpoint.position if self._shelf.certified else 0
+
+    @property
+    def backlog_bytes(self) -> int:
+        return self._terms.backlog.weight_bytes
+
+    @property
     def has_room(self) -> bool:
         """Whether the driver may take more requests from clients."""
-        return self._terms.backlog.weight_bytes < limits.BACKLOG_BYTES
+        return self.backlog_bytes < limits.BACKLOG_BYTES
 
     def replay(self) -> None:
         """Rebuild the DAG from the log, and execute what the application had not saved."""
@@ -98,6 +109,11 @@ class Node:
         if now_s - self._waiting_since_s > limits.STALL_S:
             return f"stalled in round {consensus.dag.top}"
         return None
+
+    def sketch(self) -> Sketch:
+        if self.term is None:
+            return Sketch(self.progress.epoch, 1, ())
+        return self._chronicle.sketch(self.term.epoch, self.term.consensus)
 
     # Events
 
@@ -131,7 +147,7 @@ class Node:
         requests.authorise(request, request.statement(latest.cluster), latest)
         if hindrance := self._terms.hindrance():
             raise Rejected(hindrance)
-        if self._terms.backlog.weight_bytes >= limits.BACKLOG_MAX_BYTES:
+        if self.backlog_bytes >= limits.BACKLOG_MAX_BYTES:
             raise Rejected(f"overloaded: {limits.BACKLOG_MAX_BYTES} bytes of requests are waiting")
         self._terms.backlog.add(codec.encode(request))
 
@@ -163,6 +179,7 @@ class Node:
         if error := executed.error:
             position = self.progress.position
             self._ports.logger.error("a command of commit %d failed", position, exc_info=error)
+        self._chronicle.committed(before, commit)
         self._outbox.committed(commit, self.progress)
         self.checkpoints.committed(before, executed.wants_checkpoint)
 

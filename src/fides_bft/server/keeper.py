@@ -95,6 +95,8 @@ class Keeper:
         self._link, self.identity, self.life = link, identity, self.life + 1
         # The enclave speaks only when asked, so anything else on its link is its end.
         self._loop.add_reader(link, self._lose, EnclaveLost("the enclave ended"))
+        if self._trouble:
+            self._logger.info("the enclave is within reach")
         self._trouble = ""
         self._on_change()
 

@@ -6,7 +6,9 @@ import ipaddress
 import logging
 import os
 import signal
+import socket
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
@@ -21,24 +23,23 @@ from fides_bft.net import loops
 from fides_bft.node.node import Node
 from fides_bft.node.ports import EnclavePort, Outbox, Ports
 from fides_bft.node.unaided import Unaided
-from fides_bft.server import tls
+from fides_bft.server import output, tls
 from fides_bft.server.apps import FolderApps, find_app
 from fides_bft.server.keeper import Keeper
 from fides_bft.server.server import Server
 from fides_bft.storage.disk import RealDisk, sync_path
 
 
-def run_replica(path: Path) -> None:
-    """Run until a signal, or until the replica must halt."""
+def run_replica(path: Path, metrics: Address | None = None, log_format: str = "text") -> None:
+    """Run until a signal, or until the replica must halt. `metrics` overrides `replica.toml`."""
     for number in (*STOP_SIGNALS, signal.SIGALRM):  # Stopping anywhere is as safe as a crash.
         signal.signal(number, lambda *_: os._exit(0))
     signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
-    folder = ReplicaFolder.load(path)
-    logging.basicConfig(
-        stream=sys.stdout, level=logging.INFO, format="%(asctime)s %(name)s: %(message)s"
-    )
-    with files.locked(path):
-        loops.run(_serve(folder, logging.getLogger(folder.name)))
+    with output.Log(log_format) as log:
+        folder = ReplicaFolder.load(path)
+        log.logger = logging.getLogger(folder.name)
+        with files.locked(path):
+            loops.run(_serve(folder, metrics, log.logger))
 
 
 def check_replica(path: Path) -> None:
@@ -46,6 +47,8 @@ def check_replica(path: Path) -> None:
 
     async def try_address(folder: ReplicaFolder) -> None:
         (await _bind(folder, asyncio.Protocol)).close()
+        if listener := _bind_metrics(folder, None):
+            listener.close()
 
     folder = ReplicaFolder.load(path)
     with files.locked(path):
@@ -76,7 +79,7 @@ def _stopping_on_signals(stop: Callable[[], object]) -> Iterator[None]:
                 signal.signal(number, signal.SIG_IGN)
 
 
-async def _serve(folder: ReplicaFolder, logger: logging.Logger) -> None:
+async def _serve(folder: ReplicaFolder, metrics: Address | None, logger: logging.Logger) -> None:
     loop, anchor, data = asyncio.get_running_loop(), folder.cluster.epoch, folder.path / "data"
     charter, address = anchor.charter, _own_address(folder)
     search = [Path.cwd(), folder.path.resolve(), Path(folder.settings.app_path or Path.cwd())]
@@ -92,6 +95,14 @@ async def _serve(folder: ReplicaFolder, logger: logging.Logger) -> None:
 
     with ExitStack() as stack:
         listener = stack.enter_context(closing(await _bind(folder, lambda: server.accept())))
+        probes, began_s = None, time.monotonic()
+        if metrics_listener := _bind_metrics(folder, metrics):
+            from fides_bft.server.probes import Probes  # Its libraries are slow to import.
+
+            probes = stack.enter_context(closing(Probes(metrics_listener)))
+            bound = Address(*metrics_listener.getsockname()[:2])
+            logger.info("metrics and probes are at http://%s", bound)
+        logger.info("starting from %s, in the cluster %s", folder.path, anchor.cluster.hex()[:16])
         enclave: EnclavePort = Unaided(folder.identity)
         if charter.trusted != "none":
             keeper = Keeper(folder, lambda: server.step_soon(), logger)
@@ -103,7 +114,14 @@ async def _serve(folder: ReplicaFolder, logger: logging.Logger) -> None:
 
         server: Server = Server(folder, make_node, logger)
         stack.callback(server.node.close)
+        loaded = server.node.progress.position
         server.node.replay()
+        if replayed := server.node.progress.position - loaded:
+            logger.info(
+                "replayed %d commits, %.1f s into starting", replayed, time.monotonic() - began_s
+            )
+        if probes:
+            probes.monitor = server.monitor
         # The hot path makes no cycles, so the collector need not keep walking the state.
         gc.freeze()
         gc.set_threshold(50_000)
@@ -143,13 +161,26 @@ async def _bind(folder: ReplicaFolder, accept: Callable[[], asyncio.Protocol]) -
             start_serving=False,
         )
     except OSError as error:
-        cause = (
-            os.strerror(error.errno).lower() if error.errno and error.errno > 0 else error.strerror
-        )
-        source = REPLICA_FILE if listen else CLUSTER_FILE
-        raise ConfigError(
-            f"cannot listen on {address}: {cause}. Free that address, or change it in {source}"
-        ) from None
+        raise _cannot_listen(address, error, REPLICA_FILE if listen else CLUSTER_FILE) from None
+
+
+def _bind_metrics(folder: ReplicaFolder, given: Address | None) -> socket.socket | None:
+    written = folder.settings.metrics
+    if (address := given or (Address.parse(written) if written else None)) is None:
+        return None
+    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    try:
+        return socket.create_server(address, family=family, dualstack_ipv6=address.host == "::")
+    except (OSError, TypeError, ValueError) as error:
+        raise _cannot_listen(address, error, "--metrics" if given else REPLICA_FILE) from None
+
+
+def _cannot_listen(address: Address, error: Exception, source: str) -> ConfigError:
+    code = getattr(error, "errno", None) or 0
+    cause = os.strerror(code).lower() if code > 0 else "the name does not resolve"
+    return ConfigError(
+        f"cannot listen on {address}: {cause}. Free that address, or change it in {source}"
+    )
 
 
 def _is_fixed(host: str) -> bool:

@@ -18,11 +18,12 @@ from fides_bft.net.link import Link
 from fides_bft.net.messages import (
     Declined,
     FromClient,
+    GetActivity,
     GetHoldings,
     GetReport,
+    GetSketch,
     Hello,
     Position,
-    Report,
     ReportWrites,
     Written,
 )
@@ -33,6 +34,7 @@ from fides_bft.replica.checkpoints import GetBlock
 from fides_bft.replica.executor import Route
 from fides_bft.replica.progress import Progress
 from fides_bft.replica.requests import Kind, Reply, Request
+from fides_bft.server.monitor import Monitor
 from fides_bft.server.peers import Peers
 
 
@@ -57,6 +59,7 @@ class Server:
         self._stopped: asyncio.Future[None] = self._loop.create_future()
         self.node = node = make_node(self)
         self._peers = Peers(folder, node.annals, node.connected, self._from_peer, logger)
+        self.monitor = Monitor(node, self._peers.links, self._clients, logger)
 
     async def run(self) -> None:
         """Serve until `stop`."""
@@ -64,6 +67,7 @@ class Server:
         self.node.begin(time.monotonic())
         self.step_soon()
         self._peers.relist()
+        self.monitor.read()
         beat = self._loop.create_task(self._beat())
         try:
             await self._stopped
@@ -158,7 +162,11 @@ class Server:
             self._watching[route] = link
             link.send(Written(self.node.written))
         elif isinstance(message, GetReport):
-            link.send(self._report())
+            link.send(self.monitor.report())
+        elif isinstance(message, GetActivity):
+            link.send(self.monitor.meter.activity())
+        elif isinstance(message, GetSketch):
+            link.send_frame(self.monitor.sketch_frame())
         elif isinstance(message, GetHoldings | GetBlock):
             self._back_up(route, link, message)
 
@@ -190,16 +198,6 @@ class Server:
             link.pause()
             self._paused.append(link)
 
-    def _report(self) -> Report:
-        trouble = self.node.trouble(time.monotonic())
-        latest, progress = self.node.annals.latest, self.node.progress
-        linked, needed = len(latest.seats.keys() & self._peers.links), latest.committee.quorum - 1
-        if linked < needed:
-            trouble = f"linked to {linked} peers, and a quorum needs {needed}"
-        round = self.node.term.consensus.dag.top if self.node.term else 0
-        shown = trouble and codec.printable(trouble)
-        return Report(progress.epoch, round, progress.position, progress.digest, shown)
-
     async def _beat(self) -> None:
         while True:
             await asyncio.sleep(limits.SILENCE_S / 5)
@@ -207,6 +205,7 @@ class Server:
             for link in self._clients.values():
                 link.send_frame(heartbeat)
             self._tell_clients()
+            self.monitor.log_any_change()
 
     # The node's outbox
 
@@ -228,7 +227,8 @@ class Server:
             link.refuse("this replica has jumped to a snapshot")
 
     def committed(self, commit: Commit, progress: Progress) -> None:
-        pass
+        if self._is_running and (term := self.node.term):  # A replay is no traffic.
+            self.monitor.meter.committed(commit, term.consensus.me)
 
     # Stepping
 

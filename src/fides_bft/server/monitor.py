@@ -1,0 +1,89 @@
+"""How a replica stands: for clients that ask, for its metrics, and for its log."""
+
+import math
+import time
+from collections.abc import Mapping, Sized
+from dataclasses import dataclass
+from logging import Logger
+
+from fides_bft import codec, framing
+from fides_bft.epoch import Epoch
+from fides_bft.net.messages import Activity, Report
+from fides_bft.node import bounds
+from fides_bft.node.node import Node
+from fides_bft.server.meter import Meter
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Taken at one moment, and safe to hand to another thread."""
+
+    taken_s: float
+    epoch: Epoch
+    report: Report
+    peers: int
+    clients: int
+    backlog_bytes: int
+    checkpoint: int
+    activity: Activity
+    latencies: tuple[int, ...]
+
+
+class Monitor:
+    def __init__(
+        self, node: Node, peers: Mapping[bytes, object], clients: Sized, logger: Logger
+    ) -> None:
+        """`peers` and `clients` are the server's links, as they come and go."""
+        self._node = node
+        self._peers = peers
+        self._clients = clients
+        self._logger = logger
+        self.meter = Meter()
+        self.latest: Reading | None = None
+        """None until the replica serves."""
+        self._was_ready: bool | None = None
+        self._sketched_s, self._sketch = -math.inf, b""
+
+    def report(self) -> Report:
+        node = self._node
+        trouble = node.trouble(time.monotonic())
+        linked, needed = self._linked(), node.annals.latest.committee.quorum - 1
+        if linked < needed:
+            trouble = f"linked to {linked} peers, and a quorum needs {needed}"
+        round, progress = node.term.consensus.dag.top if node.term else 0, node.progress
+        shown = trouble and codec.printable(trouble)
+        return Report(progress.epoch, round, progress.position, progress.digest, shown)
+
+    def sketch_frame(self) -> bytes:
+        if time.monotonic() - self._sketched_s > bounds.SKETCH_S:
+            self._sketch = framing.frame(self._node.sketch())
+            self._sketched_s = time.monotonic()
+        return self._sketch
+
+    def read(self) -> Reading:
+        node = self._node
+        self.latest = Reading(
+            time.monotonic(),
+            node.annals.latest,
+            self.report(),
+            self._linked(),
+            len(self._clients),
+            node.backlog_bytes,
+            node.checkpoint_position,
+            self.meter.activity(),
+            tuple(self.meter.latencies),
+        )
+        return self.latest
+
+    def log_any_change(self) -> None:
+        report = self.read().report
+        if self._was_ready == (report.trouble is None):
+            return
+        self._was_ready = report.trouble is None
+        if self._was_ready:
+            self._logger.info("ready, in epoch %d at commit %d", report.epoch, report.position)
+        else:
+            self._logger.warning("not ready, at commit %d: %s", report.position, report.trouble)
+
+    def _linked(self) -> int:
+        return len(self._node.annals.latest.seats.keys() & self._peers.keys())

@@ -1,0 +1,120 @@
+"""Serves `/metrics`, `/livez` and `/readyz`.
+
+It has a thread and a loop of its own, because the replica's loop stands still for as long as a
+replay or a restore takes, and a supervisor that killed it then would only make it begin again.
+"""
+
+import asyncio
+import logging
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+
+from aiohttp import web
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import Metric
+from prometheus_client.exposition import choose_encoder
+
+from fides_bft import limits
+from fides_bft.cluster.local import signals_held
+from fides_bft.net import loops
+from fides_bft.node import bounds
+from fides_bft.server import metrics
+from fides_bft.server.monitor import Monitor, Reading
+
+
+class Probes:
+    def __init__(self, listener: socket.socket) -> None:
+        """Call it on the replica's loop."""
+        self.monitor: Monitor | None = None
+        """To be set once there is one."""
+        self._replica_loop, self._loop = asyncio.get_running_loop(), loops.new_loop()
+        self._closing, self._refreshed = asyncio.Event(), asyncio.Event()
+        self._refreshed.set()
+        self._deadlines: dict[web.RequestHandler, asyncio.TimerHandle] = {}
+        self._registry = CollectorRegistry()
+        self._registry.register(self)
+        ProcessCollector(registry=self._registry)
+        self._thread = threading.Thread(
+            target=self._loop.run_until_complete, args=(self._serve(listener),), daemon=True
+        )
+        with signals_held():  # The thread inherits this, and so leaves them to the replica's.
+            self._thread.start()
+
+    def close(self) -> None:
+        self._loop.call_soon_threadsafe(self._closing.set)
+        self._thread.join(limits.SHUTDOWN_S / 4)
+
+    def collect(self) -> Iterator[Metric]:
+        return metrics.families(self._reading(), self._trouble() is None)
+
+    def _reading(self) -> Reading | None:
+        return self.monitor.latest if self.monitor else None
+
+    def _trouble(self) -> str | None:
+        if (reading := self._reading()) is None:
+            return "starting: it is loading its state and replaying its log"
+        if (age_s := time.monotonic() - reading.taken_s) > limits.STALL_S:
+            return f"busy for {age_s:.0f} s: restoring a snapshot, or held up by its app or disk"
+        return reading.report.trouble
+
+    async def _serve(self, listener: socket.socket) -> None:
+        quiet = logging.Logger(__name__, logging.CRITICAL)  # Strangers must not fill the log.
+        handlers = web.Server(self._respond, access_log=None, logger=quiet)
+        server = await self._loop.create_server(lambda: self._admit(handlers()), sock=listener)
+        await self._closing.wait()
+        server.close()
+        for connection in list(self._deadlines):
+            self._drop(connection)
+        await asyncio.gather(
+            *asyncio.all_tasks() - {asyncio.current_task()}, return_exceptions=True
+        )
+
+    def _admit(self, connection: web.RequestHandler) -> web.RequestHandler:
+        deadline = self._loop.call_later(bounds.METRICS_LINK_S, self._drop, connection)
+        self._deadlines[connection] = deadline
+        if len(self._deadlines) > bounds.METRICS_LINKS:
+            # Not at once: in a burst, even the oldest may not have its transport yet.
+            oldest = next(iter(self._deadlines))
+            self._deadlines.pop(oldest).cancel()
+            self._loop.call_soon(oldest.force_close)
+        return connection
+
+    def _drop(self, connection: web.RequestHandler) -> None:
+        self._deadlines.pop(connection).cancel()
+        connection.force_close()
+
+    async def _respond(self, request: web.BaseRequest) -> web.Response:
+        response = await self._route(request)
+        response.force_close()
+        return response
+
+    async def _route(self, request: web.BaseRequest) -> web.Response:
+        if request.path not in ("/metrics", "/livez", "/readyz"):
+            return web.Response(status=404, text="not found: try /metrics, /livez or /readyz\n")
+        if request.method not in ("GET", "HEAD"):
+            return web.Response(status=405, text="use GET\n", headers={"Allow": "GET, HEAD"})
+        if request.path == "/livez":
+            return web.Response(text="alive\n")
+        await self._refresh()
+        if request.path == "/readyz":
+            trouble = self._trouble()
+            return web.Response(status=503 if trouble else 200, text=f"{trouble or 'ready'}\n")
+        encode, content_type = choose_encoder(request.headers.get("Accept", ""))
+        return web.Response(body=encode(self._registry), headers={"Content-Type": content_type})
+
+    async def _refresh(self) -> None:
+        """Have the replica take a reading. If it is busy, its last one will do."""
+        if not (self.monitor and self.monitor.latest):
+            return
+        if self._refreshed.is_set():
+            self._refreshed.clear()
+            self._replica_loop.call_soon_threadsafe(self._read, self.monitor)
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._refreshed.wait(), bounds.METRICS_WAIT_S)
+
+    def _read(self, monitor: Monitor) -> None:
+        monitor.read()
+        self._loop.call_soon_threadsafe(self._refreshed.set)
