@@ -1,0 +1,56 @@
+"""The cluster, as the gateway reaches it."""
+
+import asyncio
+import dataclasses
+import logging
+import math
+import time
+from typing import Any
+
+from fides_bft.client import AsyncClient, status
+from fides_bft.client.connection import Connection
+from fides_bft.client.settings import Settings
+from fides_bft.gateway import bounds
+
+_log = logging.getLogger("gateway")
+
+
+class Upstream(AsyncClient):
+    """A client that connects at once, and so follows every change of members, called or not."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = self._settings = settings
+        self.app = settings.cluster.epoch.charter.app
+        self.connection = self._connection = Connection(settings)
+        self._closed = False
+        self._asking: asyncio.Task[dict[str, Any]] | None = None
+        self._stale_s = -math.inf
+        self._was_ready = True
+
+    async def close(self) -> None:
+        if self._asking:
+            self._asking.cancel()
+            await asyncio.wait([self._asking])
+        await super().close()
+
+    async def status(self) -> dict[str, Any]:
+        """What `fides status --json` prints. Callers at about one time share an answer."""
+        if not self._asking or (self._asking.done() and time.monotonic() >= self._stale_s):
+            self._asking = asyncio.create_task(self._ask())
+        return await asyncio.shield(self._asking)
+
+    async def _ask(self) -> dict[str, Any]:
+        settings = dataclasses.replace(
+            self.settings,
+            cluster=self.connection.links.cluster,  # The members in the file may all have left.
+            timeout_s=min(self.settings.timeout_s, bounds.GATEWAY_STATUS_S),
+        )
+        report = await status.status(settings)
+        self._stale_s = time.monotonic() + bounds.GATEWAY_STATUS_AGE_S
+        if report["ready"] and not self._was_ready:
+            _log.info("the cluster is ready")
+        elif self._was_ready and not report["ready"]:
+            rows = [f"{r['name']}: {r['trouble']}" for r in report["replicas"] if r["trouble"]]
+            _log.warning("the cluster is not ready (%s)", "; ".join(rows))
+        self._was_ready = report["ready"]
+        return report
