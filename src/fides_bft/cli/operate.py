@@ -100,11 +100,12 @@ def status(
 
 
 def _table(report: dict[str, Any]) -> str:
+    from fides_bft.client import trust
+
     rows = [["REPLICA", "ADDRESS", "ROUND", "COMMIT", "DIGEST", "STATE"]]
     for row in report["replicas"]:
         figures = [row["round"], row["commit"], row["digest"][:16]] if row["up"] else "---"
         state = (row["trouble"] or "ready") if row["up"] else f"down: {row['trouble']}"
         rows.append([row["name"], row["address"], *map(str, figures), state])
-    verdict = "Ready" if report["ready"] else "Not ready"
-    trust = options.trust(report)
-    return "\n".join([options.table(rows), "", f"{verdict}, in epoch {report['epoch']}.", trust])
+    verdict = f"{'Ready' if report['ready'] else 'Not ready'}, in epoch {report['epoch']}."
+    return "\n".join([options.table(rows), "", verdict, trust.describe(report)])

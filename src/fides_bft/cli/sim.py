@@ -4,6 +4,7 @@ import json
 import os
 import sys
 from collections import Counter
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -44,11 +45,15 @@ def sim(
         int | None,
         typer.Option(min=1, metavar="N", help="Run N seeds that each draw their own scenario."),
     ] = None,
+    svg: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the last rounds of the DAG there.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Run the real replica code on a simulated network, clock and disk."""
     from fides_bft.committee import Committee
     from fides_bft.sim import Scenario, simulate
+    from fides_bft.sim.simulation import simulate_and_draw
 
     rule = options.ordering_or_default(ordering)
     set_up = options.trusted_or_default(trusted, rule)
@@ -71,15 +76,17 @@ def sim(
         spare_enclaves=spare_enclaves,
     )
     if swarm:
-        if scenario != Scenario(seed, least, rule, trusted=set_up):
+        if svg or scenario != Scenario(seed, least, rule, trusted=set_up):
             rule = "use it with --seed, --ordering and --trusted only"
             raise typer.BadParameter(rule, param_hint="--swarm")
         _swarm(range(seed, seed + swarm), ordering, trusted and set_up, as_json)
         return
     try:
-        result = simulate(scenario)
+        result, picture = simulate_and_draw(scenario) if svg else (simulate(scenario), None)
     except ConfigError as error:
         raise typer.BadParameter(str(error)) from None
+    if svg and picture:
+        svg.write_text(picture, "utf-8")
     if as_json:
         print(json.dumps(vars(result)))
     elif not result.failure:

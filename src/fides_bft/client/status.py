@@ -8,6 +8,7 @@ from fides_bft.client.links import Links
 from fides_bft.client.settings import Settings
 from fides_bft.cluster.config import Cluster
 from fides_bft.codec import printable
+from fides_bft.epoch import Epoch
 from fides_bft.net.messages import GetReport, Position, Report, ToClient
 
 
@@ -52,6 +53,10 @@ async def reports(settings: Settings) -> tuple[Cluster, dict[bytes, Report | str
         await links.close()
 
 
+def trouble_in(report: Report, latest: Epoch) -> str | None:
+    return printable(report.trouble or "catching up" * (report.epoch < latest.number)) or None
+
+
 async def status(settings: Settings) -> dict[str, Any]:
     """What `fides status --json` prints."""
     cluster, heard = await reports(settings)
@@ -61,13 +66,12 @@ async def status(settings: Settings) -> dict[str, Any]:
         if isinstance(report := heard[member.key], str):
             row |= {"up": False, "round": None, "commit": None, "digest": None, "trouble": report}
         else:
-            is_behind = report.epoch < epoch.number
             row |= {
                 "up": True,
                 "round": report.round,
                 "commit": report.position,
                 "digest": report.digest.hex(),
-                "trouble": printable(report.trouble or "catching up" * is_behind) or None,
+                "trouble": trouble_in(report, epoch),
             }
         replicas.append(row)
     return {

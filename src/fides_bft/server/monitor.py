@@ -41,7 +41,7 @@ class Monitor:
         self.meter = Meter()
         self.latest: Reading | None = None
         """None until the replica serves."""
-        self._was_ready: bool | None = None
+        self._logged: str | None = "starting"
         self._sketched_s, self._sketch = -math.inf, b""
 
     def report(self) -> Report:
@@ -77,10 +77,10 @@ class Monitor:
 
     def log_any_change(self) -> None:
         report = self.read().report
-        if self._was_ready == (report.trouble is None):
+        if self._logged == report.trouble:
             return
-        self._was_ready = report.trouble is None
-        if self._was_ready:
+        self._logged = report.trouble
+        if report.trouble is None:
             self._logger.info("ready, in epoch %d at commit %d", report.epoch, report.position)
         else:
             self._logger.warning("not ready, at commit %d: %s", report.position, report.trouble)

@@ -14,6 +14,7 @@ from fides_bft.sim.faults import Mischief
 from fides_bft.sim.host import Host
 from fides_bft.sim.hostile import HostileHost
 from fides_bft.sim.oracle import Violation
+from fides_bft.sim.picture import picture
 from fides_bft.sim.scenario import Result, Scenario
 from fides_bft.sim.stage import Stage
 from fides_bft.sim.world import World
@@ -54,10 +55,17 @@ def simulate(scenario: Scenario) -> Result:
     return play(prepare(scenario))
 
 
-def play(stage: Stage) -> Result:
+def simulate_and_draw(scenario: Scenario) -> tuple[Result, str | None]:
+    """The picture is of the last rounds under load, or else of where the run failed."""
+    stage, drawn = prepare(scenario), []
+    result = play(stage, lambda: drawn.append(picture(stage)))
+    return result, drawn[0] if drawn and not result.failure else picture(stage)
+
+
+def play(stage: Stage, at_last_round: Callable[[], None] = lambda: None) -> Result:
     failure: BaseException | None = None
     try:
-        _phases(stage)
+        _phases(stage, at_last_round)
     except _Stall as error:
         stage.world.marks["stall past the limits"] += stage.may_stall
         failure = None if stage.may_stall else error
@@ -83,7 +91,7 @@ def play(stage: Stage) -> Result:
     )
 
 
-def _phases(stage: Stage) -> None:
+def _phases(stage: Stage, at_last_round: Callable[[], None]) -> None:
     scenario, world, delay_s = stage.scenario, stage.world, stage.network.mean_delay_s
 
     def hosts() -> list[Host]:
@@ -122,6 +130,7 @@ def _phases(stage: Stage) -> None:
         f"stalled short of round {goal[1]}",
         _PATIENCE_S + 10 * scenario.rounds * delay_s,
     )
+    at_last_round()
 
     for client in stage.clients:
         client.is_active = False

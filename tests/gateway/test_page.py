@@ -1,0 +1,243 @@
+"""The status page, over two real replicas and a stand-in for the third that lies."""
+
+import asyncio
+import re
+import threading
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from http.client import HTTPConnection
+from types import SimpleNamespace
+
+import pytest
+from aiohttp import web
+
+from fides_bft import kv
+from fides_bft.client.settings import Settings
+from fides_bft.cluster.config import ReplicaFolder
+from fides_bft.cluster.local import LocalCluster
+from fides_bft.errors import ProtocolError
+from fides_bft.gateway.page import add_routes
+from fides_bft.net import handshake, messages
+from fides_bft.net.link import Link
+from fides_bft.net.messages import Activity, GetActivity, GetReport, GetSketch, Position, Report
+from fides_bft.node import bounds
+from fides_bft.node.sketch import Dot, Round, Sketch
+from fides_bft.server import tls
+from tests.gateway.browser import chromium
+from tests.real import support
+from tests.real.support import PATIENCE_S, wait_for
+
+HOSTILE = "</span></td><img src=x onerror=alert(1)><script>document.title='x'</script>&lt;"
+HUGE = 2**62
+
+
+class Liar:
+    """It holds replica-0's key, claims absurd figures, and counts what it is asked."""
+
+    def __init__(self, home):
+        self._folder = ReplicaFolder.load(home)
+        self.links, self.asked = set(), Counter()
+        self.trouble, self.sketch = HOSTILE, Sketch(0, 1, ())
+
+    async def listen(self):
+        context = tls.listener_context(self._folder.identity, self._folder.path)
+        return await asyncio.get_running_loop().create_server(
+            lambda: Link(self._challenge), *self._folder.address, ssl=context
+        )
+
+    def _challenge(self, link):
+        own = handshake.Credentials(self._folder.cluster.epoch.cluster, self._folder.identity)
+        handshake.challenge(link, own, self._admit)
+
+    def _admit(self, link, hello):
+        if hello.session == handshake.PEER_SESSION:
+            raise ProtocolError("no peers")
+        link.trust()
+        link.expect(messages.FROM_CLIENT, lambda message: self._answer(link, message))
+        link.send(Position(0))
+        self.links.add(link)
+        link.on_close.append(lambda _: self.links.remove(link))
+
+    def _answer(self, link, message):
+        self.asked[type(message)] += 1
+        if isinstance(message, GetReport):
+            link.send(Report(0, HUGE, HUGE, bytes(32), self.trouble))
+        elif isinstance(message, GetActivity):
+            link.send(Activity(*[self.asked[GetActivity] * 10**12] * 4))
+        elif isinstance(message, GetSketch):
+            link.send(self.sketch)
+
+
+@pytest.fixture(scope="module")
+def world(tmp_path_factory):
+    folder = support.found(tmp_path_factory.mktemp("page") / "cluster")
+    cluster, liar, loop = LocalCluster(folder), Liar(folder / "replica-0"), asyncio.new_event_loop()
+    thread = threading.Thread(target=loop.run_forever)
+    thread.start()
+
+    def run(coroutine):
+        return asyncio.run_coroutine_threadsafe(coroutine, loop).result(PATIENCE_S)
+
+    listener = run(liar.listen())
+    try:
+        for index in (1, 2):
+            cluster.start(index)
+        support.wait_until_level(folder, [1, 2])
+        yield SimpleNamespace(folder=folder, cluster=cluster, liar=liar, run=run)
+    finally:
+        cluster.stop()
+        loop.call_soon_threadsafe(listener.close)
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join()
+
+
+class Site:
+    def __init__(self, world, port):
+        self._world, self._port, self._runner = world, port, None
+        self.url = f"http://127.0.0.1:{port}/"
+
+    def start(self):
+        async def serve():
+            app = web.Application()
+            add_routes(app, Settings.load(self._world.folder, None, PATIENCE_S))
+            self._runner = web.AppRunner(app)
+            await self._runner.setup()
+            await web.TCPSite(self._runner, "127.0.0.1", self._port).start()
+
+        self._world.run(serve())
+
+    def stop(self):
+        self._world.run(self._runner.cleanup())
+
+    def get(self, path):
+        with closing(HTTPConnection("127.0.0.1", self._port, PATIENCE_S)) as link:
+            link.request("GET", path)
+            response = link.getresponse()
+            assert response.status == 200
+            return response.headers, response.read().decode()
+
+    def wait_for(self, words):
+        wait_for(lambda: words in self.get("/page/live")[1], words)
+
+
+@pytest.fixture(scope="module")
+def port():
+    return support.reserve_ports()
+
+
+@pytest.fixture
+def site(world, port):
+    world.liar.trouble, world.liar.sketch = HOSTILE, Sketch(0, 1, ())
+    site = Site(world, port)
+    site.start()
+    yield site
+    site.stop()
+
+
+@pytest.fixture(scope="module")
+def browser(tmp_path_factory):
+    with chromium(tmp_path_factory.mktemp("profile")) as browser:
+        yield browser
+
+
+def test_everything_comes_from_the_gateway_under_a_strict_policy(site):
+    paths = re.findall(r'(?:src|href)="([^"]*)"', site.get("/")[1])
+    assert len(paths) == 3
+    for path in ["", "page/live", *paths]:
+        headers, body = site.get(f"/{path}")
+        policy = headers["Content-Security-Policy"]
+        assert policy.startswith("default-src 'none';")
+        assert set(re.findall(r" ('[^;]*)", policy)) == {"'none'", "'self'"}
+        assert "://" not in body.replace('xmlns="http://www.w3.org/2000/svg"', "")
+
+
+def test_pages_share_one_poll_which_writes_nothing_and_ends_unseen(world, site, monkeypatch):
+    liar = world.liar
+    before = support.wait_until_level(world.folder, [1, 2])
+    wait_for(lambda: not liar.links, "other clients to leave")
+    liar.asked.clear()
+    monkeypatch.setattr(bounds, "SURVEY_LINGER_S", PATIENCE_S)
+    with ThreadPoolExecutor(10) as pool:
+        assert len(list(pool.map(site.get, ["/page/live"] * 200))) == 200
+    wait_for(lambda: liar.asked[GetReport], "a question")
+    assert len(liar.links) <= 1
+    assert liar.asked[GetReport] < 100
+
+    monkeypatch.setattr(bounds, "SURVEY_LINGER_S", 0.1)
+    wait_for(lambda: not liar.links, "the asking to end")
+    assert liar.asked.keys() <= {GetReport, GetActivity, GetSketch, messages.Ping}
+    assert support.wait_until_level(world.folder, [1, 2]) == before
+    monkeypatch.undo()
+    site.wait_for("2 of 3")
+
+
+@pytest.mark.parametrize(
+    "sketch",
+    [
+        Sketch(0, 1, (Round((Dot(100, b"", (), 0, None),), ()),)),
+        Sketch(7, 1, ()),
+        Sketch(0, 1, (Round((), ()),) * (bounds.SKETCH_ROUNDS + 1)),
+    ],
+    ids=["no such member", "another epoch", "too long"],
+)
+def test_a_member_whose_sketch_is_unsound_gives_way(world, site, sketch, monkeypatch):
+    monkeypatch.setattr(bounds, "SURVEY_S", 0.2)
+    world.liar.trouble, world.liar.sketch = None, sketch
+
+    def is_another_s():
+        dag = site.get("/page/live")[1].partition(">DAG<")[2]
+        assert not re.search("replica-0 (alone|has no)", dag)
+        return re.search("replica-[12] (alone|has no)", dag)
+
+    wait_for(is_another_s, "another member's DAG")
+
+
+def test_in_a_browser_it_follows_the_cluster_and_hostile_text_stays_text(world, site, browser):
+    def text(selector):
+        return browser.evaluate(f"document.querySelector('{selector}')?.innerText ?? ''")
+
+    def card(number):
+        return text(f".figures .card:nth-child({number}) b")
+
+    def row(seat):
+        return text(f"tr:nth-child({seat + 2})").split("\t")
+
+    # As a browser is given the gateway's token.
+    browser.open(site.url.replace("//", "//user:token@"))
+    browser.evaluate("window.neverReloaded = true")
+    assert "survives 1 crashed or lying of 3 replicas" in text("header")
+    wait_for(lambda: HOSTILE in row(0)[2], "the liar's words")
+
+    with kv.Client(world.folder, timeout=PATIENCE_S) as db:
+
+        def is_measured():
+            db.put("key", "value")
+            return re.fullmatch(r"(?!0 )[\d.]+ requests/s", card(3)) and card(4).endswith(" ms")
+
+        wait_for(is_measured, "a throughput that is not the liar's")
+
+    def is_up_to_date():
+        commit = support.wait_until_level(world.folder, [1, 2])[0]["commit"]
+        titles = browser.evaluate(
+            "[...document.querySelectorAll('circle')].map(c => c.textContent)"
+        )
+        is_drawn = any(title.endswith(f"in commit {commit}") for title in titles)
+        return is_drawn and card(2) == row(1)[4] == f"{commit:,}" and row(1)[5] == "0"
+
+    wait_for(is_up_to_date, "the last commit")
+    assert re.search("As replica-[12] alone tells it", text("main"))
+    assert HOSTILE in row(0)[2]
+    assert browser.evaluate("document.querySelectorAll('main img, main script').length") == 0
+    assert browser.evaluate("document.title") == "Fides status"
+    assert browser.console() == []
+
+    world.cluster.kill(2)
+    wait_for(lambda: row(2)[2].startswith("down") and "Cannot commit" in text("header"), "the loss")
+    world.cluster.start(2)
+    assert browser.evaluate("trouble.hidden")
+    site.stop()
+    wait_for(lambda: "The gateway is unreachable" in text("#trouble"), "the warning")
+    site.start()
+    wait_for(lambda: browser.evaluate("trouble.hidden") and card(1) == "2 of 3", "the recovery")
+    assert browser.evaluate("window.neverReloaded")
