@@ -1,0 +1,167 @@
+"""Serving one connection: read what has come, run it in batches, and reply in order."""
+
+import asyncio
+import logging
+import socket
+import ssl
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from fides_bft.client.connection import Connection
+from fides_bft.errors import ProtocolError
+from fides_bft.gateway.redis import bounds, table
+from fides_bft.gateway.redis.batches import Batches
+from fides_bft.gateway.redis.dialogue import Dialogue
+from fides_bft.gateway.redis.greetings import Caller
+from fides_bft.gateway.redis.parsing import Parser
+from fides_bft.gateway.redis.plans import Plan, at_once
+from fides_bft.gateway.redis.replies import Error, Reply, Unknown, encode
+from fides_bft.gateway.redis.scanning import Cursors
+from fides_bft.gateway.redis.wire import Wire
+
+log = logging.getLogger("gateway")
+
+_HTTP = b"post", b"host:"  # Every request from a browser has one of them before its body.
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What all connections have in common."""
+
+    connection: Connection
+    cursors: Cursors
+    observe: Callable[[str, str, float], None]
+    unsent_bytes: Callable[[], int]
+
+
+@dataclass(slots=True)
+class _Asked:
+    plan: Plan
+    operation: str
+    version: int
+    """Of the protocol, which a later command of the same pipeline may change."""
+    offset: int
+    """Where it ends, among all the bytes received."""
+
+
+class Client:
+    def __init__(self, caller: Caller, shared: Shared) -> None:
+        self.caller = caller
+        self.wire = Wire()
+        self.batches = Batches(shared.connection)
+        self._shared = shared
+        self._parser = Parser(self.wire.buffer)
+        self._commands = self._parser.commands()
+        self._dialogue = Dialogue(caller, shared.cursors)
+        self._patience = asyncio.timeout(None)
+        self._is_over = False
+        self._halt_offset, self._halt_reason = 0, ""
+
+    async def serve(self, link: socket.socket, tls: ssl.SSLContext | None) -> None:
+        try:
+            async with self._patience:
+                self._set_limits(is_stranger=True)
+                loop = asyncio.get_running_loop()
+                await loop.connect_accepted_socket(lambda: self.wire, link, ssl=tls)
+                self._set_limits(self.caller.is_stranger)
+                await self._converse()
+                await self.wire.close()
+        except OSError as error:  # A reset, a failed handshake, or one of our time limits.
+            log.debug("dropped the Redis client at %s: %r", self.caller.address, error)
+        finally:
+            self.wire.abort()
+
+    def stop(self) -> None:
+        self.wire.end()
+        self._halt("the gateway is stopping")
+
+    def _halt(self, reason: str) -> None:
+        """Run none of the commands that have been received so far."""
+        if self.wire.received_bytes > self._halt_offset:
+            self._halt_offset, self._halt_reason = self.wire.received_bytes, reason
+
+    def _set_limits(self, is_stranger: bool) -> None:
+        if is_stranger:
+            self._parser.most_bytes = self.wire.read_ahead_bytes = bounds.REDIS_STRANGER_BYTES
+            self._patience.reschedule(asyncio.get_running_loop().time() + bounds.REDIS_STRANGER_S)
+        else:
+            self._parser.most_bytes = bounds.REDIS_COMMAND_BYTES
+            self.wire.read_ahead_bytes = bounds.REDIS_READ_AHEAD_BYTES
+            self._patience.reschedule(None)
+
+    async def _converse(self) -> None:
+        while not (self._is_over or self.wire.is_lost):
+            began_s = time.monotonic()
+            asked, is_starved = self._read()
+            self.wire.read_on()
+            if asked:
+                await self._answer(asked, began_s)
+            if asked or not is_starved:
+                await asyncio.sleep(0)  # Other connections get a turn even if nothing waited.
+            elif self.wire.has_ended:
+                return
+            else:
+                await self.wire.changed()
+
+    def _read(self) -> tuple[list[_Asked], bool]:
+        """A batch of the commands that have come, and whether more bytes are needed."""
+        asked: list[_Asked] = []
+        for _ in range(bounds.REDIS_BATCH_COMMANDS):
+            try:
+                command = next(self._commands)
+            except ProtocolError as error:
+                self._is_over = True
+                plan = at_once(Error(f"ERR Protocol error: {error}"))
+                return [*asked, self._note(plan, b"")], False
+            if command is None:
+                return asked, True
+            if not command:
+                continue
+            name = command[0].lower() if isinstance(command, list) else b""
+            if name in _HTTP:
+                log.warning("dropped %s, which sent HTTP to the Redis port", self.caller.address)
+                self._is_over = True
+                return [], False
+            was_stranger = self.caller.is_stranger
+            plan = self._dialogue.plan(command)
+            if self.caller.is_stranger != was_stranger:
+                self._set_limits(self.caller.is_stranger)
+            asked.append(self._note(plan, name))
+            if self._dialogue.is_over:
+                self._is_over = True
+                break
+        return asked, False
+
+    def _note(self, plan: Plan, name: bytes) -> _Asked:
+        operation = name.decode() if name in table.COMMANDS else "other"
+        offset = self.wire.received_bytes - len(self.wire.buffer)
+        return _Asked(plan, operation, self.caller.version, offset)
+
+    async def _answer(self, asked: list[_Asked], began_s: float) -> None:
+        while asked and not self.wire.is_lost:
+            if asked[0].offset <= self._halt_offset:
+                replies = [self._skip(a.plan) for a in asked if a.offset <= self._halt_offset]
+            else:
+                replies = await self.batches.run_some([each.plan for each in asked])
+            took_s = time.monotonic() - began_s
+            encoded = []
+            for each, reply in zip(asked, replies, strict=False):
+                encoded.append(encode(reply, each.version))
+                outcome = "rejected" if isinstance(reply, Error) else "ok"
+                if isinstance(reply, Unknown):
+                    # What was sent behind it must not overtake it.
+                    self._halt("the outcome of an earlier command is unknown")
+                    outcome = "unknown"
+                self._shared.observe(each.operation, outcome, took_s)
+            del asked[: len(replies)]
+            self.wire.send(b"".join(encoded))
+            if self.wire.is_backed_up and (
+                self.caller.is_stranger or self._shared.unsent_bytes() > bounds.REDIS_UNSENT_BYTES
+            ):
+                await self.wire.drain()
+
+    def _skip(self, plan: Plan) -> Reply:
+        if plan.needs_store:
+            return Error(f"{plan.refusal} not run, since {self._halt_reason}")
+        return plan.finish([])

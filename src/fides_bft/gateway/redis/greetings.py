@@ -1,0 +1,146 @@
+"""What clients send on connecting: logging in, naming themselves, and asking about the server."""
+
+import hmac
+import logging
+import re
+from dataclasses import dataclass
+
+from fides_bft import crypto, limits
+from fides_bft.gateway.redis import bounds, patterns
+from fides_bft.gateway.redis.parsing import integer
+from fides_bft.gateway.redis.replies import SYNTAX, Error, Reply, Unsupported, quoted, wrong_arity
+from fides_bft.gateway.redis.strings import within
+
+log = logging.getLogger("gateway")
+
+_VERSION = b"7.0.0"  # The release whose replies ours follow. Clients choose their commands by it.
+_LABEL = re.compile(rb"[!-~]*")
+_INFO = {
+    b"server": [b"redis_version:" + _VERSION, b"redis_mode:standalone", b"server_name:fides"],
+    b"persistence": [b"loading:0"],
+    b"replication": [b"role:master"],
+    b"cluster": [b"cluster_enabled:0"],
+}
+_CONFIG = {
+    b"appendfsync": b"always",
+    b"appendonly": b"yes",
+    b"databases": b"1",
+    b"maxclients": b"%d" % bounds.REDIS_LINKS,
+    b"maxmemory-policy": b"noeviction",
+    b"save": b"",
+    b"timeout": b"0",
+}
+
+
+@dataclass
+class Caller:
+    """Who is at the other end of one connection."""
+
+    number: int
+    address: str
+    secret: bytes | None
+    version: int = 2
+    name: bytes = b""
+    gave_secret: bool = False
+    guesses: int = 0
+
+    @property
+    def is_stranger(self) -> bool:
+        return self.secret is not None and not self.gave_secret
+
+    def reset(self) -> None:
+        self.version, self.name, self.gave_secret = 2, b"", False
+
+    def auth(self, *words: bytes) -> Reply:
+        if len(words) > 2:
+            raise Error(SYNTAX)
+        if len(words) == 1 and self.secret is None:
+            raise Error(
+                "ERR AUTH <password> called without any password configured for the default user."
+                " Are you sure your configuration is correct?"
+            )
+        user, guess = (b"default", *words)[-2:]
+        # Of digests, so that the time does not tell even the secret's length.
+        digests = (crypto.digest("secret", each) for each in (guess, self.secret))
+        if not (self.secret is None or hmac.compare_digest(*digests)) or user != b"default":
+            if not self.guesses:
+                log.warning("a Redis client at %s gave a wrong user or secret", self.address)
+            self.guesses += 1
+            raise Error("WRONGPASS invalid username-password pair or user is disabled.")
+        self.gave_secret = True
+        return "OK"
+
+    def hello(self, *words: bytes) -> Reply:
+        version, name, login = self.version, self.name, None
+        if words:
+            version = integer(words[0], "ERR Protocol version is not an integer or out of range")
+        if version not in (2, 3):
+            raise Error("NOPROTO unsupported protocol version")
+        index = 1
+        while index < len(words):
+            option, left = words[index].lower(), len(words) - index - 1
+            if option == b"auth" and left >= 2:
+                login, index = words[index + 1 : index + 3], index + 3
+            elif option == b"setname" and left >= 1:
+                name, index = _label(words[index + 1], "Client names"), index + 2
+            else:
+                raise Error(f"ERR Syntax error in HELLO option {quoted(words[index])}")
+        if login:
+            self.auth(*login)
+        if self.is_stranger:
+            raise Error("NOAUTH send AUTH first, or HELLO 3 AUTH default SECRET")
+        self.version, self.name = version, name
+        return {
+            b"server": b"fides",
+            b"version": _VERSION,
+            b"proto": version,
+            b"id": self.number,
+            b"mode": b"standalone",
+            b"role": b"master",
+            b"modules": [],
+        }
+
+    def set_name(self, name: bytes) -> Reply:
+        self.name = _label(name, "Client names")
+        return "OK"
+
+    def set_info(self, attribute: bytes, value: bytes) -> Reply:
+        if attribute.lower() not in (b"lib-name", b"lib-ver"):
+            raise Error(f"ERR Unrecognized option {quoted(attribute)}")
+        label = _label(value, attribute.decode())
+        log.debug("the Redis client at %s has %s %s", self.address, attribute.decode(), label)
+        return "OK"
+
+
+def _label(word: bytes, what: str) -> bytes:
+    if not _LABEL.fullmatch(within(word, "name", limits.KEY_BYTES)):
+        raise Error(f"ERR {what} cannot contain spaces, newlines or special characters.")
+    return word
+
+
+def ping(*words: bytes) -> Reply:
+    if len(words) > 1:
+        raise wrong_arity("ping")
+    return words[0] if words else "PONG"
+
+
+def select(index: bytes) -> Reply:
+    if integer(index):
+        raise Unsupported("ERR DB index is out of range")
+    return "OK"
+
+
+def info(*words: bytes) -> Reply:
+    wanted = {word.lower() for word in words}
+    is_all = not wanted or wanted & {b"all", b"default", b"everything"}
+    return b"\r\n".join(
+        b"\r\n".join([b"# " + section.title(), *lines, b""])
+        for section, lines in _INFO.items()
+        if is_all or section in wanted
+    )
+
+
+def config_get(*words: bytes) -> Reply:
+    within(b" ".join(words), "pattern", limits.KEY_BYTES)
+    wanted = [patterns.matcher(word.lower()) for word in set(words)]
+    return {name: value for name, value in _CONFIG.items() if any(each(name) for each in wanted)}

@@ -1,0 +1,126 @@
+"""The commands on keys and their values. Each takes the words after its name."""
+
+from typing import Any
+
+from fides_bft import limits
+from fides_bft.gateway.redis import replies
+from fides_bft.gateway.redis.parsing import integer
+from fides_bft.gateway.redis.plans import Plan
+from fides_bft.gateway.redis.replies import Error, Reply, Unsupported
+from fides_bft.kv import commands
+from fides_bft.kv.commands import Count, Delete, Get, Increment, Put, Step, Swap, Transaction
+
+_EXPIRY = {b"ex", b"px", b"exat", b"pxat"}
+_REFUSALS = {
+    commands.NOT_AN_INTEGER: replies.NOT_AN_INTEGER,
+    commands.OVERFLOW: "ERR increment or decrement would overflow",
+}
+
+
+def within(word: bytes, what: str, limit_bytes: int) -> bytes:
+    if len(word) > limit_bytes:
+        raise Unsupported(f"ERR a {what} of {len(word)} bytes is over the limit of {limit_bytes}")
+    return word
+
+
+def _key(word: bytes) -> bytes:
+    return within(word, "key", limits.KEY_BYTES)
+
+
+def _value(word: bytes) -> bytes:
+    return within(word, "value", limits.VALUE_BYTES)
+
+
+def _put(name: str, words: tuple[bytes, ...]) -> Put:
+    if len(words) % 2:
+        raise replies.wrong_arity(name)
+    return Put(dict(zip(map(_key, words[::2]), map(_value, words[1::2]), strict=True)))
+
+
+def _first(results: list[Reply]) -> Reply:
+    return results[0]
+
+
+def _first_value(results: list[list[Reply]]) -> Reply:
+    return results[0][0]
+
+
+def get(key: bytes) -> Plan:
+    return Plan([Get([_key(key)])], _first_value)
+
+
+def mget(*keys: bytes) -> Plan:
+    return Plan([Get(list(map(_key, keys)))], _first)
+
+
+def strlen(key: bytes) -> Plan:
+    return Plan([Get([_key(key)])], lambda results: len(results[0][0] or b""))
+
+
+def exists(*keys: bytes) -> Plan:
+    return Plan([Count(list(map(_key, keys)))], _first)
+
+
+def type_(key: bytes) -> Plan:
+    return Plan([Count([_key(key)])], lambda results: "string" if results[0] else "none")
+
+
+def ttl(key: bytes) -> Plan:
+    return Plan([Count([_key(key)])], lambda results: -1 if results[0] else -2)
+
+
+def set_(key: bytes, value: bytes, *words: bytes) -> Plan:
+    options = {word.lower() for word in words}
+    if options & _EXPIRY:
+        raise Unsupported("ERR keys never expire in Fides: leave out EX, PX, EXAT and PXAT")
+    if options - {b"nx", b"xx", b"get", b"keepttl"} or options >= {b"nx", b"xx"}:
+        raise Error(replies.SYNTAX)
+    write: Step = Put({_key(key): _value(value)})
+    if options & {b"nx", b"xx"}:
+        write = Swap(key, b"xx" in options, value)
+    if b"get" in options:
+        return Plan([Get([key]), write], _first_value)
+    return Plan([write], lambda results: None if results[0] is False else "OK")
+
+
+def setnx(key: bytes, value: bytes) -> Plan:
+    return Plan([Swap(_key(key), False, _value(value))], _first)
+
+
+def getset(key: bytes, value: bytes) -> Plan:
+    return set_(key, value, b"get")
+
+
+def mset(*words: bytes) -> Plan:
+    return Plan([_put("mset", words)], lambda _: "OK")
+
+
+def msetnx(*words: bytes) -> Plan:
+    put = _put("msetnx", words)
+    whole = Transaction(dict.fromkeys(put.pairs, False), [put])
+    return Plan([], lambda results: results is not None, whole)
+
+
+def delete(*keys: bytes) -> Plan:
+    return Plan([Delete(_key(key)) for key in keys], sum)
+
+
+def getdel(key: bytes) -> Plan:
+    return Plan([Get([_key(key)]), Delete(key)], _first_value)
+
+
+def incrby(key: bytes, amount: bytes = b"1") -> Plan:
+    return Plan([Increment(_key(key), integer(amount))], _new_value)
+
+
+def decrby(key: bytes, amount: bytes = b"1") -> Plan:
+    if (negated := -integer(amount)) not in commands.INTEGERS:
+        raise Error("ERR decrement would overflow")
+    return Plan([Increment(_key(key), negated)], _new_value)
+
+
+def _new_value(results: list[Any]) -> Reply:
+    if isinstance(results[0], int):
+        return results[0]
+    reason = results[0]["reason"]
+    return Error(_REFUSALS.get(reason, f"ERR {reason}"))
