@@ -147,7 +147,6 @@ class ReplicaSettings(Fields, frozen=True):
     def to_toml(self) -> str:
         return (
             '# To listen elsewhere than cluster.toml says, add: listen = "0.0.0.0:7400"\n'
-            '# To serve /metrics, /livez and /readyz, add: metrics = "127.0.0.1:9400"\n'
             + tomli_w.dumps({"format": _FORMAT, **msgspec.to_builtins(self)})
         )
 
