@@ -1,6 +1,8 @@
 """Commands that make a new cluster."""
 
+import ipaddress
 import shlex
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,21 +11,38 @@ import typer
 from fides_bft.address import Address
 from fides_bft.cli import options
 from fides_bft.cli.options import App, Folder, Ordering, Replicas, SpareEnclaves, Store, Trusted
+from fides_bft.errors import ConfigError
 
 if TYPE_CHECKING:
     from fides_bft.cluster.config import Cluster
 
-Host = Annotated[str, typer.Option(help="The address of every replica.")]
+_MOST_REPLICAS = 100
+_SHARED_PORT = 7400
+"""For replicas on several machines, where a port that is free on this one means nothing."""
+
+Hosts = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--host",
+        metavar="HOST",
+        help="Where every replica runs: by default 127.0.0.1. Or repeat it, once for each replica.",
+    ),
+]
 BasePort = Annotated[
     int | None,
-    typer.Option(min=1, max=65535, metavar="P", help="The first port. By default, a free one."),
+    typer.Option(
+        min=1,
+        max=65535,
+        metavar="P",
+        help=f"Each host's first port. By default a free one, or {_SHARED_PORT} on several hosts.",
+    ),
 ]
 
 
 def init(
     folder: Folder,
     replicas: Replicas = None,
-    host: Host = "127.0.0.1",
+    hosts: Hosts = None,
     base_port: BasePort = None,
     app: App = "kv",
     store: Store = "disk",
@@ -43,8 +62,8 @@ def init(
     from fides_bft.server.apps import find_app
 
     terms = options.terms(app, store, ordering, trusted, restart, spare_enclaves)
-    size = replicas or options.least_replicas(terms.trusted, spare_enclaves)
-    addresses = _addresses(size, host, base_port)
+    usual = options.least_replicas(terms.trusted, spare_enclaves)
+    addresses = _addresses(_host_of_each(hosts, replicas, usual), base_port)
     clients = [_name_and_role(entry) for entry in client or ()]
     find_app(app, store, [Path.cwd()])
     _announce(folder, founding.found(folder, addresses, terms, clients, _app_path(app)))
@@ -54,9 +73,10 @@ def restore(
     file: Annotated[Path, typer.Argument(metavar="FILE")],
     folder: Folder,
     replicas: Annotated[
-        int | None, typer.Option(min=1, max=100, help="By default, as many as before.")
+        int | None,
+        typer.Option(min=1, max=_MOST_REPLICAS, help="By default as many as before, or as --host."),
     ] = None,
-    host: Host = "127.0.0.1",
+    hosts: Hosts = None,
     base_port: BasePort = None,
     signed_by: Annotated[
         Path | None,
@@ -74,7 +94,7 @@ def restore(
     old = signers_of(file, Cluster.load(signed_by).epoch if signed_by else None)
     cluster = founding.found(
         folder,
-        _addresses(replicas or len(old.members), host, base_port),
+        _addresses(_host_of_each(hosts, replicas, len(old.members)), base_port),
         founding.Terms.restoring(file, old.charter),
         [(client.name, client.role) for client in old.clients if client.name != "client"],
         _app_path(old.charter.app),
@@ -84,13 +104,43 @@ def restore(
     _announce(folder, cluster)
 
 
-def _addresses(replicas: int, host: str, base_port: int | None) -> list[Address]:
+def _host_of_each(given: list[str] | None, replicas: int | None, usual: int) -> list[str]:
+    hosts = [_host(text) for text in given or ["127.0.0.1"]]
+    if len(hosts) == 1:
+        return hosts * (replicas or usual)
+    if len(hosts) > _MOST_REPLICAS:
+        raise typer.BadParameter(f"give it at most {_MOST_REPLICAS} times", param_hint="--host")
+    if replicas not in (None, len(hosts)):
+        rule = f"give it once, or once for each of the {replicas} replicas, not {len(hosts)} times"
+        raise typer.BadParameter(rule, param_hint="--host")
+    return hosts
+
+
+def _host(text: str) -> str:
+    host = text.strip("[]")
+    try:
+        if ":" in host:  # Else HOST:PORT would pass for an IPv6 address.
+            ipaddress.IPv6Address(host)
+        return Address.parse(str(Address(host, _SHARED_PORT))).host
+    except (ValueError, ConfigError):
+        rule = f"{text!r} is no host: give one name or IP address each time, with no port"
+        raise typer.BadParameter(rule, param_hint="--host") from None
+
+
+def _addresses(hosts: list[str], base_port: int | None) -> list[Address]:
+    """Replicas that share a host take consecutive ports."""
     from fides_bft.cluster.local import free_addresses
 
-    port, hint = base_port or free_addresses(replicas)[0].port, "--host or --base-port"
+    names = [host.lower() for host in hosts]
+    port = base_port or (_SHARED_PORT if _several(hosts) else free_addresses(len(hosts))[0].port)
     return [
-        options.address(str(Address(host.strip("[]"), port + i)), hint) for i in range(replicas)
+        options.address(str(Address(host, port + names[:i].count(names[i]))), "--base-port")
+        for i, host in enumerate(hosts)
     ]
+
+
+def _several(hosts: Iterable[str]) -> bool:
+    return len({host.lower() for host in hosts}) > 1
 
 
 def _name_and_role(entry: str) -> tuple[str, str]:
@@ -106,4 +156,9 @@ def _app_path(app: str) -> str | None:
 def _announce(folder: Path, cluster: "Cluster") -> None:
     print(f"Made a cluster in {folder}, from port {cluster.addresses[0].port}.")
     print(options.trust(cluster.epoch.trust_facts()))
-    print(f"Run it with: fides up {shlex.quote(str(folder))}")
+    if not _several(address.host for address in cluster.addresses):
+        print(f"Run it with: fides up {shlex.quote(str(folder))}")
+        return
+    print("Move each replica's folder to its machine, keep no copy, and run it there:")
+    for member, address in zip(cluster.epoch.members, cluster.addresses, strict=True):
+        print(f"  on {address.host}: fides start {member.name}")
