@@ -1,6 +1,7 @@
 """Byzantine fault-tolerant replication for Python.
 
-The names below, and those of `fides_bft.kv`, are the public API. Other modules are private.
+The names below, and those of `fides_bft.kv` and `fides_bft.testing`, are the public API. Other
+modules are private.
 """
 
 from importlib import import_module
@@ -17,10 +18,12 @@ if TYPE_CHECKING:
         OutcomeUnknown,
         Rejected,
     )
+    from fides_bft.objects import AsyncProxy, Replicated, command, query
 
 __all__ = [
     "ApplicationError",
     "AsyncClient",
+    "AsyncProxy",
     "Client",
     "ConfigError",
     "Context",
@@ -29,14 +32,17 @@ __all__ = [
     "FidesError",
     "OutcomeUnknown",
     "Rejected",
+    "Replicated",
     "StateMachine",
+    "command",
+    "query",
 ]
 
 
 def __getattr__(name: str) -> object:
     # Loaded on first use, so that the enclave's process holds no code but its own.
     if name in __all__:
-        for module in ("errors", "application", "client"):
+        for module in ("errors", "application", "client", "objects"):
             if found := getattr(import_module(f"fides_bft.{module}"), name, None):
                 return found
     raise AttributeError(f"module 'fides_bft' has no attribute {name!r}")

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from fides_bft.application import Context, DurableStateMachine, StateMachine
 from fides_bft.errors import ConfigError, Halt
+from fides_bft.objects.replicated import Replicated, blueprint_of
 from fides_bft.storage.disk import sync_path
 
 _BUILT_IN = {
@@ -43,14 +44,22 @@ def find_app(app: str, store: str, search: Iterable[Path]) -> type[StateMachine]
         sys.path += [str(folder) for folder in search if str(folder) not in sys.path]
     try:
         found = getattr(importlib.import_module(module), name)
+    except ConfigError as error:  # It was found, and a class in it was refused.
+        raise ConfigError(f"cannot load the app {app}: {error}") from None
     except (Exception, SystemExit) as error:
         raise ConfigError(
             f"cannot load the app {app}: {error!r}. Install it, or put it in the current folder"
         ) from None
+    return checked_app(app, found)
+
+
+def checked_app(app: str, found: object) -> type[StateMachine]:
     if not (isinstance(found, type) and issubclass(found, StateMachine)):
         raise ConfigError(f"the app {app} is not a subclass of fides_bft.StateMachine")
     if inspect.isabstract(found):
         raise ConfigError(f"the app {app} lacks {', '.join(sorted(found.__abstractmethods__))}")
+    if issubclass(found, Replicated) and blueprint_of(found).name != app.partition(":")[2]:
+        raise ConfigError(f"clients know the app {app} as {found.__name__}: give it by that name")
     return found
 
 
