@@ -9,10 +9,26 @@ from typing import Any
 
 from fides_bft.client import AsyncClient, status
 from fides_bft.client.connection import Connection
+from fides_bft.client.session import Promise
 from fides_bft.client.settings import Settings
+from fides_bft.errors import Rejected
 from fides_bft.gateway import bounds
+from fides_bft.replica.requests import Kind
 
 _log = logging.getLogger("gateway")
+
+
+class NotKv(Rejected):
+    """The cluster runs another application, which would take our commands for its own."""
+
+
+class _KvConnection(Connection):
+    """Both protocols' commands pass here."""
+
+    def submit(self, kind: Kind, commands: list[bytes], promise: Promise) -> None:
+        if (app := self.links.cluster.epoch.charter.app) != "kv":
+            raise NotKv(f"the cluster runs {app}, and not kv: call it with its own client")
+        super().submit(kind, commands, promise)
 
 
 class Upstream(AsyncClient):
@@ -21,7 +37,7 @@ class Upstream(AsyncClient):
     def __init__(self, settings: Settings) -> None:
         self.settings = self._settings = settings
         self.app = settings.cluster.epoch.charter.app
-        self.connection = self._connection = Connection(settings)
+        self.connection = self._connection = _KvConnection(settings)
         self._closed = False
         self._asking: asyncio.Task[dict[str, Any]] | None = None
         self._stale_s = -math.inf

@@ -48,7 +48,8 @@ def body(data: bytes, shape: type[S]) -> S:
     try:
         parsed = json.loads(data or b"{}", object_pairs_hook=_unique)
     except UnicodeDecodeError:
-        raise Problem("bad_request", f"the body is not UTF-8 or UTF-16. {_hint(shape)}") from None
+        message = "the body is not UTF-8 or UTF-16. With curl, send a file by --data-binary"
+        raise Problem("bad_request", message) from None
     except (ValueError, RecursionError) as error:
         cause = error if isinstance(error, json.JSONDecodeError) else "too long or too deep"
         raise Problem("bad_request", f"the body is not JSON ({cause}). {_hint(shape)}") from None

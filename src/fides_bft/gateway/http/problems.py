@@ -10,6 +10,7 @@ from msgspec import UNSET, Meta, UnsetType
 from fides_bft.codec import printable
 from fides_bft.errors import FellBehind, FidesError, OutcomeUnknown, Rejected
 from fides_bft.gateway.http.shapes import Position
+from fides_bft.gateway.upstream import NotKv
 
 _log = logging.getLogger("gateway")
 
@@ -62,6 +63,8 @@ def explain(error: Exception) -> Error:
     match error:
         case Problem():
             return Error(error.code, str(error), "rejected")
+        case NotKv():
+            return Error("not_kv", str(error), "rejected")
         case Rejected():
             code = "overloaded" if str(error).startswith("overloaded") else "rejected"
             return Error(code, str(error), "rejected")

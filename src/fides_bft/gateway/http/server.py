@@ -131,10 +131,6 @@ class _Service:
             self._gateway.metrics.observe("http", operation, outcome, time.monotonic() - began_s)
 
     async def _run(self, route: Route, request: web.Request) -> web.StreamResponse:
-        if route.needs_kv and (app := self._gateway.cluster.app) != "kv":
-            raise Problem(
-                "not_kv", f"the cluster runs {app}, and not kv: use that one's own client"
-            )
         answer = await self._call(route, request)
         if isinstance(answer, kv.AsyncWatch):
             return await self.watches.stream(request, answer, self._memory)
@@ -150,6 +146,8 @@ class _Service:
         return stream
 
     async def _call(self, route: Route, request: web.Request) -> Any:
+        if "#" in request.raw_path:  # What is left without it would be another key.
+            raise Problem("bad_request", "the URL has a #: write it as %23")
         arguments: dict[str, Any] = {}
         query = parsing.query(request.rel_url.raw_query_string, route.query or Shape)
         if route.query:

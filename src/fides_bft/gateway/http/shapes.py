@@ -12,10 +12,15 @@ from fides_bft import limits
 from fides_bft.gateway import bounds
 from fides_bft.kv.commands import INTEGERS
 
+_BASE64 = "^([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?$"
+
 Integer = Annotated[int, Meta(ge=INTEGERS[0], le=INTEGERS[-1])]
 Position = Annotated[int, Meta(ge=0, le=INTEGERS[-1])]
+Base64 = Annotated[bytes, Meta(extra_json_schema={"pattern": _BASE64})]
 Encoded = Annotated[str, Meta(description="Any bytes, percent-encoded.")]
 """From a query, with one character for each byte."""
+
+_Choices = tuple[tuple[str, ...], ...]
 
 _LIST = Meta(max_length=bounds.HTTP_ENTRIES)
 _KEY, _VALUE = ("key", "key_base64"), ("value", "value_base64")
@@ -29,7 +34,7 @@ def fields(name: str, data: bytes | None) -> dict[str, Any]:
 
 
 class Shape(msgspec.Struct, forbid_unknown_fields=True):
-    choices: ClassVar[tuple[tuple[str, ...], ...]] = ()
+    choices: ClassVar[_Choices] = ()
     """Groups of fields, of each of which exactly one is present."""
 
     def __post_init__(self) -> None:
@@ -50,39 +55,39 @@ class Shape(msgspec.Struct, forbid_unknown_fields=True):
 class Key(Shape):
     """A key, as text or in base64."""
 
-    choices = (_KEY,)
+    choices: ClassVar[_Choices] = (_KEY,)
     key: str | UnsetType = UNSET
-    key_base64: bytes | UnsetType = UNSET
+    key_base64: Base64 | UnsetType = UNSET
 
 
 class Value(Shape):
     """A value, as text or in base64."""
 
-    choices = (_VALUE,)
+    choices: ClassVar[_Choices] = (_VALUE,)
     value: str | UnsetType = UNSET
-    value_base64: bytes | UnsetType = UNSET
+    value_base64: Base64 | UnsetType = UNSET
 
 
 class Pair(Key):
     """A key and its value."""
 
-    choices = (_KEY, _VALUE)  # type: ignore[assignment]
+    choices: ClassVar[_Choices] = (_KEY, _VALUE)
     value: str | UnsetType = UNSET
-    value_base64: bytes | UnsetType = UNSET
+    value_base64: Base64 | UnsetType = UNSET
 
 
 class Item(Key):
     """A key and its value, which is null if the key is missing."""
 
-    choices = (_KEY, _VALUE)  # type: ignore[assignment]
+    choices: ClassVar[_Choices] = (_KEY, _VALUE)
     value: str | UnsetType | None = UNSET
-    value_base64: bytes | UnsetType = UNSET
+    value_base64: Base64 | UnsetType = UNSET
 
 
 class Condition(Item):
     """The value that a key must hold, null if it must be missing, or only whether it exists."""
 
-    choices = (_KEY, (*_VALUE, "exists"))  # type: ignore[assignment]
+    choices: ClassVar[_Choices] = (_KEY, (*_VALUE, "exists"))
     exists: bool | UnsetType = UNSET
 
 

@@ -36,19 +36,12 @@ class Gateway:
 
 class Route:
     def __init__(
-        self,
-        method: str,
-        path: str,
-        run: Callable[..., Awaitable[Any]],
-        *,
-        needs_kv: bool = True,
-        is_open: bool = False,
+        self, method: str, path: str, run: Callable[..., Awaitable[Any]], *, is_open: bool = False
     ) -> None:
         """`run` takes a `Gateway`, then any of `key`, `query` and `body`. An open route needs no
         secret.
         """
-        self.method, self.path, self.run = method, path, run
-        self.needs_kv, self.is_open = needs_kv, is_open
+        self.method, self.path, self.run, self.is_open = method, path, run, is_open
         self.name, self.summary = run.__name__, inspect.getdoc(run) or ""
         types = get_type_hints(run)
         self.has_key = "key" in types

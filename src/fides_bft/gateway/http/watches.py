@@ -65,7 +65,10 @@ class Watches:
 
 def _lines(changes: list[kv.Change], position: int) -> bytes:
     events = [_event(change) for change in changes] or [shapes.PositionEvent(position)]
-    return _ENCODER.encode_lines(events)
+    lines = _ENCODER.encode_lines(events)
+    for char in "\x85\u2028\u2029":  # JSON allows them bare, but some readers end a line there.
+        lines = lines.replace(char.encode(), b"\\u%04x" % ord(char))
+    return lines
 
 
 def _event(change: kv.Change) -> Event:
