@@ -211,6 +211,18 @@ def test_a_pipeline_shares_round_trips_and_keeps_its_order(served, raw):
     assert len(served.calls) - before < 100
 
 
+@pytest.mark.parametrize("closes", [False, True])
+def test_what_arrives_during_a_call_is_answered(cluster, served, raw, closes):
+    before = len(served.calls)
+    with without_quorum(cluster):
+        raw.send("GET none")
+        wait_for(lambda: served.calls[before:], "the call")
+        raw.send("PING")
+        if closes:
+            raw.socket.shutdown(socket.SHUT_WR)
+    assert [raw.reply(), raw.reply()] == [NIL, PONG]
+
+
 def test_a_reply_is_in_the_version_that_its_command_was_sent_in(raw):
     replies = raw.pipeline("GET none", "HELLO 3", "GET none", "RESET", "GET none")
     assert replies[::2] == [NIL, b"_\r\n", NIL]

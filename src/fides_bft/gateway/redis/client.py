@@ -95,9 +95,8 @@ class Client:
             began_s = time.monotonic()
             asked, is_starved = self._read()
             self.wire.read_on()
-            if asked:
-                await self._answer(asked, began_s)
             if asked or not is_starved:
+                await self._answer(asked, began_s)
                 await asyncio.sleep(0)  # Other connections get a turn even if nothing waited.
             elif self.wire.has_ended:
                 return
@@ -154,7 +153,7 @@ class Client:
                     self._halt("the outcome of an earlier command is unknown")
                     outcome = "unknown"
                 self._shared.observe(each.operation, outcome, took_s)
-            del asked[: len(replies)]
+            asked = asked[len(replies) :]
             self.wire.send(b"".join(encoded))
             if self.wire.is_backed_up and (
                 self.caller.is_stranger or self._shared.unsent_bytes() > bounds.REDIS_UNSENT_BYTES
