@@ -1,5 +1,6 @@
 """MessagePack, for everything that is sent or stored, and the checked types of its fields."""
 
+import re
 from functools import lru_cache
 from typing import Annotated, TypeVar
 
@@ -64,7 +65,15 @@ def bits(mask: int) -> tuple[int, ...]:
     return tuple(index for index in range(mask.bit_length()) if mask >> index & 1)
 
 
+# Controls, line breaks, invisible marks and surrogates. Not `str.isprintable`, which differs between
+# versions of Python: a refusal's text is part of the digest that replicas compare.
+_UNSAFE = re.compile(
+    r"[\x00-\x1f\x7f-\xa0\xad\u061c\u180e\u2000-\u200f\u2028-\u202f\u205f-\u206f\ud800-\udfff"
+    r"\ufeff\ufff9-\ufffb\U000e0000-\U000e007f]"
+)
+
+
 def printable(text: str) -> str:
     """Someone else's text as one line that cannot steer a terminal or forge a log entry."""
-    shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[: limits.REASON_CHARS])
+    shown = _UNSAFE.sub(lambda match: ascii(match[0])[1:-1], text[: limits.REASON_CHARS])
     return shown[: limits.REASON_CHARS]

@@ -87,6 +87,12 @@ def test_what_a_lying_proposer_slips_in_is_not_applied_and_harms_nothing(executo
     assert executor.app.entries == [b"good"]
 
 
+def test_a_refusal_reads_the_same_whatever_unicode_this_python_knows():
+    newer, unassigned = "\U0001fae8", "\U000d0000"
+    assert codec.printable(f"é{newer}{unassigned}") == f"é{newer}{unassigned}"
+    assert codec.printable("\x1b\x85\u2028\u202e\udc80") == r"\x1b\x85\u2028\u202e\udc80"
+
+
 def test_a_repeated_request_is_applied_once_and_answered_alike(executor):
     outcomes = run(executor, request(b"x"), request(b"x")) + run(executor, request(b"x"))
     assert [outcome.results for outcome in outcomes] == [[b"1"]] * 3

@@ -16,7 +16,7 @@ _Location = str | PathLike[str]
 def _check_app(app: str, cluster: _Location) -> None:
     """Another application would take our commands for its own."""
     if app != "kv":
-        raise ConfigError(f"the cluster at {cluster} runs {app}, and not kv: use fides_bft.Client")
+        raise ConfigError(f"the cluster at {cluster} runs {app}, and not kv: use its own client")
 
 
 class Client:
