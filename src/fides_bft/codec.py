@@ -65,8 +65,8 @@ def bits(mask: int) -> tuple[int, ...]:
     return tuple(index for index in range(mask.bit_length()) if mask >> index & 1)
 
 
-# Controls, line breaks, invisible marks and surrogates. Not `str.isprintable`, which differs between
-# versions of Python: a refusal's text is part of the digest that replicas compare.
+# Controls, line breaks, invisible marks and surrogates. Not `str.isprintable`, which differs
+# between versions of Python: a refusal's text is part of the digest that replicas compare.
 _UNSAFE = re.compile(
     r"[\x00-\x1f\x7f-\xa0\xad\u061c\u180e\u2000-\u200f\u2028-\u202f\u205f-\u206f\ud800-\udfff"
     r"\ufeff\ufff9-\ufffb\U000e0000-\U000e007f]"
