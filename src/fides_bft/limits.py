@@ -89,6 +89,15 @@ every replica's memory and in every snapshot.
 HISTORY_SEARCH_BYTES = 2 * MIB
 """How much of them one of a watch's queries looks through, without a break."""
 
+OBJECT_DEPTH = 32
+"""Containers within containers. Far below Python's own limit, so no replica's stack decides."""
+
+OBJECT_DIGITS = 1000
+"""A number in an argument, and a Decimal's exponent. Arithmetic on longer ones can take minutes."""
+
+OBJECT_CHUNK_BYTES = 32 * KIB
+"""About how much of an object's snapshot is encoded or decoded at once."""
+
 # Frames and queues
 
 FRAME_BYTES = 10 * MIB
@@ -232,6 +241,152 @@ VETTED_ENCLAVES = 256
 
 SHUTDOWN_S = 4.0
 """A child process that takes longer to stop is killed."""
+
+# Monitoring
+
+SKETCH_ROUNDS = 24
+"""The latest rounds that a replica describes: as many as fit across a screen."""
+
+SKETCH_WEAK_EDGES = 4
+"""Weak edges that are described for one vertex. More could not be told apart in a picture."""
+
+SKETCH_S = 0.25
+"""A replica describes its rounds afresh at most this often, however many clients ask."""
+
+LATENCY_BUCKETS_MS = 2, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000
+"""From a commit on loopback to a call's default deadline."""
+
+METRICS_LINKS = 32
+METRICS_LINK_S = 5.0
+"""Connections to a replica's metrics, and how long each may last. The oldest gives way to a new
+one, so idle ones cannot keep a probe out.
+"""
+
+METRICS_WAIT_S = 0.5
+"""How long a probe waits for a fresh reading. Kubernetes gives it a second by default."""
+
+SURVEY_S = 1.0
+"""How often the status page's replicas are asked, and how long they get to answer."""
+
+SURVEY_WINDOW_S = 5.0
+"""Its rates are taken over this long. A replica that has not answered in that time is down."""
+
+SURVEY_LINGER_S = 5.0
+"""How long the asking goes on after the last look: several of an open page's turns."""
+
+# The gateway
+
+GATEWAY_SECRET_BYTES = KIB
+"""The secret travels in a header, in base64 at worst."""
+
+GATEWAY_OPERATIONS = 128
+"""Values of the metrics' `operation` label: more than there are routes and commands."""
+
+GATEWAY_STATUS_S = 2.0
+GATEWAY_STATUS_AGE_S = 0.5
+"""How long replicas get to report, and how long all callers then share their reports. Each asking
+opens a link to every replica.
+"""
+
+HTTP_CONNECTIONS = 512
+HTTP_REQUESTS = 384
+HTTP_WATCHES = 128
+"""Each is a part of the one before. So watches leave room for other requests, and some connection
+is always idle, and can give way to a new one.
+"""
+
+HTTP_LINE_BYTES = 8 * KEY_BYTES
+HTTP_HEADERS = 64
+HTTP_HEADER_BYTES = 8 * KIB
+"""A request's head. Its first line has room for two keys with every byte percent-encoded."""
+
+HTTP_BODY_BYTES = 8 * MIB
+"""Room for the largest request in base64, or the largest value with every byte escaped."""
+
+HTTP_ENTRIES = 65_536
+HTTP_ENTRY_BYTES = 256
+"""One list in a body, and what an entry counts as besides its text: it becomes several objects."""
+
+HTTP_HELD_BYTES = 128 * MIB
+"""The bodies and answers of all requests under way. Escapes can make one answer 24 MiB."""
+
+HTTP_SLICE_BYTES = 64 * KIB
+"""How much of an answer is written at once. A connection may hold about this much uncounted."""
+
+HTTP_PAGE_KEYS = 1000
+"""A page of a scan, unless the caller sets another size."""
+
+HTTP_PATIENCE_S = 30.0
+"""For a caller to finish a TLS handshake, send a body, or take the next slice of an answer."""
+
+HTTP_IDLE_S = 120.0
+"""For it to send a request's head. Longer than most clients and proxies keep an idle connection."""
+
+HTTP_HEARTBEAT_S = 10.0
+"""A quiet watch repeats its position this often, so that proxies and callers see it is alive."""
+
+HTTP_ACCEPT_RETRY_S = 0.5
+"""The pause after the system refuses to accept a connection, as when it is out of files."""
+
+HTTP_SHUTDOWN_S = 1.0
+"""How long requests under way get to finish when the gateway stops."""
+
+REDIS_LINKS = 512
+"""Connections. Each can hold a command, a transaction and a result, of a few MiB apiece."""
+
+REDIS_STRANGER_BYTES = 16 * KIB
+REDIS_STRANGER_S = 10.0
+REDIS_GUESSES = 10
+"""Before AUTH: the largest command and the most that is read ahead, the time to log in, and the
+wrong secrets that end the connection.
+"""
+
+REDIS_INLINE_BYTES = 64 * KIB
+"""A command typed as one line. Redis has the same limit."""
+
+REDIS_COMMAND_BYTES = REQUEST_BYTES
+REDIS_COMMAND_WORDS = 65_536
+"""One command, or all those of a transaction. Tiny words cost memory out of proportion."""
+
+REDIS_SKIP_BYTES = 512 * MIB
+"""A larger word is taken for a broken client, as in Redis. Up to here one that is too large is
+read past, because a client that is cut off sends it again and never sees the error.
+"""
+
+REDIS_READ_BYTES = 16 * KIB
+REDIS_READ_AHEAD_BYTES = 256 * KIB
+"""One read from a connection, and how much is read while its earlier commands run."""
+
+REDIS_BATCH_COMMANDS = 1024
+"""Pipelined commands that share a round trip. They are parsed without a break."""
+
+REDIS_UNSENT_BYTES = 128 * MIB
+"""Replies that all clients together have yet to read. Many clients read none until they have sent
+a whole pipeline, so waiting for them any sooner would be a deadlock.
+"""
+
+REDIS_STALL_S = 30.0
+"""A client that we wait for, and that reads nothing for this long, is dropped."""
+
+REDIS_CALL_S = 4.0
+"""The longest wait for the cluster. By default redis-py sends a whole pipeline again after five
+silent seconds, which could apply it twice, so it must hear sooner that the outcome is unknown.
+"""
+
+REDIS_STOP_S = 0.5
+"""On stopping: how long commands get to finish, and then how long their replies get to leave."""
+
+REDIS_ACCEPT_PAUSE_S = 0.5
+"""Between attempts to accept a connection while the process has no file to spare."""
+
+REDIS_CURSORS = 16_384
+"""Cursors of SCAN that are remembered. Each holds a key."""
+
+REDIS_SCAN_KEYS = 1000
+"""What SCAN looks through without COUNT. Each page costs a commit, so Redis's ten are too few."""
+
+REDIS_MATCH_STEPS = 2**23
+"""The lengths of a page's keys times that of the pattern. They are matched without a break."""
 
 # Files
 

@@ -13,10 +13,11 @@ from contextlib import ExitStack
 import pytest
 import redis
 
+from fides_bft import limits
 from fides_bft.address import Address
 from fides_bft.cluster.local import LocalCluster
 from fides_bft.errors import ConfigError
-from fides_bft.gateway import bounds, listening
+from fides_bft.gateway import listening
 from tests.gateway.http_support import Caller, head, in_thread, port_of
 from tests.real import support
 from tests.real.support import PATIENCE_S, Background, error_of, wait_for
@@ -141,7 +142,7 @@ def test_both_protocols_share_the_secret_and_tls_and_refuse_another_app(ledger, 
 
 
 def test_unfinished_handshakes_give_way_too(ledger, pem, monkeypatch):
-    monkeypatch.setattr(bounds, "HTTP_CONNECTIONS", 2)
+    monkeypatch.setattr(limits, "HTTP_CONNECTIONS", 2)
     with in_thread(ledger, tls=listening.tls_context(*pem)) as port, ExitStack() as stack:
         call = Caller(port, tls=ssl.create_default_context(cafile=pem[0]))
         silent = [stack.enter_context(call.socket()) for _ in range(5)]
@@ -172,7 +173,7 @@ def test_a_secret_is_one_line_and_never_empty(tmp_path, monkeypatch):
     assert listening.read_secret(None) is None
     monkeypatch.setenv("FIDES_GATEWAY_SECRET", "sésame\n")
     assert listening.read_secret(None) == "sésame".encode()
-    for wrong in ("", " \n", "two\nlines", "a" * (bounds.GATEWAY_SECRET_BYTES + 1)):
+    for wrong in ("", " \n", "two\nlines", "a" * (limits.GATEWAY_SECRET_BYTES + 1)):
         monkeypatch.setenv("FIDES_GATEWAY_SECRET", wrong)
         (tmp_path / "secret").write_text(wrong)
         for source in (None, tmp_path / "secret"):

@@ -15,7 +15,6 @@ import pytest
 
 from fides_bft import kv, limits
 from fides_bft.client import status
-from fides_bft.gateway import bounds
 from fides_bft.gateway.http.problems import STATUSES
 from fides_bft.gateway.http.routes import ROUTES
 from fides_bft.gateway.metrics import Metrics
@@ -57,7 +56,7 @@ def bounded(folder, monkeypatch):
 
     def start(secret=None, key=None, **changed):
         for name, value in changed.items():
-            monkeypatch.setattr(bounds, name, value)
+            monkeypatch.setattr(limits, name, value)
         return Caller(stack.enter_context(in_thread(folder, secret, key)), secret)
 
     with ExitStack() as stack:
@@ -182,7 +181,7 @@ def test_a_transaction_is_all_or_nothing(call, db):
         ("POST /v1/incr/bad", '{"amount": ' + "9" * 5000 + "}", "too long"),
         ("POST /v1/transact", {"expect": [{"key": "bad"}]}, "`exists`"),
         ("POST /v1/transact", {"puts": []}, "expect, put, delete, incr"),
-        ("POST /v1/get", {"keys": [""] * (bounds.HTTP_ENTRIES + 1)}, str(bounds.HTTP_ENTRIES)),
+        ("POST /v1/get", {"keys": [""] * (limits.HTTP_ENTRIES + 1)}, str(limits.HTTP_ENTRIES)),
         ("GET /v1/scan?limit=0", None, ">= 1"),
         ("GET /v1/scan?prefix=a&prefix=b", None, "twice"),
         ("GET /v1/watch?after=-1", None, ">= 0"),
@@ -204,7 +203,7 @@ def test_errors_below_the_routes_are_json_too(call):
     call.refused(404, "route_not_found", "GET /v2/kv/a")
     assert "PUT" in call.refused(405, "method_not_allowed", "POST /v1/kv/a")
     assert "PUT" in call("POST /v1/kv/a").headers["Allow"]
-    for sent in (b"PING\r\n\r\n", head("GET /" + "a" * bounds.HTTP_LINE_BYTES)):
+    for sent in (b"PING\r\n\r\n", head("GET /" + "a" * limits.HTTP_LINE_BYTES)):
         with call.socket(sent) as link:
             message_of(answer_on(link), 400, "bad_request")
 
@@ -330,10 +329,10 @@ def test_metrics_count_by_route_and_outcome(bounded):
 
 def test_labels_are_bounded_whatever_is_observed():
     metrics = Metrics()
-    for number in range(2 * bounds.GATEWAY_OPERATIONS):
+    for number in range(2 * limits.GATEWAY_OPERATIONS):
         metrics.observe("redis", str(number), "ok", 0)
     operations = set(re.findall(rb'operation="(\w+)"', metrics.text()))
-    assert len(operations) == bounds.GATEWAY_OPERATIONS + 1
+    assert len(operations) == limits.GATEWAY_OPERATIONS + 1
 
 
 def test_the_document_and_the_manual_cover_every_route_and_error(call):
@@ -447,7 +446,7 @@ def test_slow_writers_are_cut_off(bounded, monkeypatch):
     call = bounded(HTTP_PATIENCE_S=0.1)
     with call.socket(head("PUT /v1/raw/bad", "Content-Length: 9") + b"half") as link:
         message_of(answer_on(link), 408, "too_slow")
-    monkeypatch.setattr(bounds, "HTTP_IDLE_S", 0.1)
+    monkeypatch.setattr(limits, "HTTP_IDLE_S", 0.1)
     with call.socket(b"GET /livez HT") as link, suppress(ConnectionResetError):
         assert link.recv(1) == b""
 

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import pytest
 from aiohttp import web
 
-from fides_bft import kv
+from fides_bft import kv, limits
 from fides_bft.client.settings import Settings
 from fides_bft.cluster.config import ReplicaFolder
 from fides_bft.cluster.local import LocalCluster
@@ -21,7 +21,6 @@ from fides_bft.gateway.page import add_routes
 from fides_bft.net import handshake, messages
 from fides_bft.net.link import Link
 from fides_bft.net.messages import Activity, GetActivity, GetReport, GetSketch, Position, Report
-from fides_bft.node import bounds
 from fides_bft.node.sketch import Dot, Round, Sketch
 from fides_bft.server import tls
 from tests.gateway.browser import chromium
@@ -157,14 +156,14 @@ def test_pages_share_one_poll_which_writes_nothing_and_ends_unseen(world, site, 
     before = support.wait_until_level(world.folder, [1, 2])
     wait_for(lambda: not liar.links, "other clients to leave")
     liar.asked.clear()
-    monkeypatch.setattr(bounds, "SURVEY_LINGER_S", PATIENCE_S)
+    monkeypatch.setattr(limits, "SURVEY_LINGER_S", PATIENCE_S)
     with ThreadPoolExecutor(10) as pool:
         assert len(list(pool.map(site.get, ["/page/live"] * 200))) == 200
     wait_for(lambda: liar.asked[GetReport], "a question")
     assert len(liar.links) <= 1
     assert liar.asked[GetReport] < 100
 
-    monkeypatch.setattr(bounds, "SURVEY_LINGER_S", 0.1)
+    monkeypatch.setattr(limits, "SURVEY_LINGER_S", 0.1)
     wait_for(lambda: not liar.links, "the asking to end")
     assert liar.asked.keys() <= {GetReport, GetActivity, GetSketch, messages.Ping}
     assert support.wait_until_level(world.folder, [1, 2]) == before
@@ -177,12 +176,12 @@ def test_pages_share_one_poll_which_writes_nothing_and_ends_unseen(world, site, 
     [
         Sketch(0, 1, (Round((Dot(100, b"", (), 0, None),), ()),)),
         Sketch(7, 1, ()),
-        Sketch(0, 1, (Round((), ()),) * (bounds.SKETCH_ROUNDS + 1)),
+        Sketch(0, 1, (Round((), ()),) * (limits.SKETCH_ROUNDS + 1)),
     ],
     ids=["no such member", "another epoch", "too long"],
 )
 def test_a_member_whose_sketch_is_unsound_gives_way(world, site, sketch, monkeypatch):
-    monkeypatch.setattr(bounds, "SURVEY_S", 0.2)
+    monkeypatch.setattr(limits, "SURVEY_S", 0.2)
     world.liar.trouble, world.liar.sketch = None, sketch
 
     def is_another_s():

@@ -12,7 +12,7 @@ import pytest
 import redis
 
 from fides_bft import kv, limits
-from fides_bft.gateway.redis import bounds, patterns
+from fides_bft.gateway.redis import patterns
 from fides_bft.replica.requests import Kind
 from tests.gateway import redis_cases as cases
 from tests.gateway.redis_support import HOST, Raw, gateway, needs, pack, real_redis, tool
@@ -35,8 +35,8 @@ def cluster(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def _patient_and_faultless(monkeypatch, caplog):
-    monkeypatch.setattr(bounds, "REDIS_CALL_S", PATIENCE_S)
-    monkeypatch.setattr(bounds, "REDIS_STRANGER_S", 2 * PATIENCE_S)
+    monkeypatch.setattr(limits, "REDIS_CALL_S", PATIENCE_S)
+    monkeypatch.setattr(limits, "REDIS_STRANGER_S", 2 * PATIENCE_S)
     yield
     assert [each for each in caplog.get_records("call") if each.levelno >= logging.ERROR] == []
 
@@ -253,8 +253,8 @@ def test_a_client_may_send_a_long_pipeline_before_it_reads(raw):
 
 
 def test_a_client_that_never_reads_is_held_back_and_then_dropped(served, raw, monkeypatch):
-    monkeypatch.setattr(bounds, "REDIS_UNSENT_BYTES", limits.MIB)
-    monkeypatch.setattr(bounds, "REDIS_STALL_S", 0.1)
+    monkeypatch.setattr(limits, "REDIS_UNSENT_BYTES", limits.MIB)
+    monkeypatch.setattr(limits, "REDIS_STALL_S", 0.1)
     with Raw(served.port) as deaf, pytest.raises(ConnectionError):
         for _ in range(1000):
             deaf.send([b"ECHO", bytes(100_000)])
@@ -325,7 +325,7 @@ def test_an_unknown_outcome_is_said_so_and_is_not_retried(cluster, served, monke
         db.set("unknown", 0)
         before = len(served.calls)
         with monkeypatch.context() as patch, without_quorum(cluster):
-            patch.setattr(bounds, "REDIS_CALL_S", 0.1)
+            patch.setattr(limits, "REDIS_CALL_S", 0.1)
             with pytest.raises(redis.ResponseError, match=r"^UNKNOWN .* may or may not"):
                 db.incr("unknown")
         assert served.calls[before:] == [Kind.APPLY]
@@ -362,7 +362,7 @@ def test_stopping_answers_what_is_under_way_and_closes(cluster):
 def test_nothing_runs_without_the_secret(guarded):
     before = len(guarded.calls)
     with Raw(guarded.port) as link:
-        large = [b"ECHO", bytes(bounds.REDIS_STRANGER_BYTES)]
+        large = [b"ECHO", bytes(limits.REDIS_STRANGER_BYTES)]
         assert set(link.pipeline("GET a", "PING", "MULTI", "INFO", large)) == {NO_AUTH}
         assert link.ask("HELLO 3").startswith(b"-NOAUTH ")
         for wrong in "AUTH no", "AUTH ", "HELLO 3 AUTH default no", [b"AUTH", b"x", LOG_IN[1]]:
@@ -375,14 +375,14 @@ def test_nothing_runs_without_the_secret(guarded):
 
 def test_wrong_secrets_end_the_connection(guarded):
     with Raw(guarded.port) as link:
-        link.send(*["AUTH no"] * bounds.REDIS_GUESSES, LOG_IN)
-        assert link.rest().count(b"\r\n") == bounds.REDIS_GUESSES
+        link.send(*["AUTH no"] * limits.REDIS_GUESSES, LOG_IN)
+        assert link.rest().count(b"\r\n") == limits.REDIS_GUESSES
 
 
 def test_a_stranger_has_a_time_limit_and_a_client_has_none(guarded, monkeypatch):
     with Raw(guarded.port) as known:
         assert known.ask(LOG_IN) == OK
-        monkeypatch.setattr(bounds, "REDIS_STRANGER_S", 0.05)
+        monkeypatch.setattr(limits, "REDIS_STRANGER_S", 0.05)
         with Raw(guarded.port) as stranger:
             assert stranger.rest() == b""
         assert known.pipeline("PING", "RESET")[0] == PONG
@@ -390,7 +390,7 @@ def test_a_stranger_has_a_time_limit_and_a_client_has_none(guarded, monkeypatch)
 
 
 def test_connections_are_bounded_and_strangers_give_way(cluster, monkeypatch):
-    monkeypatch.setattr(bounds, "REDIS_LINKS", 2)
+    monkeypatch.setattr(limits, "REDIS_LINKS", 2)
     with gateway(cluster.folder, SECRET.encode()) as ours, ExitStack() as links:
         stranger, *known = (links.enter_context(Raw(ours.port)) for _ in range(3))
         assert [link.ask(LOG_IN) for link in known] == [OK, OK]

@@ -5,8 +5,9 @@ from itertools import takewhile
 
 import pytest
 
+from fides_bft import limits
 from fides_bft.errors import ProtocolError
-from fides_bft.gateway.redis import bounds, patterns, table
+from fides_bft.gateway.redis import patterns, table
 from fides_bft.gateway.redis.parsing import Parser
 from fides_bft.gateway.redis.replies import Error, encode, quoted
 from fides_bft.gateway.redis.scanning import Cursors, scan
@@ -14,7 +15,7 @@ from tests.gateway.redis_support import pack
 from tests.real.support import ROOT
 
 
-def parsed(pieces, most_bytes=bounds.REDIS_COMMAND_BYTES):
+def parsed(pieces, most_bytes=limits.REDIS_COMMAND_BYTES):
     buffer, found = bytearray(), []
     parser = Parser(buffer)
     parser.most_bytes = most_bytes
@@ -38,7 +39,7 @@ def test_a_command_that_is_too_large_is_read_past():
     words = [b"set", b"", b"\r\n$1\r\n"]
     data = pack(words) + pack([b"set", b"k", bytes(100)]) + b"get 'a b'\n"
     assert parsed(bytewise(data), 64) == [words, "too large", [b"get", b"a b"]]
-    many = [b""] * bounds.REDIS_COMMAND_WORDS
+    many = [b""] * limits.REDIS_COMMAND_WORDS
     assert parsed([pack([b"", *many]), pack(many)]) == ["too large", many]
 
 
@@ -74,7 +75,7 @@ def test_a_page_that_is_slow_to_match_is_cut_short():
 
 
 def test_cursors_are_bounded_and_a_long_scan_leaves_the_others_be(monkeypatch):
-    monkeypatch.setattr(bounds, "REDIS_CURSORS", 4)
+    monkeypatch.setattr(limits, "REDIS_CURSORS", 4)
     cursors = Cursors()
     idle, cursor = cursors.make(b"idle", 0), cursors.make(b"0", 0)
     for page in range(100):

@@ -18,8 +18,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fides_bft import ApplicationError, ConfigError, Replicated
-from fides_bft.objects import bounds
+from fides_bft import ApplicationError, ConfigError, Replicated, limits
 from tests.objects.support import holding, restored
 
 
@@ -174,7 +173,7 @@ def test_a_large_state_is_cut_into_small_chunks_and_frozen_at_the_call():
     before, view = repr(instance.held), instance.freeze()
     instance.held["one key"][-1].items.clear()
     chunks, copy = list(view), Anything()
-    assert len(chunks) > 10 and max(map(len, chunks)) < 2 * bounds.OBJECT_CHUNK_BYTES
+    assert len(chunks) > 10 and max(map(len, chunks)) < 2 * limits.OBJECT_CHUNK_BYTES
     copy.restore(iter(chunks))
     assert repr(copy.held) == before
 

@@ -15,8 +15,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import fides_bft
-from fides_bft import kv
-from fides_bft.node import bounds
+from fides_bft import kv, limits
 from tests.real import support
 from tests.real.support import PATIENCE_S, ROOT, Background, error_of, wait_for
 
@@ -158,9 +157,9 @@ def test_wrong_requests_and_idle_connections_harm_nothing(pair):
     with ExitStack() as stack:
         links = [
             stack.enter_context(socket.create_connection(("127.0.0.1", port), PATIENCE_S))
-            for _ in range(3 * bounds.METRICS_LINKS)
+            for _ in range(3 * limits.METRICS_LINKS)
         ]
-        assert all(link.recv(1) == b"" for link in links[: -bounds.METRICS_LINKS])
+        assert all(link.recv(1) == b"" for link in links[: -limits.METRICS_LINKS])
         assert get(port, "/livez") == (200, "alive\n")
     with socket.create_connection(("127.0.0.1", port), PATIENCE_S) as link:
         link.sendall(b"GET /livez HTTP/1.1\r\nno header\r\n\r\n")

@@ -9,7 +9,6 @@ import pytest
 from fides_bft import codec, drawing, limits
 from fides_bft.consensus.protocols import ORDERINGS, default_trusted
 from fides_bft.net import messages
-from fides_bft.node import bounds
 from fides_bft.node.sketch import Dot, Leader, Round, Sketch
 from fides_bft.sim import Scenario, simulate
 from fides_bft.sim.host import Host
@@ -45,7 +44,7 @@ def run(scenario, monkeypatch):
 def test_a_sketch_tells_what_each_commit_took(ordering, monkeypatch):
     size = 4 if default_trusted(ordering) == "none" else 3
     stage, commits, sketch = run(Scenario(1, size, ordering, "jitter", rounds=26), monkeypatch)
-    assert len(sketch.rounds) == bounds.SKETCH_ROUNDS
+    assert len(sketch.rounds) == limits.SKETCH_ROUNDS
     assert sketch.fits(size)
     assert codec.decode(messages.TO_CLIENT, codec.encode(sketch)) == sketch
 
@@ -135,9 +134,9 @@ def test_the_worst_sketch_that_fits_makes_a_sound_picture_of_bounded_size():
     weak_edges = (first, 0), (first + 1, 1), (0, 5), (first - 1, 127)
     dots = tuple(Dot(seat, b"\xff" * 16, weak_edges, 256, 2**62) for seat in range(size))
     leaders = tuple(Leader(seat, True, "anchor") for seat in range(size))
-    sketch = Sketch(0, first, (Round(dots, leaders),) * bounds.SKETCH_ROUNDS)
+    sketch = Sketch(0, first, (Round(dots, leaders),) * limits.SKETCH_ROUNDS)
     assert sketch.fits(size)
-    drawn = drawing.draw(sketch, ['<a b="&">'] * size, bounds.SKETCH_ROUNDS)
+    drawn = drawing.draw(sketch, ['<a b="&">'] * size, limits.SKETCH_ROUNDS)
     assert len(drawn) < limits.MIB
     root = ElementTree.fromstring(drawn)
     assert '<a b="&">' in [text.text for text in root.iter(f"{SVG}text")]

@@ -96,6 +96,7 @@ def step(
     backup: Backup = None,
 ) -> None:
     """Do as much of your part as the public files allow. It takes four runs at most."""
+    from fides_bft.client.trust import describe
     from fides_bft.cluster import config
     from fides_bft.cluster.ceremony import Ceremony, Waiting, has_founded, published
     from fides_bft.cluster.home import Home
@@ -136,7 +137,7 @@ def step(
     print(f"Founded cluster {epoch.cluster.hex()}.")
     _ask_to_share(published(exchange, own.name))
     print("Compare that id with every other founder's, by a channel that you trust.")
-    print(options.trust(epoch.trust_facts()))
+    print(describe(epoch.trust_facts()))
     print(f"Then run: fides start {shlex.quote(str(folder))}")
 
 

@@ -154,8 +154,10 @@ def _app_path(app: str) -> str | None:
 
 
 def _announce(folder: Path, cluster: "Cluster") -> None:
+    from fides_bft.client.trust import describe
+
     print(f"Made a cluster in {folder}, from port {cluster.addresses[0].port}.")
-    print(options.trust(cluster.epoch.trust_facts()))
+    print(describe(cluster.epoch.trust_facts()))
     if not _several(address.host for address in cluster.addresses):
         print(f"Run it with: fides up {shlex.quote(str(folder))}")
         return

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from statistics import median_low
 from typing import NamedTuple
 
+from fides_bft import limits
 from fides_bft.client.links import Links
 from fides_bft.client.settings import Settings
 from fides_bft.client.status import trouble_in
@@ -27,7 +28,6 @@ from fides_bft.net.messages import (
     Report,
     ToClient,
 )
-from fides_bft.node import bounds
 from fides_bft.node.sketch import Sketch
 
 
@@ -141,8 +141,8 @@ class Survey:
         )
         try:
             await self._until(lambda: heard.keys() >= links.cluster.epoch.seats.keys())
-            while time.monotonic() - self._looked_s < bounds.SURVEY_LINGER_S:
-                next_s = time.monotonic() + bounds.SURVEY_S
+            while time.monotonic() - self._looked_s < limits.SURVEY_LINGER_S:
+                next_s = time.monotonic() + limits.SURVEY_S
                 self._view = await self._ask(links)
                 first.set()
                 await asyncio.sleep(next_s - time.monotonic())
@@ -180,13 +180,13 @@ class Survey:
 
     def _standing(self, cluster: Cluster, seat: int) -> Standing:
         heard = self._heard.get(cluster.epoch.members[seat].key, _Heard())
-        if heard.report is None or time.monotonic() - heard.reported_s > bounds.SURVEY_WINDOW_S:
+        if heard.report is None or time.monotonic() - heard.reported_s > limits.SURVEY_WINDOW_S:
             return Standing(None, heard.why_down or f"no answer from {cluster.addresses[seat]}")
         return Standing(heard.report, trouble_in(heard.report, cluster.epoch), heard.rates())
 
     async def _until(self, condition: Callable[[], bool]) -> None:
         with suppress(TimeoutError):
-            async with asyncio.timeout(bounds.SURVEY_S):
+            async with asyncio.timeout(limits.SURVEY_S):
                 while not condition():
                     self._news.clear()
                     await self._news.wait()
@@ -206,7 +206,7 @@ class Survey:
             heard.report, heard.reported_s = message, now_s
         elif isinstance(message, Activity):
             heard.samples.append((now_s, message))
-            while now_s - heard.samples[0][0] > bounds.SURVEY_WINDOW_S + bounds.SURVEY_S / 2:
+            while now_s - heard.samples[0][0] > limits.SURVEY_WINDOW_S + limits.SURVEY_S / 2:
                 heard.samples.popleft()
         elif isinstance(message, Sketch):
             self._sketch = message

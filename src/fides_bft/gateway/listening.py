@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
 
+from fides_bft import limits
 from fides_bft.address import Address
 from fides_bft.cluster import files
 from fides_bft.errors import ConfigError
-from fides_bft.gateway import bounds
 
 SECRET_VARIABLE = "FIDES_GATEWAY_SECRET"
 
@@ -26,10 +26,10 @@ def read_secret(path: Path | None) -> bytes | None:
     text, source = text.strip(), path or SECRET_VARIABLE
     if not text:
         raise ConfigError(f"{source} is empty: set it to a secret, or unset it")
-    if not text.isprintable() or len(text.encode()) > bounds.GATEWAY_SECRET_BYTES:
+    if not text.isprintable() or len(text.encode()) > limits.GATEWAY_SECRET_BYTES:
         raise ConfigError(
             f"{source} must hold only the secret: one line of printable text,"
-            f" of at most {bounds.GATEWAY_SECRET_BYTES} bytes"
+            f" of at most {limits.GATEWAY_SECRET_BYTES} bytes"
         )
     return text.encode()
 

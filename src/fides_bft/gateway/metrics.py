@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import prometheus_client as prometheus
 
-from fides_bft.gateway import bounds
+from fides_bft import limits
 
 _PREFIX = "fides_gateway"
 _BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
@@ -35,7 +35,7 @@ class Metrics:
 
     def observe(self, protocol: str, operation: str, outcome: str, duration_s: float) -> None:
         labels = protocol, operation
-        if labels not in self._series and len(self._series) >= bounds.GATEWAY_OPERATIONS:
+        if labels not in self._series and len(self._series) >= limits.GATEWAY_OPERATIONS:
             labels = protocol, "other"
         if labels not in self._series:
             # All three start at zero, or `rate` would miss the first failure.

@@ -7,12 +7,12 @@ import math
 import time
 from typing import Any
 
+from fides_bft import limits
 from fides_bft.client import AsyncClient, status
 from fides_bft.client.connection import Connection
 from fides_bft.client.session import Promise
 from fides_bft.client.settings import Settings
 from fides_bft.errors import Rejected
-from fides_bft.gateway import bounds
 from fides_bft.replica.requests import Kind
 
 _log = logging.getLogger("gateway")
@@ -59,10 +59,10 @@ class Upstream(AsyncClient):
         settings = dataclasses.replace(
             self.settings,
             cluster=self.connection.links.cluster,  # The members in the file may all have left.
-            timeout_s=min(self.settings.timeout_s, bounds.GATEWAY_STATUS_S),
+            timeout_s=min(self.settings.timeout_s, limits.GATEWAY_STATUS_S),
         )
         report = await status.status(settings)
-        self._stale_s = time.monotonic() + bounds.GATEWAY_STATUS_AGE_S
+        self._stale_s = time.monotonic() + limits.GATEWAY_STATUS_AGE_S
         if report["ready"] and not self._was_ready:
             _log.info("the cluster is ready")
         elif self._was_ready and not report["ready"]:

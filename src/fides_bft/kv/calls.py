@@ -54,16 +54,16 @@ def _bytes(data: Data, what: str, limit_bytes: int) -> bytes:
     return data
 
 
-def _key(key: Data) -> bytes:
+def checked_key(key: Data) -> bytes:
     return _bytes(key, "key", limits.KEY_BYTES)
 
 
-def _value(value: Data) -> bytes:
+def checked_value(value: Data) -> bytes:
     return _bytes(value, "value", limits.VALUE_BYTES)
 
 
 def put(key: Data, value: Data) -> bytes:
-    return encode(Put({_key(key): _value(value)}))
+    return encode(Put({checked_key(key): checked_value(value)}))
 
 
 def put_many(pairs: Pairs) -> bytes:
@@ -80,17 +80,17 @@ def _put(pairs: Pairs) -> Put:
     except (msgspec.ValidationError, TypeError, ValueError):
         if any(isinstance(pair, Data) for pair in listed):  # "ab" would unpack as a pair.
             raise TypeError("put_many takes a list of pairs: use put for one") from None
-        checked = {_key(key): _value(value) for key, value in listed}
+        checked = {checked_key(key): checked_value(value) for key, value in listed}
     return Put(checked)
 
 
 def delete(key: Data) -> bytes:
-    return encode(Delete(_key(key)))
+    return encode(Delete(checked_key(key)))
 
 
 def cas(key: Data, expected: Data | None, new: Data | None) -> bytes:
-    held = False if expected is None else _value(expected)
-    return encode(Swap(_key(key), held, None if new is None else _value(new)))
+    held = False if expected is None else checked_value(expected)
+    return encode(Swap(checked_key(key), held, None if new is None else checked_value(new)))
 
 
 def incr(key: Data, amount: int) -> bytes:
@@ -102,7 +102,7 @@ def _increment(key: Data, amount: int) -> Increment:
         raise TypeError(f"an amount must be an int, not {type(amount).__name__}")
     if amount not in commands.INTEGERS:
         raise Rejected("the amount does not fit in a signed 64-bit integer")
-    return Increment(_key(key), int(amount))
+    return Increment(checked_key(key), int(amount))
 
 
 def transact(
@@ -114,11 +114,13 @@ def transact(
         raise TypeError("`expect` and `incr` each take a dict")
     expected: dict[bytes, Expected] = {}
     for key, condition in (expect or {}).items():
-        held = bool(condition) if isinstance(condition, bool | None) else _value(condition)
-        if expected.setdefault(_key(key), held) != held:
+        held = bool(condition) if isinstance(condition, bool | None) else checked_value(condition)
+        if expected.setdefault(checked_key(key), held) != held:
             raise Rejected(f"the key {key!r} is in `expect` both as text and as bytes")
     written = _put(put)
-    others: list[Delete | Increment] = [Delete(key) for key in dict.fromkeys(map(_key, delete))]
+    others: list[Delete | Increment] = [
+        Delete(key) for key in dict.fromkeys(map(checked_key, delete))
+    ]
     others += [_increment(key, amount) for key, amount in (incr or {}).items()]
     seen = set(written.pairs)
     for step in others:
@@ -136,12 +138,12 @@ def transact(
 def get_many(keys: Iterable[Data]) -> bytes:
     if isinstance(keys, Data):
         raise TypeError("get_many takes a list of keys: use get for one")
-    return encode(Get([_key(key) for key in keys]))
+    return encode(Get([checked_key(key) for key in keys]))
 
 
 def scan(prefix: Data, previous: Page | None) -> bytes:
     after = previous.pairs[-1][0] if previous else None
-    return encode(Scan(_key(prefix), after, limits.SCAN_PAGE_KEYS))
+    return encode(Scan(checked_key(prefix), after, limits.SCAN_PAGE_KEYS))
 
 
 def follow(prefix: Data, after: int | None) -> bytes:
@@ -149,4 +151,4 @@ def follow(prefix: Data, after: int | None) -> bytes:
         raise TypeError(f"a position must be an int, not {type(after).__name__}")
     if after is not None and after not in range(commands.INTEGERS.stop):
         raise Rejected(f"{after} is not a position: they count from 0, in 63 bits")
-    return encode(Follow(_key(prefix), after if after is None else int(after)))
+    return encode(Follow(checked_key(prefix), after if after is None else int(after)))

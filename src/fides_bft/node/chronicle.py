@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from fides_bft import crypto
+from fides_bft import crypto, limits
 from fides_bft.codec import bits
 from fides_bft.consensus.coin import Coin, ThresholdCoin
 from fides_bft.consensus.core import Consensus
@@ -20,7 +20,6 @@ from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.rules import Slot
 from fides_bft.consensus.vertex import Body, Place, Vertex
 from fides_bft.epoch import Epoch
-from fides_bft.node import bounds
 from fides_bft.node.sketch import Dot, Fate, Leader, Round, Sketch
 from fides_bft.replica.progress import Progress
 
@@ -47,13 +46,13 @@ class Chronicle:
     def committed(self, before: Progress, commit: Commit) -> None:
         entries, anchor = self._entries, commit.vertices[-1].place
         entries.append(_Entry(before, anchor, list(map(_note, commit.vertices))))
-        oldest = anchor[0] - bounds.SKETCH_ROUNDS
+        oldest = anchor[0] - limits.SKETCH_ROUNDS
         while entries[0].anchor[0] <= oldest or entries[0].before.epoch != before.epoch:
             entries.popleft()
 
     def sketch(self, epoch: Epoch, consensus: Consensus) -> Sketch:
         dag = consensus.dag
-        shown = range(max(dag.floor, dag.top - bounds.SKETCH_ROUNDS) + 1, dag.top + 1)
+        shown = range(max(dag.floor, dag.top - limits.SKETCH_ROUNDS) + 1, dag.top + 1)
         entries = [entry for entry in self._entries if entry.before.epoch == epoch.number]
         noted: list[tuple[_Note, int | None]] = [
             (note, entry.before.position + 1) for entry in entries for note in entry.notes
@@ -66,7 +65,7 @@ class Chronicle:
         copy = Dag(dag.committee, dag.horizon, Cursor())
         for place in ((round, source) for round in shown for source in bits(dag.mask(round))):
             (_, weak_edges, requests, annex), commit = known.get(place, ((place, (), 0, b""), 0))
-            stamp, weak_edges = dag[place].stamp, weak_edges[: bounds.SKETCH_WEAK_EDGES]
+            stamp, weak_edges = dag[place].stamp, weak_edges[: limits.SKETCH_WEAK_EDGES]
             dots[place[0]].append(Dot(place[1], stamp.parents, weak_edges, requests, commit))
             if place in known:
                 copy.add(Vertex(stamp, Body(0, (), (), (), annex)), b"")

@@ -7,7 +7,6 @@ from msgspec import Meta
 from fides_bft import limits
 from fides_bft.codec import Count, Index, Mask, Message, Record, unpack_mask
 from fides_bft.consensus.vertex import Place
-from fides_bft.node import bounds
 
 Fate = Literal["anchor", "skipped", "undecided"]
 
@@ -17,7 +16,7 @@ class Dot(Record, frozen=True):
 
     source: Index
     parents: Mask
-    weak_edges: Annotated[tuple[Place, ...], Meta(max_length=bounds.SKETCH_WEAK_EDGES)]
+    weak_edges: Annotated[tuple[Place, ...], Meta(max_length=limits.SKETCH_WEAK_EDGES)]
     requests: Annotated[int, Meta(ge=0, le=limits.VERTEX_REQUESTS)]
     commit: Count | None
     """The one that took it, if any has. 0 if the replica has restarted since, and has forgotten
@@ -41,7 +40,7 @@ class Round(Record, frozen=True):
 class Sketch(Message, frozen=True):
     epoch: Count
     first_round: Count
-    rounds: Annotated[tuple[Round, ...], Meta(max_length=bounds.SKETCH_ROUNDS)]
+    rounds: Annotated[tuple[Round, ...], Meta(max_length=limits.SKETCH_ROUNDS)]
 
     def fits(self, size: int) -> bool:
         """Whether it names only the seats of a committee of this size, and each once a round."""

@@ -14,7 +14,7 @@ from typing import Any
 
 from msgspec import inspect
 
-from fides_bft.objects import bounds
+from fides_bft import limits
 from fides_bft.objects.records import Catalogue, RecordType, class_of
 from fides_bft.objects.scalars import Misfit
 from fides_bft.objects.shapes import SCALARS, Shape
@@ -31,7 +31,7 @@ _TESTS: dict[str, Callable[[Any, Any], object]] = {
     "pattern": lambda value, pattern: re.search(pattern, value),
     "tz": lambda value, is_aware: (value.tzinfo is not None) == is_aware,
 }
-_TOO_LARGE: int = 10**bounds.OBJECT_DIGITS
+_TOO_LARGE: int = 10**limits.OBJECT_DIGITS
 
 
 class Extreme(Exception):
@@ -118,5 +118,5 @@ def _is_extreme(value: object) -> bool:
         return abs(value) >= _TOO_LARGE
     if type(value) is Decimal:
         _, digits, exponent = value.as_tuple()
-        return isinstance(exponent, str) or max(len(digits), abs(exponent)) > bounds.OBJECT_DIGITS
+        return isinstance(exponent, str) or max(len(digits), abs(exponent)) > limits.OBJECT_DIGITS
     return type(value) is float and not math.isfinite(value)

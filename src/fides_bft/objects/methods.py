@@ -11,9 +11,9 @@ from collections.abc import Callable, Mapping
 from types import FunctionType
 from typing import Any, TypeVar
 
-from fides_bft import codec
+from fides_bft import codec, limits
 from fides_bft.errors import ApplicationError, ConfigError, ProtocolError, Rejected
-from fides_bft.objects import bounds, values
+from fides_bft.objects import values
 from fides_bft.objects.fitting import Extreme, Fitter
 from fides_bft.objects.records import Catalogue
 from fides_bft.objects.scalars import Misfit
@@ -164,6 +164,6 @@ class Method:
             except Extreme:
                 raise Rejected(
                     f"{self.name}(): a number in `{name}` is not finite, or is over the limit of"
-                    f" {bounds.OBJECT_DIGITS} digits"
+                    f" {limits.OBJECT_DIGITS} digits"
                 ) from None
         return given

@@ -6,7 +6,7 @@ from uuid import UUID
 
 from msgspec import inspect
 
-from fides_bft.objects import bounds
+from fides_bft import limits
 from fides_bft.objects.records import Catalogue, RecordType, class_of
 from fides_bft.objects.scalars import Misfit
 
@@ -39,7 +39,7 @@ def shape_of(annotation: object, catalogue: Catalogue, *, is_argument: bool = Fa
 
 
 def _admit(shape: Shape, catalogue: Catalogue, is_argument: bool, outer: list[Shape]) -> None:
-    if any(shape is other for other in outer) or len(outer) >= bounds.OBJECT_DEPTH:
+    if any(shape is other for other in outer) or len(outer) >= limits.OBJECT_DEPTH:
         raise Misfit("a type that nests without bound: keep the nodes in a dict, by number")
     match shape:
         case inspect.AnyType():

@@ -17,7 +17,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 
 from fides_bft import codec, limits
-from fides_bft.objects import bounds, scalars
+from fides_bft.objects import scalars
 from fides_bft.objects.records import Catalogue
 from fides_bft.objects.scalars import Misfit, Tagged, Token
 
@@ -26,7 +26,7 @@ _CONTAINERS: dict[type, int] = {list: 16, tuple: 17, dict: 18, set: 19, frozense
 _RECORD, _MEMBER, _AGAIN = 21, 22, 23
 _KINDS = {code: kind for kind, code in _CONTAINERS.items()}
 _MUTABLE = list, dict, set
-_TOO_DEEP = f"a value that is nested over {bounds.OBJECT_DEPTH} deep, or holds itself"
+_TOO_DEEP = f"a value that is nested over {limits.OBJECT_DEPTH} deep, or holds itself"
 
 _TOKENS: "codec.Decoder[list[Token]]" = codec.Decoder(
     Annotated[list[Token], msgspec.Meta(max_length=limits.REQUEST_BYTES)]
@@ -67,7 +67,7 @@ class Writer:
             return append(_counted(_AGAIN, self._seen[id(value)][0]))
         if isinstance(value, Enum) and self._catalogue.classes.get(kind.__name__) is kind:
             return append(Tagged(_MEMBER, f"{kind.__name__} {value._name_}".encode()))
-        if depth >= bounds.OBJECT_DEPTH:
+        if depth >= limits.OBJECT_DEPTH:
             raise Misfit(_TOO_DEEP)
         parts: Iterable[object] = value
         if layout := self._catalogue.layouts.get(kind):
@@ -118,7 +118,7 @@ class Reader:
             return self._member(*str(token.data, "utf-8").split(" ", 1))
         if token.code != _RECORD and token.code not in _KINDS:
             return scalars.read(token)
-        if depth >= bounds.OBJECT_DEPTH:
+        if depth >= limits.OBJECT_DEPTH:
             raise Misfit(_TOO_DEEP)
         if token.code == _RECORD:
             name, *fields = str(token.data, "utf-8").split(" ")
@@ -176,6 +176,6 @@ def chunks(tokens: list[Token]) -> Iterator[bytes]:
             size_bytes += len(token)
         elif type(token) is Tagged:
             size_bytes += len(token.data)
-        if size_bytes >= bounds.OBJECT_CHUNK_BYTES or end == len(tokens):
+        if size_bytes >= limits.OBJECT_CHUNK_BYTES or end == len(tokens):
             yield codec.encode(tokens[start:end])
             start, size_bytes = end, 0

@@ -3,9 +3,9 @@
 import time
 from bisect import bisect_left
 
+from fides_bft import limits
 from fides_bft.consensus.ordering import Commit
 from fides_bft.net.messages import Activity
-from fides_bft.node import bounds
 
 
 def _clock_ms() -> int:
@@ -16,7 +16,7 @@ class Meter:
     def __init__(self) -> None:
         self._began_ms = _clock_ms()
         self._requests = self._request_bytes = self._latency_ms = 0
-        self.latencies = [0] * (len(bounds.LATENCY_BUCKETS_MS) + 1)
+        self.latencies = [0] * (len(limits.LATENCY_BUCKETS_MS) + 1)
         """How many fell in each bucket, and past the last."""
 
     def committed(self, commit: Commit, own_seat: int) -> None:
@@ -28,7 +28,7 @@ class Meter:
                 if vertex.stamp.source == own_seat and vertex.body.timestamp_ms >= self._began_ms:
                     latency_ms = max(0, _clock_ms() - vertex.body.timestamp_ms)
                     self._latency_ms += latency_ms
-                    self.latencies[bisect_left(bounds.LATENCY_BUCKETS_MS, latency_ms)] += 1
+                    self.latencies[bisect_left(limits.LATENCY_BUCKETS_MS, latency_ms)] += 1
 
     def activity(self) -> Activity:
         return Activity(self._requests, self._request_bytes, sum(self.latencies), self._latency_ms)

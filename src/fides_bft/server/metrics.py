@@ -11,7 +11,7 @@ from prometheus_client.core import (
     Metric,
 )
 
-from fides_bft.node import bounds
+from fides_bft import limits
 from fides_bft.server.monitor import Reading
 
 
@@ -46,7 +46,7 @@ def families(reading: Reading | None, is_ready: bool) -> Iterator[Metric]:
     yield CounterMetricFamily(
         "fides_committed_bytes", "The size of those requests.", activity.request_bytes
     )
-    edges = [*(str(edge_ms / 1000) for edge_ms in bounds.LATENCY_BUCKETS_MS), "+Inf"]
+    edges = [*(str(edge_ms / 1000) for edge_ms in limits.LATENCY_BUCKETS_MS), "+Inf"]
     yield HistogramMetricFamily(
         "fides_commit_latency_seconds",
         "From this replica's proposing a vertex with requests to its having executed them.",

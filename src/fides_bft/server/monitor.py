@@ -6,10 +6,9 @@ from collections.abc import Mapping, Sized
 from dataclasses import dataclass
 from logging import Logger
 
-from fides_bft import codec, framing
+from fides_bft import codec, framing, limits
 from fides_bft.epoch import Epoch
 from fides_bft.net.messages import Activity, Report
-from fides_bft.node import bounds
 from fides_bft.node.node import Node
 from fides_bft.server.meter import Meter
 
@@ -55,7 +54,7 @@ class Monitor:
         return Report(progress.epoch, round, progress.position, progress.digest, shown)
 
     def sketch_frame(self) -> bytes:
-        if time.monotonic() - self._sketched_s > bounds.SKETCH_S:
+        if time.monotonic() - self._sketched_s > limits.SKETCH_S:
             self._sketch = framing.frame(self._node.sketch())
             self._sketched_s = time.monotonic()
         return self._sketch

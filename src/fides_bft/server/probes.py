@@ -20,7 +20,6 @@ from prometheus_client.exposition import choose_encoder
 from fides_bft import limits
 from fides_bft.cluster.local import signals_held
 from fides_bft.net import loops
-from fides_bft.node import bounds
 from fides_bft.server import metrics
 from fides_bft.server.monitor import Monitor, Reading
 
@@ -73,9 +72,9 @@ class Probes:
         )
 
     def _admit(self, connection: web.RequestHandler) -> web.RequestHandler:
-        deadline = self._loop.call_later(bounds.METRICS_LINK_S, self._drop, connection)
+        deadline = self._loop.call_later(limits.METRICS_LINK_S, self._drop, connection)
         self._deadlines[connection] = deadline
-        if len(self._deadlines) > bounds.METRICS_LINKS:
+        if len(self._deadlines) > limits.METRICS_LINKS:
             # Not at once: in a burst, even the oldest may not have its transport yet.
             oldest = next(iter(self._deadlines))
             self._deadlines.pop(oldest).cancel()
@@ -113,7 +112,7 @@ class Probes:
             self._refreshed.clear()
             self._replica_loop.call_soon_threadsafe(self._read, self.monitor)
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._refreshed.wait(), bounds.METRICS_WAIT_S)
+            await asyncio.wait_for(self._refreshed.wait(), limits.METRICS_WAIT_S)
 
     def _read(self, monitor: Monitor) -> None:
         monitor.read()

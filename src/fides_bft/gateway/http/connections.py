@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 
 from aiohttp import web
 
-from fides_bft.gateway import bounds
+from fides_bft import limits
 from fides_bft.gateway.http import problems
 
 _log = logging.getLogger("gateway")
@@ -24,11 +24,11 @@ class _Protocol(web.RequestHandler):
         super().__init__(
             server,
             loop=asyncio.get_running_loop(),
-            keepalive_timeout=bounds.HTTP_IDLE_S,
-            max_line_size=bounds.HTTP_LINE_BYTES,
-            max_headers=bounds.HTTP_HEADERS,
-            max_field_size=bounds.HTTP_HEADER_BYTES,
-            read_bufsize=bounds.HTTP_SLICE_BYTES,
+            keepalive_timeout=limits.HTTP_IDLE_S,
+            max_line_size=limits.HTTP_LINE_BYTES,
+            max_headers=limits.HTTP_HEADERS,
+            max_field_size=limits.HTTP_HEADER_BYTES,
+            read_bufsize=limits.HTTP_SLICE_BYTES,
             auto_decompress=False,
             access_log=None,  # type: ignore[arg-type]
         )
@@ -51,8 +51,8 @@ class _Protocol(web.RequestHandler):
         problem = problems.Problem(
             "bad_request",
             "this is not HTTP, or its head is too large. Percent-encode the URL, and keep it within"
-            f" {bounds.HTTP_LINE_BYTES} bytes, with at most {bounds.HTTP_HEADERS} headers of"
-            f" {bounds.HTTP_HEADER_BYTES}",
+            f" {limits.HTTP_LINE_BYTES} bytes, with at most {limits.HTTP_HEADERS} headers of"
+            f" {limits.HTTP_HEADER_BYTES}",
         )
         response = problems.response(problems.explain(problem))
         response.force_close()
@@ -88,9 +88,9 @@ class Connections:
                 accepted, _ = await asyncio.get_running_loop().sock_accept(listener)
             except OSError as error:
                 _log.warning("cannot accept a connection: %s", error.strerror)
-                await asyncio.sleep(bounds.HTTP_ACCEPT_RETRY_S)
+                await asyncio.sleep(limits.HTTP_ACCEPT_RETRY_S)
                 continue
-            if len(self._tasks) >= bounds.HTTP_CONNECTIONS:
+            if len(self._tasks) >= limits.HTTP_CONNECTIONS:
                 idle = next(each for each in self._tasks if each not in self._busy)
                 self._tasks.pop(idle).cancel()
             protocol = _Protocol(server)
@@ -112,7 +112,7 @@ class Connections:
                     lambda: protocol,
                     accepted,
                     ssl=tls,
-                    ssl_handshake_timeout=bounds.HTTP_PATIENCE_S if tls else None,
+                    ssl_handshake_timeout=limits.HTTP_PATIENCE_S if tls else None,
                 )
                 await protocol.ended.wait()
         finally:

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from fides_bft.gateway import bounds
+from fides_bft import limits
 from fides_bft.gateway.http.problems import Problem
 
 
@@ -43,13 +43,13 @@ async def read_body(request: web.Request, memory: Allowance) -> bytes:
     _check_size(request.content_length or 0)
     body = bytearray()
     try:
-        async with asyncio.timeout(bounds.HTTP_PATIENCE_S):
+        async with asyncio.timeout(limits.HTTP_PATIENCE_S):
             while chunk := await request.content.readany():
                 _check_size(len(body) + len(chunk))
                 memory.take(len(chunk))
                 body += chunk
     except TimeoutError:
-        message = f"the body did not arrive within {bounds.HTTP_PATIENCE_S:g} seconds"
+        message = f"the body did not arrive within {limits.HTTP_PATIENCE_S:g} seconds"
         raise Problem("too_slow", message) from None
     except (web.RequestPayloadError, HttpProcessingError):
         raise Problem("bad_request", "the body is cut short, or its chunks are malformed") from None
@@ -59,19 +59,19 @@ async def read_body(request: web.Request, memory: Allowance) -> bytes:
 
 
 def _check_size(size_bytes: int) -> None:
-    if size_bytes > bounds.HTTP_BODY_BYTES:
-        raise Problem("too_large", f"a body is limited to {bounds.HTTP_BODY_BYTES} bytes")
+    if size_bytes > limits.HTTP_BODY_BYTES:
+        raise Problem("too_large", f"a body is limited to {limits.HTTP_BODY_BYTES} bytes")
 
 
 async def write(
     request: web.Request, stream: web.StreamResponse, data: bytes, memory: Allowance
 ) -> None:
     """What fits in a slice is never refused, so neither is the news that a write was applied."""
-    with memory.holding(len(data) if len(data) > bounds.HTTP_SLICE_BYTES else 0):
+    with memory.holding(len(data) if len(data) > limits.HTTP_SLICE_BYTES else 0):
         await stream.prepare(request)
-        for start in range(0, len(data), bounds.HTTP_SLICE_BYTES):
+        for start in range(0, len(data), limits.HTTP_SLICE_BYTES):
             with _patience(request):
-                await stream.write(data[start : start + bounds.HTTP_SLICE_BYTES])
+                await stream.write(data[start : start + limits.HTTP_SLICE_BYTES])
 
 
 async def finish(request: web.Request, response: web.StreamResponse) -> None:
@@ -85,7 +85,7 @@ def _patience(request: web.Request) -> Iterator[None]:
     """Cut the connection if the block outlasts it. That cancels the request's task."""
     if request.transport is None:
         raise ConnectionResetError
-    timer = asyncio.get_running_loop().call_later(bounds.HTTP_PATIENCE_S, request.transport.abort)
+    timer = asyncio.get_running_loop().call_later(limits.HTTP_PATIENCE_S, request.transport.abort)
     try:
         yield
     finally:

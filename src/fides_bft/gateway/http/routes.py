@@ -61,8 +61,8 @@ async def get_many(gateway: Gateway, body: shapes.Keys) -> shapes.Items:
 
 async def scan(gateway: Gateway, query: shapes.ScanQuery) -> shapes.Page:
     """List a page of the keys with a prefix, after a key. Writes may land between pages."""
-    prefix = calls._key(query.prefix.encode("latin-1"))
-    after = None if query.after is UNSET else calls._key(query.after.encode("latin-1"))
+    prefix = calls.checked_key(query.prefix.encode("latin-1"))
+    after = None if query.after is UNSET else calls.checked_key(query.after.encode("latin-1"))
     command = commands.encode(commands.Scan(prefix, after, query.limit))
     page = calls.to_page(await gateway.cluster.query(command))
     items = [_pair(*pair) for pair in page.pairs]
@@ -126,7 +126,7 @@ def _pair(key: bytes, value: bytes) -> shapes.Pair:
 
 
 def _key(key: str | shapes.Key) -> bytes:
-    return calls._key(key if isinstance(key, str) else key.given("key"))
+    return calls.checked_key(key if isinstance(key, str) else key.given("key"))
 
 
 def _shown(key: bytes) -> str:

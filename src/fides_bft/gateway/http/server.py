@@ -12,8 +12,8 @@ from typing import Any
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from fides_bft import kv
-from fides_bft.gateway import bounds, page
+from fides_bft import kv, limits
+from fides_bft.gateway import page
 from fides_bft.gateway.http import flow, openapi, parsing, problems
 from fides_bft.gateway.http.connections import Connections
 from fides_bft.gateway.http.guard import Guard
@@ -51,7 +51,7 @@ async def serving(
     runner = web.AppRunner(
         service.app,
         handler_cancellation=True,  # A watch whose caller has left frees its place at once.
-        shutdown_timeout=bounds.HTTP_SHUTDOWN_S / 2,  # aiohttp waits this long twice.
+        shutdown_timeout=limits.HTTP_SHUTDOWN_S / 2,  # aiohttp waits this long twice.
     )
     await runner.setup()
     assert runner.server
@@ -73,8 +73,8 @@ class _Service:
     def __init__(self, gateway: Gateway, guard: Guard) -> None:
         self._gateway, self._guard = gateway, guard
         self.connections, self.watches = Connections(), Watches()
-        self._requests = flow.Allowance(bounds.HTTP_REQUESTS, "requests under way")
-        self._memory = flow.Allowance(bounds.HTTP_HELD_BYTES, "bytes of bodies and answers")
+        self._requests = flow.Allowance(limits.HTTP_REQUESTS, "requests under way")
+        self._memory = flow.Allowance(limits.HTTP_HELD_BYTES, "bytes of bodies and answers")
         self.app = web.Application(middlewares=[self._handle])
         self.app.on_response_prepare.append(self._begin_answer)
         self._routes: dict[Handler, Route] = {}
@@ -139,7 +139,7 @@ class _Service:
             headers["Content-Disposition"] = "attachment"
         # Under the same name, so that only what is counted is held.
         answer = answer if isinstance(answer, bytes) else problems.line(answer)
-        if len(answer) <= bounds.HTTP_SLICE_BYTES or request.method == "HEAD":
+        if len(answer) <= limits.HTTP_SLICE_BYTES or request.method == "HEAD":
             return web.Response(body=answer, headers=headers)
         stream = web.StreamResponse(headers=headers | {"Content-Length": str(len(answer))})
         await flow.write(request, stream, answer, self._memory)
@@ -163,5 +163,5 @@ class _Service:
         body = await flow.read_body(request, self._memory)
         parsed = body if route.body is bytes else parsing.body(body, route.body)
         entries = parsed.entries() if isinstance(parsed, Shape) else 0
-        with self._memory.holding(len(body) + entries * bounds.HTTP_ENTRY_BYTES):
+        with self._memory.holding(len(body) + entries * limits.HTTP_ENTRY_BYTES):
             return await route.run(self._gateway, body=parsed, **arguments)

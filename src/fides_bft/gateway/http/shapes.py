@@ -9,7 +9,6 @@ import msgspec
 from msgspec import UNSET, Meta, UnsetType
 
 from fides_bft import limits
-from fides_bft.gateway import bounds
 from fides_bft.kv.commands import INTEGERS
 
 _BASE64 = "^([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?$"
@@ -22,7 +21,7 @@ Encoded = Annotated[str, Meta(description="Any bytes, percent-encoded.")]
 
 _Choices = tuple[tuple[str, ...], ...]
 
-_LIST = Meta(max_length=bounds.HTTP_ENTRIES)
+_LIST = Meta(max_length=limits.HTTP_ENTRIES)
 _KEY, _VALUE = ("key", "key_base64"), ("value", "value_base64")
 
 
@@ -119,7 +118,7 @@ class Transaction(Shape):
 class ScanQuery(Shape):
     prefix: Encoded = ""
     after: Encoded | UnsetType = UNSET
-    limit: Annotated[int, Meta(ge=1, le=limits.SCAN_PAGE_KEYS)] = bounds.HTTP_PAGE_KEYS
+    limit: Annotated[int, Meta(ge=1, le=limits.SCAN_PAGE_KEYS)] = limits.HTTP_PAGE_KEYS
 
 
 class WatchQuery(Shape):

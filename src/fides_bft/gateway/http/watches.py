@@ -6,9 +6,8 @@ from contextlib import suppress
 import msgspec
 from aiohttp import web
 
-from fides_bft import kv
+from fides_bft import kv, limits
 from fides_bft.errors import FidesError
-from fides_bft.gateway import bounds
 from fides_bft.gateway.http import flow, problems, shapes
 from fides_bft.gateway.http.flow import Allowance
 from fides_bft.gateway.http.problems import ErrorEvent, Problem
@@ -21,7 +20,7 @@ _ENCODER = msgspec.json.Encoder()
 
 class Watches:
     def __init__(self) -> None:
-        self.count = Allowance(bounds.HTTP_WATCHES, "watches")
+        self.count = Allowance(limits.HTTP_WATCHES, "watches")
         self._polls: set[asyncio.Timeout] = set()
         self._is_stopping = False
 
@@ -57,7 +56,7 @@ class Watches:
                 self._polls.add(poll)
                 try:
                     if not self._is_stopping:
-                        return await watch.poll(bounds.HTTP_HEARTBEAT_S)
+                        return await watch.poll(limits.HTTP_HEARTBEAT_S)
                 finally:
                     self._polls.remove(poll)
         raise Problem("stopping", "the gateway is stopping: resume after this position")

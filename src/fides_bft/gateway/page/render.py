@@ -2,10 +2,9 @@
 
 from html import escape
 
-from fides_bft import drawing
+from fides_bft import drawing, limits
 from fides_bft.client import trust
 from fides_bft.client.survey import Standing, View
-from fides_bft.node import bounds
 
 _NONE = "\N{EN DASH}"
 _COLUMNS = {
@@ -49,7 +48,7 @@ def _header(view: View) -> str:
 
 
 def _figures(view: View) -> str:
-    rates, window = view.rates, f"over {bounds.SURVEY_WINDOW_S:g} s"
+    rates, window = view.rates, f"over {limits.SURVEY_WINDOW_S:g} s"
     ready = sum(member.trouble is None for member in view.members)
     quorum = view.cluster.epoch.committee.quorum
     cards = [
@@ -117,7 +116,7 @@ def _dag(view: View) -> str:
         note = (
             f"As {names[view.witness]} alone tells it. It stands still while there are no requests."
         )
-        picture = drawing.draw(view.sketch, names, bounds.SKETCH_ROUNDS)
+        picture = drawing.draw(view.sketch, names, limits.SKETCH_ROUNDS)
         parts = [_heading("DAG", note), _markup("div", [picture], "scroll")]
     return _markup("section", parts, "card")
 

@@ -19,7 +19,6 @@ from fides_bft.client import results
 from fides_bft.client.connection import Connection
 from fides_bft.client.session import Results
 from fides_bft.errors import FidesError, OutcomeUnknown, Rejected
-from fides_bft.gateway.redis import bounds
 from fides_bft.gateway.redis.plans import Plan, together
 from fides_bft.gateway.redis.replies import Error, Reply, Unknown
 from fides_bft.kv.commands import Count, Get, Put, Scan, Step, Transaction, encode
@@ -67,7 +66,7 @@ def _failed(plan: Plan, error: FidesError) -> Reply:
 class Batches:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
-        self._length = bounds.REDIS_BATCH_COMMANDS
+        self._length = limits.REDIS_BATCH_COMMANDS
         self._call: asyncio.Future[Results] | None = None
 
     async def run_some(self, plans: list[Plan]) -> list[Reply]:
@@ -85,7 +84,7 @@ class Batches:
             self._length = len(batch) // 2
             return []
         if isinstance(outcomes[0], bytes) and len(outcomes[0]) < limits.RESULT_BYTES // 2:
-            self._length = min(max(self._length, 2 * len(batch)), bounds.REDIS_BATCH_COMMANDS)
+            self._length = min(max(self._length, 2 * len(batch)), limits.REDIS_BATCH_COMMANDS)
         replies: list[Reply] = []
         for group, whole, outcome in zip(groups, joined, outcomes, strict=True):
             if isinstance(outcome, FidesError):
@@ -111,7 +110,7 @@ class Batches:
         kind = Kind.APPLY if writes else Kind.QUERY
         self._connection.submit(kind, list(map(encode, commands)), call)
         self._call = call
-        timer = loop.call_later(bounds.REDIS_CALL_S, self.give_up, _LATE)
+        timer = loop.call_later(limits.REDIS_CALL_S, self.give_up, _LATE)
         try:
             return results.each(await call)
         finally:

@@ -8,9 +8,10 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from fides_bft import limits
 from fides_bft.client.connection import Connection
 from fides_bft.errors import ProtocolError
-from fides_bft.gateway.redis import bounds, table
+from fides_bft.gateway.redis import table
 from fides_bft.gateway.redis.batches import Batches
 from fides_bft.gateway.redis.dialogue import Dialogue
 from fides_bft.gateway.redis.greetings import Caller
@@ -83,11 +84,11 @@ class Client:
 
     def _set_limits(self, is_stranger: bool) -> None:
         if is_stranger:
-            self._parser.most_bytes = self.wire.read_ahead_bytes = bounds.REDIS_STRANGER_BYTES
-            self._patience.reschedule(asyncio.get_running_loop().time() + bounds.REDIS_STRANGER_S)
+            self._parser.most_bytes = self.wire.read_ahead_bytes = limits.REDIS_STRANGER_BYTES
+            self._patience.reschedule(asyncio.get_running_loop().time() + limits.REDIS_STRANGER_S)
         else:
-            self._parser.most_bytes = bounds.REDIS_COMMAND_BYTES
-            self.wire.read_ahead_bytes = bounds.REDIS_READ_AHEAD_BYTES
+            self._parser.most_bytes = limits.REDIS_COMMAND_BYTES
+            self.wire.read_ahead_bytes = limits.REDIS_READ_AHEAD_BYTES
             self._patience.reschedule(None)
 
     async def _converse(self) -> None:
@@ -106,7 +107,7 @@ class Client:
     def _read(self) -> tuple[list[_Asked], bool]:
         """A batch of the commands that have come, and whether more bytes are needed."""
         asked: list[_Asked] = []
-        for _ in range(bounds.REDIS_BATCH_COMMANDS):
+        for _ in range(limits.REDIS_BATCH_COMMANDS):
             try:
                 command = next(self._commands)
             except ProtocolError as error:
@@ -156,7 +157,7 @@ class Client:
             asked = asked[len(replies) :]
             self.wire.send(b"".join(encoded))
             if self.wire.is_backed_up and (
-                self.caller.is_stranger or self._shared.unsent_bytes() > bounds.REDIS_UNSENT_BYTES
+                self.caller.is_stranger or self._shared.unsent_bytes() > limits.REDIS_UNSENT_BYTES
             ):
                 await self.wire.drain()
 

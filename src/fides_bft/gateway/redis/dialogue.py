@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from fides_bft import limits
-from fides_bft.gateway.redis import bounds, table
+from fides_bft.gateway.redis import table
 from fides_bft.gateway.redis.greetings import Caller
 from fides_bft.gateway.redis.parsing import Words
 from fides_bft.gateway.redis.plans import Plan, at_once, together
@@ -29,12 +29,12 @@ class _Queue:
         self.size_bytes += sum(map(len, words))
         if (
             self.steps > limits.TRANSACTION_STEPS
-            or self.words > bounds.REDIS_COMMAND_WORDS
-            or self.size_bytes > bounds.REDIS_COMMAND_BYTES
+            or self.words > limits.REDIS_COMMAND_WORDS
+            or self.size_bytes > limits.REDIS_COMMAND_BYTES
         ):
             raise Unsupported(
                 f"ERR a transaction is limited to {limits.TRANSACTION_STEPS} steps,"
-                f" {bounds.REDIS_COMMAND_WORDS} words and {bounds.REDIS_COMMAND_BYTES} bytes"
+                f" {limits.REDIS_COMMAND_WORDS} words and {limits.REDIS_COMMAND_BYTES} bytes"
             )
         self.plans.append(plan)
 
@@ -48,7 +48,7 @@ class Dialogue:
 
     @property
     def is_over(self) -> bool:
-        return self._has_quit or self._caller.guesses >= bounds.REDIS_GUESSES
+        return self._has_quit or self._caller.guesses >= limits.REDIS_GUESSES
 
     def plan(self, command: Words | Unsupported) -> Plan:
         """What concerns only the connection takes effect here, ahead of earlier commands' plans."""

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 
 from fides_bft import crypto, limits
-from fides_bft.gateway.redis import bounds, patterns
+from fides_bft.gateway.redis import patterns
 from fides_bft.gateway.redis.parsing import integer
 from fides_bft.gateway.redis.replies import SYNTAX, Error, Reply, Unsupported, quoted, wrong_arity
 from fides_bft.gateway.redis.strings import within
@@ -25,7 +25,7 @@ _CONFIG = {
     b"appendfsync": b"always",
     b"appendonly": b"yes",
     b"databases": b"1",
-    b"maxclients": b"%d" % bounds.REDIS_LINKS,
+    b"maxclients": b"%d" % limits.REDIS_LINKS,
     b"maxmemory-policy": b"noeviction",
     b"save": b"",
     b"timeout": b"0",

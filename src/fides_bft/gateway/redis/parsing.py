@@ -4,8 +4,8 @@ import re
 from collections.abc import Generator, Iterator
 from typing import TypeVar
 
+from fides_bft import limits
 from fides_bft.errors import ProtocolError
-from fides_bft.gateway.redis import bounds
 from fides_bft.gateway.redis.replies import NOT_AN_INTEGER, Error, Unsupported, quoted
 from fides_bft.kv.commands import INTEGERS
 
@@ -48,7 +48,7 @@ def _split(line: bytes) -> Words:
 class Parser:
     def __init__(self, buffer: bytearray) -> None:
         """What has been read is removed from `buffer`."""
-        self.most_bytes = bounds.REDIS_COMMAND_BYTES
+        self.most_bytes = limits.REDIS_COMMAND_BYTES
         self._buffer = buffer
 
     def commands(self) -> Iterator[Words | Unsupported | None]:
@@ -62,7 +62,7 @@ class Parser:
                 yield (yield from self._inline())
 
     def _inline(self) -> _Waiting[Words]:
-        most_bytes, searched = min(self.most_bytes, bounds.REDIS_INLINE_BYTES), 0
+        most_bytes, searched = min(self.most_bytes, limits.REDIS_INLINE_BYTES), 0
         while (end := self._buffer.find(b"\n", searched, most_bytes)) < 0:
             if (searched := len(self._buffer)) >= most_bytes:
                 # Never read past: it could be the line that gives a request away as HTTP.
@@ -73,13 +73,13 @@ class Parser:
     def _array(self) -> _Waiting[Words | Unsupported]:
         count = yield from self._header("invalid multibulk length", -(2**63), 2**31 - 1)
         words: Words = []
-        room_bytes = self.most_bytes if count <= bounds.REDIS_COMMAND_WORDS else -1
+        room_bytes = self.most_bytes if count <= limits.REDIS_COMMAND_WORDS else -1
         for _ in range(count):
             while not self._buffer:
                 yield
             if not self._buffer.startswith(b"$"):
                 raise ProtocolError(f"expected '$', got {quoted(self._take(1))}")
-            size_bytes = yield from self._header("invalid bulk length", 0, bounds.REDIS_SKIP_BYTES)
+            size_bytes = yield from self._header("invalid bulk length", 0, limits.REDIS_SKIP_BYTES)
             room_bytes -= size_bytes + 1
             word = yield from self._word(size_bytes, is_kept=room_bytes >= 0)
             if room_bytes >= 0:
@@ -87,7 +87,7 @@ class Parser:
         if room_bytes < 0:
             return Unsupported(
                 f"ERR a command is limited to {self.most_bytes} bytes and"
-                f" {bounds.REDIS_COMMAND_WORDS} words: split this one"
+                f" {limits.REDIS_COMMAND_WORDS} words: split this one"
             )
         return words
 

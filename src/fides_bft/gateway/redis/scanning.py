@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 from fides_bft import limits
-from fides_bft.gateway.redis import bounds, patterns
+from fides_bft.gateway.redis import patterns
 from fides_bft.gateway.redis.parsing import integer
 from fides_bft.gateway.redis.plans import Plan, at_once
 from fides_bft.gateway.redis.replies import SYNTAX, Error, Reply
@@ -28,7 +28,7 @@ class Cursors:
         # At random, so that one from before a restart is not taken for another's.
         cursor = 1 + secrets.randbelow(_NUMBERS - 1)
         self._places[cursor] = after, previous
-        if len(self._places) > bounds.REDIS_CURSORS:
+        if len(self._places) > limits.REDIS_CURSORS:
             self._places.popitem(last=False)
         return cursor
 
@@ -44,7 +44,7 @@ class Cursors:
 
 def scan(cursors: Cursors, start: bytes, *words: bytes) -> Plan:
     cursor = integer(start, "ERR invalid cursor")
-    pattern, count, kind = b"*", bounds.REDIS_SCAN_KEYS, b"string"
+    pattern, count, kind = b"*", limits.REDIS_SCAN_KEYS, b"string"
     if len(words) % 2:
         raise Error(SYNTAX)
     for option, word in zip(map(bytes.lower, words[::2]), words[1::2], strict=True):
@@ -67,7 +67,7 @@ def scan(cursors: Cursors, start: bytes, *words: bytes) -> Plan:
                 found.append(key)
             steps += len(key) * len(pattern)
             is_last = seen == len(page.pairs)
-            if page.more if is_last else steps > bounds.REDIS_MATCH_STEPS:
+            if page.more if is_last else steps > limits.REDIS_MATCH_STEPS:
                 return [b"%d" % cursors.make(key, cursor), found]
         return [b"0", found]
 

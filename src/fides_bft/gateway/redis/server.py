@@ -8,8 +8,8 @@ import ssl
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
+from fides_bft import limits
 from fides_bft.client.connection import Connection
-from fides_bft.gateway.redis import bounds
 from fides_bft.gateway.redis.client import Client, Shared
 from fides_bft.gateway.redis.greetings import Caller
 from fides_bft.gateway.redis.scanning import Cursors
@@ -68,9 +68,9 @@ class _Server:
                 link, address = await asyncio.get_running_loop().sock_accept(listener)
             except OSError as error:
                 log.warning("cannot accept a Redis client: %s", error.strerror)
-                await asyncio.sleep(bounds.REDIS_ACCEPT_PAUSE_S)
+                await asyncio.sleep(limits.REDIS_ACCEPT_PAUSE_S)
                 continue
-            if len(self._clients) < bounds.REDIS_LINKS or self._evict_stranger():
+            if len(self._clients) < limits.REDIS_LINKS or self._evict_stranger():
                 self._admit(link, address[0])
             else:
                 with link, suppress(OSError):
@@ -89,7 +89,7 @@ class _Server:
 
     async def _wait(self) -> None:
         if self._clients:
-            await asyncio.wait(self._clients, timeout=bounds.REDIS_STOP_S)
+            await asyncio.wait(self._clients, timeout=limits.REDIS_STOP_S)
 
     def _admit(self, link: socket.socket, address: str) -> None:
         with suppress(OSError):

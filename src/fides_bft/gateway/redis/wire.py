@@ -3,20 +3,20 @@
 import asyncio
 from typing import cast
 
-from fides_bft.gateway.redis import bounds
+from fides_bft import limits
 
 
 class Wire(asyncio.BufferedProtocol):
     def __init__(self) -> None:
         self.buffer = bytearray()
         self.received_bytes = 0
-        self.read_ahead_bytes = bounds.REDIS_STRANGER_BYTES
+        self.read_ahead_bytes = limits.REDIS_STRANGER_BYTES
         self.has_ended = False
         """No more will be read."""
         self.is_lost = False
         self.is_backed_up = False
         self._transport: asyncio.Transport | None = None
-        self._landing = memoryview(bytearray(bounds.REDIS_READ_BYTES))
+        self._landing = memoryview(bytearray(limits.REDIS_READ_BYTES))
         self._is_paused = False
         self._changed = asyncio.Event()
 
@@ -94,7 +94,7 @@ class Wire(asyncio.BufferedProtocol):
     async def _await_reader(self) -> None:
         unsent_bytes = self.unsent_bytes
         try:
-            async with asyncio.timeout(bounds.REDIS_STALL_S):
+            async with asyncio.timeout(limits.REDIS_STALL_S):
                 await self.changed()
         except TimeoutError:
             if self.unsent_bytes >= unsent_bytes:
