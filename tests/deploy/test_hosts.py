@@ -71,7 +71,7 @@ def test_wrong_hosts_are_refused(tmp_path, line, cause):
 def test_restore_takes_hosts_too(tmp_path):
     old, backup, new = (tmp_path / name for name in ("old", "backup", "new"))
     with support.running(support.found(old, replicas=1)):
-        fides("backup", backup, "--cluster", old)
+        fides("backup", backup, "--cluster", old, "--key-file", old / "client.key")
     output = fides("restore", backup, new, "--host", "a", "--host", "b").stdout
     assert addresses(new) == "a:7400 b:7400"
     assert "on b: fides start replica-1" in output
