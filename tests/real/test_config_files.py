@@ -76,10 +76,32 @@ def test_a_mistake_is_refused_with_its_file_and_its_cause(home, name, pattern, n
         contents(home)
 
 
-def test_a_legacy_encoding_is_refused_with_its_line(home):
-    with (home / "replica.toml").open("a", encoding="cp1252") as file:
-        file.write('app_path = "café"\n')
-    with pytest.raises(ConfigError, match=r"line 4: unknown encoding\. Save it as UTF-8"):
+@pytest.mark.parametrize(
+    ("comment", "encoding"), [("café's", "cp1252"), ('"Привет', "cp1251"), ("日本表", "shift_jis")]
+)
+def test_a_comment_may_be_in_any_code_page(home, caplog, comment, encoding):
+    before = contents(home)
+    for name in ("cluster.toml", "replica.toml"):
+        text = (home / name).read_text().replace("\n", f" # {comment}\r\n")
+        (home / name).write_bytes(text.encode(encoding))
+    assert contents(home) == before
+    assert not caplog.text
+
+
+def test_a_setting_in_the_western_code_page_is_read_with_a_warning(home, caplog):
+    path = home / "replica.toml"
+    text = path.read_text()
+    path.write_bytes(f'{text}app_path = "#1/café"\n'.encode("cp1252"))
+    assert ReplicaFolder.load(home).settings.app_path == "#1/café"
+    assert f"line {len(text.splitlines()) + 1}: read as Windows-1252" in caplog.text
+
+
+def test_a_setting_in_another_code_page_is_refused_with_its_line(home):
+    path = home / "replica.toml"
+    text = path.read_text()
+    path.write_bytes(f'{text}app_path = "Привет"\n'.encode("cp1251"))
+    line = len(text.splitlines()) + 1
+    with pytest.raises(ConfigError, match=rf"line {line}: unknown encoding\. Save it as UTF-8"):
         contents(home)
 
 

@@ -1,7 +1,7 @@
 """Reading and writing small files that people copy about and edit."""
 
-import codecs
 import fcntl
+import logging
 import os
 import re
 import tomllib
@@ -12,14 +12,14 @@ from pathlib import Path
 from typing import Any
 
 from fides_bft import crypto, limits
+from fides_bft.cluster import charsets
 from fides_bft.errors import ConfigError
 from fides_bft.storage.disk import sync_path
 
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+# Strings are matched too, and kept, since a # inside one begins no comment.
+_STRING_OR_COMMENT = re.compile(
+    r"""("{3}(?s:\\.|.)*?(?:"{3,5}|\Z)|'{3}(?s:.)*?(?:'{3,5}|\Z)"""
+    r"""|"(?:\\.|[^"\n])*+"?|'[^'\n]*+'?)|#.*"""
 )
 _KEY = re.compile(r"fides-secret-key 1 ([0-9a-fA-F]{64})")
 
@@ -33,17 +33,34 @@ def read_text(path: Path) -> str:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > limits.CONFIG_BYTES:
         raise ConfigError(f"{path} is over the limit of {limits.CONFIG_BYTES} bytes")
-    encoding = next((name for bom, name in _BOMS if data.startswith(bom)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    encoding = charsets.marked(data) or charsets.unmarked_utf_16(data[: limits.KIB]) or "utf-8"
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
     except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise ConfigError(f"{path}, line {line}: unknown encoding. Save it as UTF-8") from None
+        raise _unknown_encoding(path, data[: error.start].count(b"\n") + 1) from None
+    text = text.removeprefix("\ufeff")
     if not text.strip():
         raise ConfigError(f"{path} is empty: put back a copy")
-    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+    text = re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+    return text if text.isascii() or not charsets.UNDECODED.search(text) else _legacy(path, text)
+
+
+def _legacy(path: Path, text: str) -> str:
+    """Comments may be in any code page, since nothing reads them."""
+    lines = _STRING_OR_COMMENT.sub(r"\1", text).split("\n")
+    for index, line in enumerate(lines):
+        if charsets.UNDECODED.search(line):
+            if (reread := charsets.as_legacy(line)) is None:
+                raise _unknown_encoding(path, index + 1)
+            lines[index] = reread
+            logging.getLogger(__name__).warning(
+                "%s, line %d: read as %s. Save it as UTF-8", path, index + 1, charsets.LEGACY
+            )
+    return "\n".join(lines)
+
+
+def _unknown_encoding(path: Path, line: int) -> ConfigError:
+    return ConfigError(f"{path}, line {line}: unknown encoding. Save it as UTF-8")
 
 
 def parse_toml(text: str, source: object) -> dict[str, Any]:
