@@ -388,6 +388,23 @@ REDIS_SCAN_KEYS = 1000
 REDIS_MATCH_STEPS = 2**23
 """The lengths of a page's keys times that of the pattern. They are matched without a break."""
 
+# Import and export
+
+IMPORT_ROW_CHARS = 8 * MIB
+"""One row of a file. JSON can take six characters for each byte of the largest value."""
+
+IMPORT_HEAD_LINES = 200
+IMPORT_HEAD_BYTES = 64 * KIB
+"""How much of a file is searched for its encoding, and for the header under a title."""
+
+IMPORT_BATCH_KEYS = 4000
+IMPORT_BATCH_BYTES = 256 * KIB
+IMPORT_BATCHES_IN_FLIGHT = 6
+"""Enough to keep every round busy, and little enough that other clients' calls stay quick."""
+
+SPOOL_CACHE_BYTES = 32 * MIB
+"""How much of an import's or an export's pairs is in memory. The rest is in a temporary file."""
+
 # Files
 
 CONFIG_BYTES = 4 * MIB

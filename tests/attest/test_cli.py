@@ -9,7 +9,7 @@ import tomli_w
 from typer.testing import CliRunner
 
 from fides_bft.attest import chains, parse_policy
-from fides_bft.cli import app
+from fides_bft.cli import app_for
 from tests.attest import standins
 from tests.attest.support import DATA, every_platform
 
@@ -31,7 +31,7 @@ def saved(root, tmp_path):
 
 
 def attest(*arguments):
-    return CliRunner().invoke(app, ["attest", *map(str, arguments)])
+    return CliRunner().invoke(app_for("attest"), ["attest", *map(str, arguments)])
 
 
 @every_platform

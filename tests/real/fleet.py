@@ -39,7 +39,7 @@ THREE = "replica-0", "replica-1", "replica-2"
 def run(*arguments):
     """What a command prints, without the cost of a process."""
     with redirect_stdout(io.StringIO()) as output:
-        assert not cli.app(list(map(str, arguments)), standalone_mode=False)
+        assert not cli.app_for(arguments[0])(list(map(str, arguments)), standalone_mode=False)
     return output.getvalue()
 
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 import pytest
 
 from fides_bft import ConfigError, FidesError, OutcomeUnknown, kv, limits
-from fides_bft.transfer import bounds, exporting, importing
+from fides_bft.transfer import exporting, importing
 from fides_bft.transfer.spool import Spool
 from tests.real.support import FIDES, PATIENCE_S, error_of, fides, found, running
 
@@ -49,7 +49,7 @@ def test_a_reader_exports_and_a_writer_imports_it_back(folder, db, tmp_path):
 
 
 def test_pipes_carry_only_data_and_a_terminal_shows_progress(db):
-    count = 2 * bounds.IMPORT_BATCH_KEYS + 1
+    count = 2 * limits.IMPORT_BATCH_KEYS + 1
     text = "Id;Name\n" + "".join(f"pipe/{n:05};é{n}\n" for n in reversed(range(count)))
     ours, theirs = pty.openpty()
     with subprocess.Popen(
@@ -82,7 +82,7 @@ def drain(terminal):
 
 
 def test_a_bad_last_row_stops_every_row(db, tmp_path):
-    count = 2 * bounds.IMPORT_BATCH_KEYS
+    count = 2 * limits.IMPORT_BATCH_KEYS
     file = tmp_path / "bad.csv"
     file.write_text("key,value\n" + "".join(f"bad/{n},1\n" for n in range(count)) + "bad/x\n")
     error = error_of("import", file)
@@ -114,7 +114,7 @@ def test_an_export_replaces_no_file_even_one_that_appears_meanwhile(tmp_path):
 
 
 def test_a_failure_midway_says_how_far_it_got(folder, db):
-    count = 2 * bounds.IMPORT_BATCH_KEYS
+    count = 2 * limits.IMPORT_BATCH_KEYS
 
     class Failing(kv.AsyncClient):
         async def put_many(self, pairs):
@@ -123,7 +123,7 @@ def test_a_failure_midway_says_how_far_it_got(folder, db):
             await super().put_many(pairs)
 
     with Spool() as spool, pytest.MonkeyPatch.context() as patch:
-        patch.setattr(bounds, "IMPORT_BATCHES_IN_FLIGHT", 1)
+        patch.setattr(limits, "IMPORT_BATCHES_IN_FLIGHT", 1)
         spool.put((b"half/%05d" % n, b"1", n) for n in range(count))
         how_far = f"no quorum. {count // 2:,} of {count:,} keys .* again is safe"
         with pytest.raises(FidesError, match=how_far):

@@ -6,7 +6,7 @@ import io
 import pytest
 
 from fides_bft import limits
-from fides_bft.transfer import bounds, formats, lines
+from fides_bft.transfer import formats, lines
 from fides_bft.transfer.rows import BadLine, Names
 from tests.transfer.support import encoded, read
 
@@ -168,14 +168,14 @@ class Endless(io.RawIOBase):
     def read(self, size):
         data, self.start = (self.start + self.filler * (size // len(self.filler) + 1))[:size], b""
         self.read_bytes += size
-        assert self.read_bytes < 2 * bounds.IMPORT_ROW_CHARS
+        assert self.read_bytes < 2 * limits.IMPORT_ROW_CHARS
         return data
 
 
 @pytest.mark.parametrize("filler", [b"x", b"x" * 1023 + b"\n"], ids=["line", "quoted cell"])
 def test_a_row_that_never_ends_is_given_up(filler):
     text = lines.read(Endless(b'key,value\na,"', filler), None, print, lambda done: None)
-    with pytest.raises(BadLine, match=f"line 2: .* limit of {bounds.IMPORT_ROW_CHARS}"):
+    with pytest.raises(BadLine, match=f"line 2: .* limit of {limits.IMPORT_ROW_CHARS}"):
         list(formats.read(text, None, Names(), print))
 
 

@@ -3,57 +3,53 @@
 import os
 import signal
 import sys
+from importlib import import_module
 from typing import Any, NoReturn
 
 import typer
 
-from fides_bft.cli import (
-    attest,
-    bench,
-    ceremony,
-    clients,
-    data,
-    demo,
-    found,
-    lab,
-    member,
-    operate,
-    options,
-    sim,
-)
+from fides_bft.cli import options
 from fides_bft.errors import FidesError
 
 # Typer does not export this class, and where it lives depends on the release.
 _UsageError: Any = typer.BadParameter.__base__
 
-app = options.group("Byzantine fault-tolerant replication. Try `fides demo` first.")
+_COMMANDS = {
+    "demo": "demo.demo",
+    "init": "found.init",
+    "up": "operate.up",
+    "start": "operate.start",
+    "status": "operate.status",
+    "put": "data.put",
+    "get": "data.get",
+    "delete": "data.delete",
+    "scan": "data.scan",
+    "watch": "data.watch",
+    "import": "transfer.import_",
+    "export": "transfer.export",
+    "backup": "data.backup",
+    "restore": "found.restore",
+    "gateway": "gateway.gateway",
+    "join": "ceremony.join",
+    "enclave": "ceremony.enclave",
+    "attest": "attest.attest",
+    "bench": "bench.bench",
+    "sim": "sim.sim",
+}
+_GROUPS = {"ceremony": "ceremony", "member": "member", "client": "clients", "lab": "lab"}
 
-for command in (
-    demo.demo,
-    found.init,
-    operate.up,
-    operate.start,
-    operate.status,
-    data.put,
-    data.get,
-    data.delete,
-    data.scan,
-    data.backup,
-    found.restore,
-    ceremony.join,
-    ceremony.enclave,
-    attest.attest,
-    bench.bench,
-    sim.sim,
-):
-    app.command()(command)
-for name, group in (
-    ("ceremony", ceremony.app),
-    ("member", member.app),
-    ("client", clients.app),
-    ("lab", lab.app),
-):
-    app.add_typer(group, name=name)
+
+def app_for(wanted: str) -> typer.Typer:
+    """With only the command that is wanted, if that is one: loading them all takes time."""
+    app = options.group("Byzantine fault-tolerant replication. Try `fides demo` first.")
+    app.callback()(_options)
+    for name in [wanted] if wanted in _COMMANDS | _GROUPS else _COMMANDS | _GROUPS:
+        if name in _GROUPS:
+            app.add_typer(import_module(f"{__name__}.{_GROUPS[name]}").app, name=name)
+        else:
+            module, _, function = _COMMANDS[name].partition(".")
+            app.command(name)(getattr(import_module(f"{__name__}.{module}"), function))
+    return app
 
 
 def _show_version(wanted: bool) -> None:
@@ -64,7 +60,6 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     version: bool = typer.Option(
         False, "--version", callback=_show_version, is_eager=True, help="Show the version."
@@ -88,12 +83,12 @@ def main() -> None:
         signal.signal(number, signal.default_int_handler)
     try:
         try:
-            status = app(prog_name="fides", standalone_mode=False)
+            status = app_for("".join(sys.argv[1:2]))(prog_name="fides", standalone_mode=False)
         finally:
             if sys.stdout:
                 sys.stdout.flush()
     except _UsageError as error:
-        if sys.argv[1:] in ([], *([group.name] for group in app.registered_groups)):
+        if sys.argv[1:] in ([], *([group] for group in _GROUPS)):
             error.show()  # The help.
             sys.exit(2)
         command = error.ctx.command_path if error.ctx else "fides"

@@ -6,7 +6,7 @@ from itertools import chain, islice
 from pathlib import PurePath
 
 from fides_bft import limits
-from fides_bft.transfer import bounds, cells, jsonl, tables
+from fides_bft.transfer import cells, jsonl, tables
 from fides_bft.transfer.header import ESCAPED
 from fides_bft.transfer.rows import BadLine, Names, Notify, Pair, Row, folded
 
@@ -47,12 +47,12 @@ def write(pairs: Iterable[Pair], form: str, names: Names) -> Iterator[bytes]:
 def read(lines: Iterator[str], form: str | None, names: Names, notify: Notify) -> Iterator[Row]:
     """Rows that the store would accept. With no `form`, the content decides."""
     head, size_chars = [], 0
-    for line in islice(lines, bounds.IMPORT_HEAD_LINES):
+    for line in islice(lines, limits.IMPORT_HEAD_LINES):
         head.append(line)
-        if (size_chars := size_chars + len(line)) > bounds.IMPORT_HEAD_BYTES:
+        if (size_chars := size_chars + len(line)) > limits.IMPORT_HEAD_BYTES:
             break
     else:
-        if len(head) < bounds.IMPORT_HEAD_LINES and not "".join(head).strip():
+        if len(head) < limits.IMPORT_HEAD_LINES and not "".join(head).strip():
             return
     if form == "jsonl" or (form is None and _JSON.match("".join(head))):
         rows = jsonl.read(chain(head, lines), names)

@@ -7,10 +7,9 @@ batches may commit in any order, and a second run does no harm.
 import asyncio
 from collections.abc import Iterable
 
-from fides_bft import kv
+from fides_bft import kv, limits
 from fides_bft.errors import FidesError, Rejected
 from fides_bft.net import loops
-from fides_bft.transfer import bounds
 from fides_bft.transfer.rows import Notify, Row, Show, batches, counted, quoted
 from fides_bft.transfer.spool import Spool
 
@@ -28,7 +27,7 @@ def gather(rows: Iterable[Row], spool: Spool, notify: Notify) -> None:
 def send(spool: Spool, db: kv.AsyncClient, notify: Notify, show: Show) -> int:
     """Returns how many keys were written, and closes `db`."""
     total, done = spool.count(), 0
-    waiting = batches(spool, bounds.IMPORT_BATCH_KEYS, bounds.IMPORT_BATCH_BYTES)
+    waiting = batches(spool, limits.IMPORT_BATCH_KEYS, limits.IMPORT_BATCH_BYTES)
 
     async def work() -> None:
         nonlocal done
@@ -40,7 +39,7 @@ def send(spool: Spool, db: kv.AsyncClient, notify: Notify, show: Show) -> int:
     async def work_together() -> None:
         try:
             async with db, asyncio.TaskGroup() as group:
-                for _ in range(bounds.IMPORT_BATCHES_IN_FLIGHT):
+                for _ in range(limits.IMPORT_BATCHES_IN_FLIGHT):
                     group.create_task(work())
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None

@@ -6,8 +6,8 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO
 
+from fides_bft import limits
 from fides_bft.cluster import charsets
-from fides_bft.transfer import bounds
 from fides_bft.transfer.rows import BadLine, Notify, quoted
 
 _NOT_TEXT = {
@@ -33,7 +33,7 @@ def read(
     file: BinaryIO, encoding: str | None, notify: Notify, advance: Callable[[int], None]
 ) -> Iterator[str]:
     """Each line with its end. `advance` hears how many bytes have been read."""
-    head = file.read(bounds.IMPORT_HEAD_BYTES)
+    head = file.read(limits.IMPORT_HEAD_BYTES)
     for starts, what in _NOT_TEXT.items():
         if head.startswith(starts):
             raise BadLine(1, f"this is not text, but {what}")
@@ -41,13 +41,13 @@ def read(
         order = (charsets.unmarked_utf_16(head) or "le")[-2:]
         encoding = f"{codecs.lookup(encoding).name}-{order}"
     known = charsets.marked(head) or encoding or charsets.unmarked_utf_16(head)
-    stream = io.BufferedReader(_Rejoined(head, file, advance), bounds.IMPORT_HEAD_BYTES)
+    stream = io.BufferedReader(_Rejoined(head, file, advance), limits.IMPORT_HEAD_BYTES)
     errors = _LEAVE_MARK if known else "surrogateescape"
     text = io.TextIOWrapper(stream, known or "utf-8", errors, newline="")
     guess = _Guess(notify)
-    for number, line in enumerate(iter(lambda: text.readline(bounds.IMPORT_ROW_CHARS + 1), ""), 1):
-        if len(line) > bounds.IMPORT_ROW_CHARS:
-            raise BadLine(number, f"it is over the limit of {bounds.IMPORT_ROW_CHARS} characters")
+    for number, line in enumerate(iter(lambda: text.readline(limits.IMPORT_ROW_CHARS + 1), ""), 1):
+        if len(line) > limits.IMPORT_ROW_CHARS:
+            raise BadLine(number, f"it is over the limit of {limits.IMPORT_ROW_CHARS} characters")
         if not line.isascii():
             if not known:
                 line = guess.reread(line, number)

@@ -6,13 +6,12 @@ from typing import Self
 
 from fides_bft import limits
 from fides_bft.errors import FidesError
-from fides_bft.transfer import bounds
 from fides_bft.transfer.rows import Pair
 
 _SCHEMA = f"""
     PRAGMA temp_store = FILE;
     PRAGMA journal_mode = OFF;
-    PRAGMA cache_size = -{bounds.SPOOL_CACHE_BYTES // limits.KIB};
+    PRAGMA cache_size = -{limits.SPOOL_CACHE_BYTES // limits.KIB};
     CREATE TABLE pairs (key BLOB NOT NULL UNIQUE, place INTEGER, replaced INTEGER, value BLOB);
     CREATE INDEX repeats ON pairs (place) WHERE replaced IS NOT NULL;
 """

@@ -4,7 +4,8 @@ import csv
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
-from fides_bft.transfer import bounds, cells, header
+from fides_bft import limits
+from fides_bft.transfer import cells, header
 from fides_bft.transfer.header import ESCAPED, Header
 from fides_bft.transfer.rows import BadLine, Names, Notify, Pair, Row, quoted
 
@@ -43,7 +44,7 @@ class _Encoded:
 
 def read(head: list[str], rest: Iterable[str], names: Names, notify: Notify) -> Iterator[Row]:
     """The header must be in `head`."""
-    csv.field_size_limit(bounds.IMPORT_ROW_CHARS)
+    csv.field_size_limit(limits.IMPORT_ROW_CHARS)
     top = header.find(head, names, notify)
     if top.is_spaced:
         notify("a space follows each delimiter, so spaces before a cell are not imported")
@@ -68,8 +69,8 @@ def _records(lines: Iterable[str], top: Header) -> Iterator[tuple[int, list[str]
         nonlocal size_chars
         for line in lines:
             size_chars += len(line)
-            if size_chars > bounds.IMPORT_ROW_CHARS:
-                limit = f"the limit of {bounds.IMPORT_ROW_CHARS} characters"
+            if size_chars > limits.IMPORT_ROW_CHARS:
+                limit = f"the limit of {limits.IMPORT_ROW_CHARS} characters"
                 raise BadLine(number, f"the row is over {limit}: is a quote left open?")
             yield line
 
