@@ -407,5 +407,8 @@ SPOOL_CACHE_BYTES = 32 * MIB
 
 # Files
 
+INIT_REPLICAS = 100
+"""Replicas that one command founds. It promises to use no more ports than this."""
+
 CONFIG_BYTES = 4 * MIB
 """A settings or key file: room for the most members and clients."""

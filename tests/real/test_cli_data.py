@@ -77,8 +77,8 @@ def test_scan_prints_one_pair_a_line_in_order(at, db):
 def test_output_that_cannot_be_written_is_a_failure_with_no_traceback(at, db, arguments):
     db.put(b"piped", b"v")
 
-    def run(stdout):
-        command = [*FIDES, *arguments, *map(str, at)]
+    def run(stdout, *wrapper):
+        command = [*wrapper, *FIDES, *arguments, *map(str, at)]
         buffered = {name: text for name, text in os.environ.items() if name != "PYTHONUNBUFFERED"}
         result = subprocess.run(
             command, stdout=stdout, stderr=subprocess.PIPE, env=buffered, timeout=2 * PATIENCE_S
@@ -91,6 +91,8 @@ def test_output_that_cannot_be_written_is_a_failure_with_no_traceback(at, db, ar
     with os.fdopen(writer, "wb") as closed_pipe, Path("/dev/full").open("wb") as full:
         assert run(closed_pipe) == ""
         assert "no space left" in brief(run(full))
+    if "scan" in arguments:  # The status is also in the exit status.
+        assert "output is closed" in brief(run(None, "sh", "-c", 'exec "$@" >&-', "sh"))
 
 
 def test_the_cluster_comes_from_the_option_then_the_environment_then_the_current_folder(

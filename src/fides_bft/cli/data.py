@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fides_bft import limits
-from fides_bft.cli.options import HERE, Cluster, Key, Timeout
+from fides_bft.cli.options import HERE, Cluster, Key, Timeout, output
 from fides_bft.errors import FidesError, OutcomeUnknown
 
 if TYPE_CHECKING:
@@ -54,10 +54,9 @@ def get(
         value = db.get(os.fsencode(name))
     if value is None:
         raise FidesError(f"there is no key {name!r}")
-    if sys.stdout.isatty():
+    if output().isatty():
         value = b"\n".join(map(_escaped, value.split(b"\n")))
-    sys.stdout.buffer.write(value + b"\n")
-    sys.stdout.buffer.flush()
+    output().write(value + b"\n")
 
 
 def delete(
@@ -78,8 +77,7 @@ def scan(
     """List keys and values in order, a tab between them and one pair a line."""
     with _client(cluster, key, timeout) as db:
         for name, value in db.scan(os.fsencode(prefix)):
-            sys.stdout.buffer.write(b"%b\t%b\n" % (_escaped(name), _escaped(value)))
-    sys.stdout.buffer.flush()
+            output().write(b"%b\t%b\n" % (_escaped(name), _escaped(value)))
 
 
 def watch(
@@ -98,8 +96,8 @@ def watch(
         print(f"Watching after position {changes.position}.", file=sys.stderr, flush=True)
         try:
             while True:
-                sys.stdout.buffer.write(b"".join(map(_line, changes.poll(math.inf))))
-                sys.stdout.buffer.flush()
+                output().write(b"".join(map(_line, changes.poll(math.inf))))
+                output().flush()
         except OutcomeUnknown as error:
             raise FidesError(f"{error}. Resume with --after {changes.position}") from None
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from fides_bft import limits
 from fides_bft.address import Address
 from fides_bft.cli import options
 from fides_bft.cli.options import App, Folder, Ordering, Replicas, SpareEnclaves, Store, Trusted
@@ -16,7 +17,6 @@ from fides_bft.errors import ConfigError
 if TYPE_CHECKING:
     from fides_bft.cluster.config import Cluster
 
-_MOST_REPLICAS = 100
 _SHARED_PORT = 7400
 """For replicas on several machines, where a port that is free on this one means nothing."""
 
@@ -74,7 +74,9 @@ def restore(
     folder: Folder,
     replicas: Annotated[
         int | None,
-        typer.Option(min=1, max=_MOST_REPLICAS, help="By default as many as before, or as --host."),
+        typer.Option(
+            min=1, max=limits.INIT_REPLICAS, help="By default as many as before, or as --host."
+        ),
     ] = None,
     hosts: Hosts = None,
     base_port: BasePort = None,
@@ -108,8 +110,10 @@ def _host_of_each(given: list[str] | None, replicas: int | None, usual: int) -> 
     hosts = [_host(text) for text in given or ["127.0.0.1"]]
     if len(hosts) == 1:
         return hosts * (replicas or usual)
-    if len(hosts) > _MOST_REPLICAS:
-        raise typer.BadParameter(f"give it at most {_MOST_REPLICAS} times", param_hint="--host")
+    if len(hosts) > limits.INIT_REPLICAS:
+        raise typer.BadParameter(
+            f"give it at most {limits.INIT_REPLICAS} times", param_hint="--host"
+        )
     if replicas not in (None, len(hosts)):
         rule = f"give it once, or once for each of the {replicas} replicas, not {len(hosts)} times"
         raise typer.BadParameter(rule, param_hint="--host")

@@ -1,14 +1,16 @@
 """Options that several commands share."""
 
 import math
+import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, BinaryIO
 
 import typer
 
+from fides_bft import limits
 from fides_bft.address import Address
-from fides_bft.errors import ConfigError
+from fides_bft.errors import ConfigError, FidesError
 
 if TYPE_CHECKING:
     from fides_bft.cluster.founding import Terms
@@ -58,7 +60,9 @@ LogFormat = Annotated[
 Replicas = Annotated[
     int | None,
     typer.Option(
-        min=1, max=100, help="2f+1 survive f faults, or 3f+1 without mc. By default f is 1."
+        min=1,
+        max=limits.INIT_REPLICAS,
+        help="2f+1 survive f faults, or 3f+1 without mc. By default f is 1.",
     ),
 ]
 Ordering = Annotated[
@@ -105,6 +109,13 @@ def group(help: str) -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
+
+
+def output() -> BinaryIO:
+    """For a command whose point is what it prints."""
+    if sys.stdout is None:
+        raise FidesError("standard output is closed: send it to a file or a pipe")
+    return sys.stdout.buffer
 
 
 def table(rows: list[list[str]]) -> str:

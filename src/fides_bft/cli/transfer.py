@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fides_bft import limits
-from fides_bft.cli.options import HERE, Cluster, Key, Timeout, one_of
+from fides_bft.cli.options import HERE, Cluster, Key, Timeout, one_of, output
 from fides_bft.errors import FidesError
 
 if TYPE_CHECKING:
@@ -106,10 +106,8 @@ def export(
     if not formats.are_plain(names):
         rule = "use plain text that no spreadsheet would take for a formula"
         raise typer.BadParameter(rule, param_hint="--key and --value")
-    if is_printed and sys.stdout is None:
-        raise FidesError("standard output is closed: name a file")
     form = form or formats.by_extension(Path(file)) or "jsonl"
-    target = nullcontext(sys.stdout.buffer) if is_printed else exporting.new_file(Path(file))
+    target = nullcontext(output()) if is_printed else exporting.new_file(Path(file))
     with Spool() as spool, target as out, _progress(is_printed and sys.stdout.isatty()) as show:
         with kv.Client(cluster, key=key, timeout=timeout) as db:
             position = exporting.capture(db, os.fsencode(prefix), spool, show)

@@ -90,7 +90,8 @@ class Link(asyncio.Protocol):
             self._deliver()
 
     def connection_lost(self, error: Exception | None) -> None:
-        self.close(f"connection lost: {error}" if error else "connection closed")
+        cause = (getattr(error, "strerror", None) or str(error)).lower()
+        self.close(f"connection lost: {cause}" if error else "connection closed")
         if self._timer:
             self._timer.cancel()
 

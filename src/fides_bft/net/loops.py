@@ -1,6 +1,7 @@
 """The event loop for the processes and threads that Fides itself runs."""
 
 import asyncio
+import os
 import signal
 import threading
 from collections.abc import Coroutine
@@ -20,6 +21,10 @@ def _report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
 
 
 def new_loop() -> asyncio.AbstractEventLoop:
+    # A daemon may have closed its standard streams. libuv aborts if it is given their numbers.
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(descriptor, True)
+    os.close(descriptor)
     loop = uvloop.new_event_loop()
     loop.set_exception_handler(_report)
     return loop
