@@ -3,14 +3,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint tools bench
 
 demo: .venv/product
 	$(BIN)/fides demo
 
 # The tests start over a thousand processes, which would each compile the package wherever Python
 # is told to write no bytecode.
-test: lint
+test:
+	$(MAKE) --no-print-directory -j 2 tools lint
 	$(BIN)/python -m compileall -q src soak bench
 	$(BIN)/pytest -n 2 --dist loadfile
 
@@ -18,6 +19,9 @@ test: lint
 bench: .venv/product
 	$(INSTALL) -r bench/requirements.txt
 	$(BIN)/python -m bench.compare
+
+tools:
+	tests/install-tools.sh
 
 lint: .venv/dev
 	$(BIN)/ruff check .
