@@ -95,6 +95,11 @@ OBJECT_DEPTH = 32
 OBJECT_DIGITS = 1000
 """A number in an argument, and a Decimal's exponent. Arithmetic on longer ones can take minutes."""
 
+OBJECT_KEYS = 256
+"""Keys other than text and bytes in one dict of an argument. A client can choose numbers whose
+hashes collide, and a request full of those would take half an hour.
+"""
+
 OBJECT_CHUNK_BYTES = 32 * KIB
 """About how much of an object's snapshot is encoded or decoded at once."""
 

@@ -5,7 +5,7 @@ import math
 import sys
 from collections import defaultdict
 from dataclasses import dataclass, field, make_dataclass
-from datetime import datetime, timedelta, timezone
+from datetime import UTC, datetime, timedelta, timezone
 from decimal import Decimal
 from random import Random
 from typing import Annotated, Generic, Literal, NewType, TypedDict, TypeVar
@@ -15,7 +15,16 @@ import msgspec
 import pytest
 from msgspec import Meta
 
-from fides_bft import ApplicationError, ConfigError, Rejected, Replicated, codec, command, query
+from fides_bft import (
+    ApplicationError,
+    ConfigError,
+    Rejected,
+    Replicated,
+    codec,
+    command,
+    limits,
+    query,
+)
 from fides_bft.objects import values
 from fides_bft.objects.replicated import blueprint_of
 from fides_bft.objects.scalars import Tagged
@@ -135,12 +144,49 @@ def test_a_wrong_type_is_refused_by_the_client_and_again_by_the_replica(annotati
         (Decimal, Decimal("sNaN"), "not finite"),
         (Decimal, Decimal("1E+999999"), "1000 digits"),
         (int, -(10**1000), "1000 digits"),
+        # Each is a letter or a digit to some versions of Python, and not to others.
+        (Annotated[str, Meta(pattern=r"\w")], "\U00011f04\U00010570", "pattern"),
+        (Annotated[str, Meta(pattern=r"\d")], "\U00011f50\U00016ac0", "pattern"),
+        # The length is checked first, so that it bounds the work.
+        (Annotated[list[float], Meta(max_length=1)], [math.inf] * 2, "max_length=1"),
+        (Annotated[dict[int, float], Meta(max_length=0)], {1: math.inf}, "max_length=0"),
     ],
-    ids=range(9),
+    ids=range(13),
 )
 def test_replicas_enforce_constraints_and_refuse_dangerous_numbers(annotation, sent, reason):
     with pytest.raises(Rejected, match=reason):
         call(echoing(annotation)(), "echo", sent)
+
+
+@pytest.mark.parametrize("kind", [int, Decimal, UUID, tuple[int]])
+def test_keys_that_could_be_chosen_to_collide_are_few(kind):
+    make = {UUID: lambda n: UUID(int=n), tuple[int]: lambda n: (n,)}.get(kind, kind)
+    keys = [make(n * sys.hash_info.modulus) for n in range(limits.OBJECT_KEYS + 1)]
+    echo, most = echoing(list[dict[kind, None] | None])(), [dict.fromkeys(keys[1:])]
+    assert call(echo, "echo", most) == most
+    with pytest.raises(Rejected, match="256 keys that are not text or bytes"):
+        call(echo, "echo", [dict.fromkeys(keys)])
+
+
+def test_keys_of_text_are_not_counted():
+    sent = dict.fromkeys(map(str, range(limits.OBJECT_KEYS + 1)))
+    assert call(echoing(dict[str, None])(), "echo", sent) == sent
+
+
+def test_a_time_out_of_range_is_not_taken_for_the_machines_failure():
+    class Diary(Replicated):
+        @query
+        def day(self, time_s: int) -> datetime:
+            return datetime.fromtimestamp(time_s, UTC)
+
+        @query
+        def fail(self) -> None:
+            raise BrokenPipeError
+
+    with pytest.raises((OverflowError, ValueError)):
+        call(Diary(), "day", 2**60)
+    with pytest.raises(BrokenPipeError):
+        call(Diary(), "fail")
 
 
 def test_defaults_are_fresh_for_each_call_and_the_context_lasts_for_one():

@@ -65,6 +65,7 @@ def test_an_unsafe_type_is_refused_in_state_and_in_calls(annotation, reason):
         ("x: int", "App.x: it needs a default"),
         ("x: int = None", "App.x: its default must be int"),
         ("x: dict[str, int] = defaultdict(int)", "type defaultdict"),
+        ("LIMIT: int = 3", "App.LIMIT: a constant's annotation needs Final"),
         ("x = 0", "App.x: state needs an annotation"),
         ("_cache = {}", "state needs an annotation"),
         ("context: int = 0", "Fides uses this name"),
@@ -100,6 +101,7 @@ class Base(Replicated):
         size: int
 
     LIMIT = 3
+    MOST: Final[int] = 4
     unit: ClassVar[str] = "kg"
     step: Final = 1
     entries: "list[Entry]" = field(default_factory=list)

@@ -61,6 +61,8 @@ class Blueprint:
             ) from None
 
     def _add_field(self, name: str, annotation: object) -> None:
+        if name.isupper():  # As state, its old value would outlive an upgrade that changed it.
+            raise ConfigError("a constant's annotation needs Final, and state needs small letters")
         shape = shape_of(annotation, self.catalogue)
         default = self._members.get(name, dataclasses.MISSING)
         if isinstance(default, dataclasses.Field):

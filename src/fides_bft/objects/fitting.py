@@ -28,14 +28,15 @@ _TESTS: dict[str, Callable[[Any, Any], object]] = {
     "multiple_of": lambda value, factor: value % factor == 0,
     "min_length": lambda value, least: len(value) >= least,
     "max_length": lambda value, most: len(value) <= most,
-    "pattern": lambda value, pattern: re.search(pattern, value),
+    # Which other characters are letters or digits depends on the version of Python.
+    "pattern": lambda value, pattern: re.search(pattern, value, re.ASCII),
     "tz": lambda value, is_aware: (value.tzinfo is not None) == is_aware,
 }
 _TOO_LARGE: int = 10**limits.OBJECT_DIGITS
 
 
 class Extreme(Exception):
-    """A number that is of the right type, and unsafe to take from a client."""
+    """A value that is of the right type, and unsafe to take from a client."""
 
 
 class Fitter:
@@ -47,10 +48,12 @@ class Fitter:
     def fit(self, shape: Shape, value: Any) -> Any:
         """A copy of the value, of exactly the declared types."""
         kind = SCALARS.get(type(shape))
+        if self._is_strict and not kind:
+            _check_size(shape, value)
         value = _scalar(kind, value) if kind else self._compound(shape, value)
         if self._is_strict:
             if _is_extreme(value):
-                raise Extreme
+                raise Extreme(f"a number that is not finite, or over {limits.OBJECT_DIGITS} digits")
             for name in shape.__struct_fields__:
                 term = getattr(shape, name)
                 if term is not None and name in _TESTS and not _TESTS[name](value, term):
@@ -93,6 +96,18 @@ class Fitter:
             parts = zip(shape.fields, layout.take_apart(value), strict=True)
             return layout.make({field.name: fit(field.type, part) for field, part in parts})
         raise _wrong(value)
+
+
+def _check_size(shape: Shape, value: object) -> None:
+    """Before any item is looked at, or any key hashed."""
+    items = value.pairs if isinstance(value, Pairs) else value
+    most = getattr(shape, "max_length", None)
+    if most is not None and isinstance(items, list | tuple) and len(items) > most:
+        raise Misfit("a value that breaks `max_length`")
+    if isinstance(shape, inspect.DictType) and isinstance(value, Pairs):
+        unsalted = sum(type(key) not in (str, bytes) for key, _ in value.pairs)
+        if unsalted > limits.OBJECT_KEYS:
+            raise Extreme(f"a dict with over {limits.OBJECT_KEYS} keys that are not text or bytes")
 
 
 def _wrong(value: object) -> Misfit:

@@ -6,12 +6,13 @@
 Every refusal is in our own words and in ASCII, so it is the same on every replica.
 """
 
+import errno
 import inspect
 from collections.abc import Callable, Mapping
 from types import FunctionType
 from typing import Any, TypeVar
 
-from fides_bft import codec, limits
+from fides_bft import codec
 from fides_bft.errors import ApplicationError, ConfigError, ProtocolError, Rejected
 from fides_bft.objects import values
 from fides_bft.objects.fitting import Extreme, Fitter
@@ -139,7 +140,13 @@ class Method:
     def run(self, instance: object, arguments: dict[str, bytes]) -> bytes:
         given = self.read_arguments(arguments)
         args = [given.pop(p.name) for p in self._parameters if p.kind != p.KEYWORD_ONLY]
-        result = self.function(instance, *args, **given)
+        try:
+            result = self.function(instance, *args, **given)
+        except OSError as error:
+            # As from `datetime.fromtimestamp(2**60)`. An OSError would halt every replica.
+            if error.errno == errno.EOVERFLOW:
+                raise OverflowError(error.strerror) from error
+            raise
         try:
             return self._pack(self._result, result)
         except Misfit as error:
@@ -161,9 +168,6 @@ class Method:
                     given[name] = values.decode(self._defaults[name], self._catalogue)
             except Misfit:
                 raise Rejected(self._wanted(name)) from None
-            except Extreme:
-                raise Rejected(
-                    f"{self.name}(): a number in `{name}` is not finite, or is over the limit of"
-                    f" {limits.OBJECT_DIGITS} digits"
-                ) from None
+            except Extreme as error:
+                raise Rejected(f"{self.name}(): `{name}` holds {error}") from None
         return given
