@@ -1,7 +1,8 @@
 """A ledger between organisations, for `fides init cluster --app ledger:Ledger`.
 
 An account is named after the client that owns it. No method takes the payer as an argument: it is
-whoever signed the call, so nobody can move another's money, not even an administrator.
+whoever signed the call, so no client can move another's money, not even an administrator. But a
+quorum of members can give a name to a new key, and the account goes with the name.
 """
 
 from dataclasses import dataclass, field

@@ -4,6 +4,8 @@ import logging
 import os
 import random
 import time
+from collections import deque
+from dataclasses import dataclass
 from datetime import date, datetime
 from typing import ClassVar
 
@@ -13,6 +15,21 @@ from fides_bft import DurableStateMachine, Rejected, Replicated, StateMachine, c
 from fides_bft.testing import Cluster, Nondeterminism, sets
 
 CACHE = {}
+NOBODY = set()
+
+
+@dataclass
+class Tally:
+    count: int = 0
+
+
+NESTED = {"recent": deque(), "tally": Tally()}
+NESTED["itself"] = NESTED
+
+# A module of the user's that is in no package of the class's.
+HELPERS = {"__name__": "helpers"}
+exec("import time\ndef century(): return time.time() // 1e12", HELPERS)
+helper = HELPERS.pop("century")
 
 
 class Sloppy(Replicated):
@@ -35,6 +52,7 @@ class Sloppy(Replicated):
     @command
     def century(self, source: str) -> int:
         clocks = {"time": lambda: time.time() // 1e12, "now": lambda: datetime.now().year // 9999}
+        clocks |= {"helper": helper, "monotonic": lambda: time.monotonic() // 1e12}
         return int(clocks.get(source, lambda: date.today().year // 9999)())
 
     @command
@@ -45,6 +63,17 @@ class Sloppy(Replicated):
     @command
     def remember(self) -> None:
         CACHE["key"] = "value"
+
+    @command
+    def bury(self, where: str) -> None:
+        if where == "recent":
+            NESTED["recent"].append(1)
+        else:
+            NESTED["tally"].count += 1
+
+    @command
+    def share(self, name: str) -> None:
+        self.names[name] = NOBODY
 
     @query
     def first(self) -> str:
@@ -79,6 +108,10 @@ class Sloppy(Replicated):
         ("century", ["time"], "this machine's clock"),
         ("century", ["now"], "this machine's clock"),
         ("century", ["today"], "this machine's clock"),
+        ("century", ["helper"], "this machine's clock"),
+        ("century", ["monotonic"], "this machine's clock"),
+        ("bury", ["recent"], r"changed .*\.NESTED"),
+        ("bury", ["tally"], r"changed .*\.NESTED"),
         ("number", [], r"results differ.* changed Sloppy\.made"),
         ("remember", [], r"changed .*\.CACHE"),
         ("first", [], "replica-0 has '.', and replica-1 has '.'.*order of a set"),
@@ -96,6 +129,13 @@ def test_a_mistake_is_named_and_ends_the_cluster(method, arguments, report):
             getattr(sloppy, method)(*arguments)
         with pytest.raises(Nondeterminism, match=report):
             sloppy.behave()
+
+
+def test_a_global_that_is_put_in_the_state_twice_is_named():
+    with Cluster(Sloppy) as cluster:
+        cluster.connect().share("a")
+        with pytest.raises(Nondeterminism, match=r"replica-2 has names=.*needs a copy"):
+            cluster.connect().share("b")
 
 
 @pytest.mark.parametrize("items", [{0, 1}, {-3, -2}, {*range(500)}, {"a", "b"}, {(1,), None}])

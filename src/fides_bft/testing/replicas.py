@@ -90,7 +90,10 @@ class Reordered(Replica):
 
 class Restored(Replica):
     name = "replica-2"
-    suspicion = "It is restored from a snapshot each time, so the snapshot may lose state."
+    suspicion = (
+        "It is restored from a snapshot each time, so the snapshot may lose state. Or the state"
+        " holds a global list, dict or record, where it needs a copy."
+    )
 
     def disturb(self, model: StateMachine, snapshot: Snapshot) -> None:
         self.close()

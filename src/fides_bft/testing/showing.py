@@ -5,7 +5,7 @@ import reprlib
 from fides_bft import codec
 from fides_bft.application import StateMachine
 from fides_bft.errors import FidesError
-from fides_bft.objects import methods
+from fides_bft.objects import methods, values
 from fides_bft.objects.methods import Method
 from fides_bft.objects.replicated import Replicated, blueprint_of
 from fides_bft.replica import requests
@@ -40,11 +40,18 @@ def result(app: StateMachine, data: bytes, outcome: bytes) -> str:
     return _SHORT.repr(call[0].read_result(found) if call else found)
 
 
+def _written(app: Replicated, value: object) -> bytes:
+    """Equal values can still differ in order, in type, or in what is shared."""
+    writer = values.Writer(blueprint_of(type(app)).catalogue, is_snapshot=True)
+    writer.write(value)
+    return codec.encode(writer.tokens)
+
+
 def state(app: StateMachine, snapshot: list[bytes], other: StateMachine, its: list[bytes]) -> str:
     """The part of it that differs from the other's."""
     if isinstance(app, Replicated):
         for name, value in vars(app).items():
-            if value != vars(other)[name]:
+            if _written(app, value) != _written(app, vars(other)[name]):
                 return f"{name}={_SHORT.repr(value)}"
         return _SHORT.repr(vars(app))
     pairs = zip(snapshot, its, strict=False)
