@@ -1,5 +1,7 @@
 """Executing commits: authorisation, at-most-once, failures and agreed time."""
 
+import time
+
 import pytest
 from msgspec import msgpack
 from msgspec.structs import replace
@@ -35,6 +37,8 @@ class Moody(Ledger):
             raise Rejected("no\nthanks")
         if command == b"disk":
             raise OSError("disk on fire")
+        if command == b"far off":
+            time.gmtime(2**60)
         result = super().apply(command, context)
         if command == b"bug":
             raise KeyError(object())
@@ -85,6 +89,11 @@ def executor():
 def test_what_a_lying_proposer_slips_in_is_not_applied_and_harms_nothing(executor, entry):
     assert [outcome.results for outcome in run(executor, entry, request(b"good"))] == [[b"1"]]
     assert executor.app.entries == [b"good"]
+
+
+def test_a_time_out_of_range_fails_its_command_and_halts_nobody(executor):
+    (outcome,) = run(executor, request(b"far off", b"next"))
+    assert [outcome.results[0].cause, outcome.results[1]] == [Cause.FAILED, b"1"]
 
 
 def test_a_refusal_reads_the_same_whatever_unicode_this_python_knows():

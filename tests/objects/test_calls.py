@@ -5,7 +5,7 @@ import math
 import sys
 from collections import defaultdict
 from dataclasses import dataclass, field, make_dataclass
-from datetime import UTC, datetime, timedelta, timezone
+from datetime import datetime, timedelta, timezone
 from decimal import Decimal
 from random import Random
 from typing import Annotated, Generic, Literal, NewType, TypedDict, TypeVar
@@ -171,22 +171,6 @@ def test_keys_that_could_be_chosen_to_collide_are_few(kind):
 def test_keys_of_text_are_not_counted():
     sent = dict.fromkeys(map(str, range(limits.OBJECT_KEYS + 1)))
     assert call(echoing(dict[str, None])(), "echo", sent) == sent
-
-
-def test_a_time_out_of_range_is_not_taken_for_the_machines_failure():
-    class Diary(Replicated):
-        @query
-        def day(self, time_s: int) -> datetime:
-            return datetime.fromtimestamp(time_s, UTC)
-
-        @query
-        def fail(self) -> None:
-            raise BrokenPipeError
-
-    with pytest.raises((OverflowError, ValueError)):
-        call(Diary(), "day", 2**60)
-    with pytest.raises(BrokenPipeError):
-        call(Diary(), "fail")
 
 
 def test_defaults_are_fresh_for_each_call_and_the_context_lasts_for_one():

@@ -6,7 +6,6 @@
 Every refusal is in our own words and in ASCII, so it is the same on every replica.
 """
 
-import errno
 import inspect
 from collections.abc import Callable, Mapping
 from types import FunctionType
@@ -140,13 +139,7 @@ class Method:
     def run(self, instance: object, arguments: dict[str, bytes]) -> bytes:
         given = self.read_arguments(arguments)
         args = [given.pop(p.name) for p in self._parameters if p.kind != p.KEYWORD_ONLY]
-        try:
-            result = self.function(instance, *args, **given)
-        except OSError as error:
-            # As from `datetime.fromtimestamp(2**60)`. An OSError would halt every replica.
-            if error.errno == errno.EOVERFLOW:
-                raise OverflowError(error.strerror) from error
-            raise
+        result = self.function(instance, *args, **given)
         try:
             return self._pack(self._result, result)
         except Misfit as error:

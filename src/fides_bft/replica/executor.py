@@ -4,6 +4,7 @@ Any proposer may lie, so each request is checked here, and everything about it i
 commits alone.
 """
 
+import errno
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -188,13 +189,12 @@ class Executor:
                     raise _BadResult(f"a result must be bytes, at most {limits.RESULT_BYTES}")
                 results.append(result)
                 room_bytes -= len(result)
-            except (OSError, MemoryError) as error:
-                # This machine's trouble, which the others need not share.
-                raise Halt(
-                    f"the application failed at commit {context.position} with {error!r}:"
-                    " mend that and restart this replica"
-                ) from error
             except Exception as error:
+                if _is_local(error):
+                    raise Halt(
+                        f"the application failed at commit {context.position} with {error!r}:"
+                        " mend that and restart this replica"
+                    ) from error
                 failure = _failure(error)
                 results.append(failure)
                 room_bytes -= len(failure.reason.encode())
@@ -214,6 +214,13 @@ def _administer(executed: Executed, command: bytes, context: Context) -> bytes:
 
 class _BadResult(Exception):
     pass
+
+
+def _is_local(error: Exception) -> bool:
+    """Whether it is this machine's trouble, which the others need not share."""
+    if isinstance(error, OSError):
+        return error.errno != errno.EOVERFLOW  # As from `datetime.fromtimestamp(2**60)`.
+    return isinstance(error, MemoryError)
 
 
 def _failure(error: Exception) -> Failure:
