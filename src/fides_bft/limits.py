@@ -89,6 +89,11 @@ every replica's memory and in every snapshot.
 HISTORY_SEARCH_BYTES = 2 * MIB
 """How much of them one of a watch's queries looks through, without a break."""
 
+HISTORY_COMMIT_STEPS = 2**19
+"""What all of one client's watches get in one commit, in steps of about a microsecond. The rest ask
+again. Their answers can be tiny, so a request full of them would otherwise take hours.
+"""
+
 OBJECT_DEPTH = 32
 """Containers within containers. Far below Python's own limit, so no replica's stack decides."""
 
@@ -284,6 +289,9 @@ SURVEY_LINGER_S = 5.0
 GATEWAY_SECRET_BYTES = KIB
 """The secret travels in a header, in base64 at worst."""
 
+GATEWAY_ACCEPT_RETRY_S = 0.5
+"""The pause after the system refuses to accept a connection, as when it is out of files."""
+
 GATEWAY_OPERATIONS = 128
 """Values of the metrics' `operation` label: more than there are routes and commands."""
 
@@ -329,9 +337,6 @@ HTTP_IDLE_S = 120.0
 
 HTTP_HEARTBEAT_S = 10.0
 """A quiet watch repeats its position this often, so that proxies and callers see it is alive."""
-
-HTTP_ACCEPT_RETRY_S = 0.5
-"""The pause after the system refuses to accept a connection, as when it is out of files."""
 
 HTTP_SHUTDOWN_S = 1.0
 """How long requests under way get to finish when the gateway stops."""
@@ -380,9 +385,6 @@ silent seconds, which could apply it twice, so it must hear sooner that the outc
 
 REDIS_STOP_S = 0.5
 """On stopping: how long commands get to finish, and then how long their replies get to leave."""
-
-REDIS_ACCEPT_PAUSE_S = 0.5
-"""Between attempts to accept a connection while the process has no file to spare."""
 
 REDIS_CURSORS = 16_384
 """Cursors of SCAN that are remembered. Each holds a key."""

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import pytest
 
-from fides_bft.client.connection import Connection
 from fides_bft.client.settings import Settings
 from fides_bft.gateway.redis import serving
+from fides_bft.gateway.upstream import KvConnection
 from fides_bft.net import loops
 from tests.real.support import PATIENCE_S, Background, reserve_ports, wait_for
 
@@ -34,7 +34,7 @@ def gateway(folder, secret=None, tls=None, key=None, timeout_s=PATIENCE_S):
     listener = socket.create_server((HOST, 0))
     served, started = Gateway(listener.getsockname()[1], [], []), Future()
 
-    class Counted(Connection):
+    class Counted(KvConnection):
         def submit(self, kind, commands, promise):
             super().submit(kind, commands, promise)
             served.calls.append(kind)

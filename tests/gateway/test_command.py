@@ -65,7 +65,7 @@ def check_names_of_metrics(text):
 
 def test_it_outlasts_its_cluster_and_says_what_it_cannot_know(tmp_path):
     folder = support.found(tmp_path / "cluster")
-    options = "--cluster", folder, "--http", ANY_PORT, "--timeout", 2, "--log-format", "json"
+    options = "--cluster", folder, "--http", ANY_PORT, "--timeout", 1, "--log-format", "json"
 
     def wait_until_ready():
         wait_for(lambda: call("GET /readyz").status == 200, "readiness")

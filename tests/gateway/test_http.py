@@ -195,7 +195,12 @@ def test_a_wrong_request_is_named_and_not_applied(call, db, request_, body, caus
 
 
 def test_headers_that_would_change_a_write_are_not_ignored(call):
-    for header in ({"If-None-Match": "*"}, {"If-Match": '"1"'}, {"Content-Encoding": "gzip"}):
+    for header in (
+        {"If-None-Match": "*"},
+        {"If-Match": '"1"'},
+        {"Content-Encoding": "gzip"},
+        {"Content-Range": "bytes 5-5/6"},
+    ):
         call.refused(400, "bad_request", "PUT /v1/raw/bad", b"a", header)
 
 

@@ -1,6 +1,7 @@
 """The status page, over two real replicas and a stand-in for the third that lies."""
 
 import asyncio
+import dataclasses
 import re
 import threading
 from collections import Counter
@@ -94,12 +95,13 @@ def world(tmp_path_factory):
 class Site:
     def __init__(self, world, port):
         self._world, self._port, self._runner = world, port, None
+        self.settings = Settings.load(world.folder, None, PATIENCE_S)
         self.url = f"http://127.0.0.1:{port}/"
 
     def start(self):
         async def serve():
             app = web.Application()
-            add_routes(app, Settings.load(self._world.folder, None, PATIENCE_S))
+            add_routes(app, lambda: self.settings)
             self._runner = web.AppRunner(app)
             await self._runner.setup()
             await web.TCPSite(self._runner, "127.0.0.1", self._port).start()
@@ -149,6 +151,14 @@ def test_everything_comes_from_the_gateway_under_a_strict_policy(site):
         assert policy.startswith("default-src 'none';")
         assert set(re.findall(r" ('[^;]*)", policy)) == {"'none'", "'self'"}
         assert "://" not in body.replace('xmlns="http://www.w3.org/2000/svg"', "")
+
+
+def test_it_asks_the_members_that_the_gateway_knows_now(site):
+    site.wait_for("2 of 3")
+    known = site.settings.cluster  # At each other's addresses, none passes for itself.
+    moved = dataclasses.replace(known, addresses=(*known.addresses[1:], known.addresses[0]))
+    site.settings = dataclasses.replace(site.settings, cluster=moved)
+    assert "0 of 3" in site.get("/page/live")[1]
 
 
 def test_pages_share_one_poll_which_writes_nothing_and_ends_unseen(world, site, monkeypatch):

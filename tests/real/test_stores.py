@@ -253,6 +253,21 @@ def test_a_damaged_disk_store_raises_oserror_and_never_gives_a_short_answer(tmp_
     store.close()
 
 
+@pytest.mark.parametrize(("writes", "keys", "size"), [(3000, 1, 1), (1, 3000, 1), (1, 1, 800_000)])
+def test_one_client_s_watches_get_only_so_much_of_a_commit(monkeypatch, writes, keys, size):
+    monkeypatch.setattr(limits, "HISTORY_COMMIT_STEPS", 3000)
+    store = MemoryKeyValue()
+    for _ in range(writes):
+        store.apply(calls.put_many((b"%d" % n, b"z" * size) for n in range(keys)), CONTEXT)
+
+    def through(commit, client):
+        answer = store.query(calls.follow("z", 0), Context(commit, client, 0))
+        return calls.to_changes(answer).through
+
+    assert [through(2, "greedy"), through(2, "greedy")] == [writes * keys, 0]
+    assert through(2, "other") == through(3, "greedy") == writes * keys
+
+
 @pytest.mark.parametrize("goes_on", [False, True])
 def test_a_transaction_whose_results_are_too_large_writes_nothing(goes_on):
     store = MemoryKeyValue()

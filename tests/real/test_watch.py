@@ -66,6 +66,8 @@ def test_concurrent_transfers_conserve_their_total(db):
     ("arguments", "error", "cause"),
     [
         ({"put": {"k": "1"}, "delete": [b"k"]}, Rejected, "written twice"),
+        ({"put": [("k", "1"), ("k", "2")]}, Rejected, "written twice"),
+        ({"put": {"k": "1", b"k": "2"}}, Rejected, "written twice"),
         ({"delete": ["k"], "incr": {"k": 1}}, Rejected, "written twice"),
         ({"expect": {"k": "1", b"k": "2"}}, Rejected, "as text and as bytes"),
         ({"delete": map(str, range(limits.TRANSACTION_STEPS))}, Rejected, "limited to 9999"),
@@ -196,7 +198,7 @@ def test_a_watch_goes_on_through_the_loss_of_one_replica_and_then_of_all(cluster
             changes += wait_for(lambda: attempt(watch.poll), "a change")
         return [change.value for change in changes]
 
-    with kv.Client(cluster.folder, timeout=2) as hasty:
+    with kv.Client(cluster.folder, timeout=1) as hasty:
         watch = wait_for(lambda: attempt(hasty.watch, "lasting"), "a watch to begin")
         db.incr("lasting")
         cluster.kill(0)

@@ -1,6 +1,7 @@
 """Where the gateway listens, and what protects it there."""
 
 import errno
+import hmac
 import ipaddress
 import os
 import socket
@@ -11,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
 
-from fides_bft import limits
+from fides_bft import crypto, limits
 from fides_bft.address import Address
 from fides_bft.cluster import files
 from fides_bft.errors import ConfigError
@@ -32,6 +33,11 @@ def read_secret(path: Path | None) -> bytes | None:
             f" of at most {limits.GATEWAY_SECRET_BYTES} bytes"
         )
     return text.encode()
+
+
+def is_secret(guess: bytes, secret: bytes) -> bool:
+    # Digests have one length, so the time does not tell even the secret's.
+    return hmac.compare_digest(crypto.digest("secret", guess), crypto.digest("secret", secret))
 
 
 def tls_context(certificate: Path, key: Path) -> ssl.SSLContext:
@@ -102,7 +108,6 @@ class Place:
                         continue
                     self._refuse(cause)
                 sockets.append(stack.enter_context(opened))
-                opened.setblocking(False)
                 port = opened.getsockname()[1]
             if not sockets:
                 self._refuse(cause)

@@ -22,7 +22,7 @@ class NotKv(Rejected):
     """The cluster runs another application, which would take our commands for its own."""
 
 
-class _KvConnection(Connection):
+class KvConnection(Connection):
     """Both protocols' commands pass here."""
 
     def submit(self, kind: Kind, commands: list[bytes], promise: Promise) -> None:
@@ -35,9 +35,9 @@ class Upstream(AsyncClient):
     """A client that connects at once, and so follows every change of members, called or not."""
 
     def __init__(self, settings: Settings) -> None:
-        self.settings = self._settings = settings
+        self._settings = settings
         self.app = settings.cluster.epoch.charter.app
-        self.connection = self._connection = _KvConnection(settings)
+        self.connection = self._connection = KvConnection(settings)
         self._closed = False
         self._asking: asyncio.Task[dict[str, Any]] | None = None
         self._stale_s = -math.inf
@@ -49,6 +49,10 @@ class Upstream(AsyncClient):
             await asyncio.wait([self._asking])
         await super().close()
 
+    def latest_settings(self) -> Settings:
+        """With the latest known members: those in the file may all have left."""
+        return dataclasses.replace(self._settings, cluster=self.connection.links.cluster)
+
     async def status(self) -> dict[str, Any]:
         """What `fides status --json` prints. Callers at about one time share an answer."""
         if not self._asking or (self._asking.done() and time.monotonic() >= self._stale_s):
@@ -56,11 +60,8 @@ class Upstream(AsyncClient):
         return await asyncio.shield(self._asking)
 
     async def _ask(self) -> dict[str, Any]:
-        settings = dataclasses.replace(
-            self.settings,
-            cluster=self.connection.links.cluster,  # The members in the file may all have left.
-            timeout_s=min(self.settings.timeout_s, limits.GATEWAY_STATUS_S),
-        )
+        timeout_s = min(self._settings.timeout_s, limits.GATEWAY_STATUS_S)
+        settings = dataclasses.replace(self.latest_settings(), timeout_s=timeout_s)
         report = await status.status(settings)
         self._stale_s = time.monotonic() + limits.GATEWAY_STATUS_AGE_S
         if report["ready"] and not self._was_ready:

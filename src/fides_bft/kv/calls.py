@@ -67,11 +67,14 @@ def put(key: Data, value: Data) -> bytes:
 
 
 def put_many(pairs: Pairs) -> bytes:
-    return encode(_put(pairs))
+    return encode(_put(_listed(pairs)))
 
 
-def _put(pairs: Pairs) -> Put:
-    listed = list(pairs.items() if isinstance(pairs, Mapping) else pairs)
+def _listed(pairs: Pairs) -> list[tuple[Data, Data]]:
+    return list(pairs.items() if isinstance(pairs, Mapping) else pairs)
+
+
+def _put(listed: list[tuple[Data, Data]]) -> Put:
     try:
         # Pairs that are bytes already are checked with no Python step for each.
         checked = msgspec.convert(
@@ -117,16 +120,17 @@ def transact(
         held = bool(condition) if isinstance(condition, bool | None) else checked_value(condition)
         if expected.setdefault(checked_key(key), held) != held:
             raise Rejected(f"the key {key!r} is in `expect` both as text and as bytes")
-    written = _put(put)
+    listed = _listed(put)
+    written = _put(listed)
     others: list[Delete | Increment] = [
         Delete(key) for key in dict.fromkeys(map(checked_key, delete))
     ]
     others += [_increment(key, amount) for key, amount in (incr or {}).items()]
-    seen = set(written.pairs)
-    for step in others:
-        if step.key in seen:
-            raise Rejected(f"the key {step.key!r} is written twice in one transaction")
-        seen.add(step.key)
+    seen: set[bytes] = set()
+    for key in [checked_key(key) for key, _ in listed] + [step.key for step in others]:
+        if key in seen:
+            raise Rejected(f"the key {key!r} is written twice in one transaction")
+        seen.add(key)
     steps: list[Step] = [written, *others]
     if len(steps) > limits.TRANSACTION_STEPS:
         raise Rejected(

@@ -1,5 +1,6 @@
 """The key-value commands as they travel. Decoding one enforces the limits on keys and values."""
 
+import re
 from typing import Annotated
 
 import msgspec
@@ -12,6 +13,8 @@ Value = Annotated[bytes, Meta(max_length=limits.VALUE_BYTES)]
 Expected = Value | bool
 """What a key must hold, or only whether it must exist."""
 INTEGERS = range(-(2**63), 2**63)
+DECIMAL = re.compile(rb"0|-?[1-9][0-9]{0,18}")
+"""How one is written, which is as in Redis."""
 
 NOT_AN_INTEGER = "the value is not an integer"
 OVERFLOW = "the result would not fit in a signed 64-bit integer"

@@ -1,6 +1,5 @@
 """Running steps without touching the store, so that they take effect together or not at all."""
 
-import re
 from collections.abc import Callable
 
 from fides_bft import limits
@@ -19,7 +18,6 @@ from fides_bft.kv.commands import (
     Transaction,
 )
 
-_INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
 _HEADER_BYTES = 5  # The most that MessagePack adds to a byte string, or to a list.
 _STEP_BYTES = 80  # The largest result of a step apart from its values, which is a refusal.
 
@@ -100,7 +98,7 @@ class Draft:
     def _increment(self, key: bytes, amount: int) -> int:
         current = self._get(key)
         if current is not None and not (
-            _INTEGER.fullmatch(current) and int(current) in commands.INTEGERS
+            commands.DECIMAL.fullmatch(current) and int(current) in commands.INTEGERS
         ):
             raise Rejected(commands.NOT_AN_INTEGER)
         value = int(current or 0) + amount

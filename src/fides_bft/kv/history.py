@@ -6,16 +6,20 @@ whose ends the writes alone decide; they are decoded only when someone asks.
 """
 
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
 import msgspec
 
 from fides_bft import limits
+from fides_bft.application import Context
 from fides_bft.kv.commands import Change, Changes, Follow, Put, encode
 
 _ENTRY_BYTES = 8  # What an entry adds to a segment besides its write.
 _CHANGE_BYTES = 24  # Likewise for a change in an answer.
+_SEARCH_STEPS = 128  # What finding its place in a segment costs a search.
+_STEP_BYTES = 256  # Looking through this much costs as much as decoding one key.
 
 
 class Segment(msgspec.Struct, gc=False):
@@ -38,6 +42,9 @@ class History:
         """Encoded segments, oldest first, by their `after`."""
         self._sealed_bytes = self._open_bytes = 0
         self._open = Segment(0, [], [])
+        self._commit = 0
+        self._spent_steps: Counter[str] = Counter()
+        """By each client in that commit. Commits are executed whole, so it needs no saving."""
 
     def record(self, write: bytes, count: int) -> None:
         """Note an encoded `Put` of `count` keys."""
@@ -63,12 +70,16 @@ class History:
         for write, count in zip(segment.writes, segment.counts, strict=True):
             self.record(write, count)
 
-    def follow(self, follow: Follow, commit: int) -> Changes:
+    def follow(self, follow: Follow, context: Context) -> Changes:
         earliest = next(iter(self._sealed), self._open.after)
         after = self.position if follow.after is None else follow.after
-        answer = Changes([], after, earliest, self.position, commit)
-        if earliest <= after < self.position:
-            self._fill(answer, follow.prefix)
+        answer = Changes([], after, earliest, self.position, context.position)
+        if context.position != self._commit:
+            self._commit = context.position
+            self._spent_steps.clear()
+        has_time = self._spent_steps[context.client] < limits.HISTORY_COMMIT_STEPS
+        if has_time and earliest <= after < self.position:
+            self._spent_steps[context.client] += self._fill(answer, follow.prefix)
         return answer
 
     def _seal(self) -> None:
@@ -78,14 +89,17 @@ class History:
         while self._sealed_bytes > limits.HISTORY_BYTES:
             self._sealed_bytes -= len(self._sealed.pop(next(iter(self._sealed))))
 
-    def _fill(self, answer: Changes, prefix: bytes) -> None:
-        """Go on from `answer.through`, until the answer is full or has cost enough."""
+    def _fill(self, answer: Changes, prefix: bytes) -> int:
+        """Go on from `answer.through`, until it is full or has cost enough. Returns its steps."""
         room_bytes, effort_bytes = limits.SCAN_PAGE_BYTES, limits.HISTORY_SEARCH_BYTES
+        steps = _SEARCH_STEPS
         for last, count, write in self._writes_after(answer.through):
             if effort_bytes <= 0:
-                return
+                break
             effort_bytes -= len(write) + _ENTRY_BYTES
+            steps += 1 + len(write) // _STEP_BYTES
             if prefix in write:  # Else no key can match, and it need not be decoded.
+                steps += count
                 pairs = _WRITE.decode(write)[1].items()
                 unseen = islice(pairs, count - (last - answer.through), None)
                 for position, (key, value) in enumerate(unseen, answer.through + 1):
@@ -94,8 +108,9 @@ class History:
                         room_bytes -= len(key) + len(value or b"") + _CHANGE_BYTES
                         if room_bytes <= 0:
                             answer.through = position
-                            return
+                            return steps
             answer.through = last
+        return steps
 
     def _writes_after(self, after: int) -> Iterator[tuple[int, int, bytes]]:
         """Each write with a later change: the position of its last one, their count, and itself."""

@@ -75,7 +75,7 @@ class KeyValue(StateMachine):
         if isinstance(queried, Scan):
             return encode(self._scan(queried))
         if isinstance(queried, Follow):
-            return encode(self.history.follow(queried, context.position))
+            return encode(self.history.follow(queried, context))
         if not is_read(queried):
             raise Rejected("a query cannot write")
         return encode(Draft(self.get).run(queried))

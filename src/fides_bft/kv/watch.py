@@ -20,7 +20,7 @@ class _Cursor:
     """What both kinds of watch keep, and no I/O."""
 
     def __init__(self, prefix: calls.Data, after: int | None) -> None:
-        self._prefix, self._through = prefix, after
+        self._prefix, self._through = calls.checked_key(prefix), after
         self._question()  # Wrong arguments are refused here, and not at the first change.
         self._changes: deque[Change] = deque()
         self._position = after

@@ -1,11 +1,10 @@
-"""Accepting connections, and keeping their number bounded.
+"""Keeping connections, and their number bounded.
 
 At the limit the one that has been idle for longest gives way. Only a request that has passed the
 guard makes a connection busy, so strangers cannot keep callers out by holding connections open.
 """
 
 import asyncio
-import logging
 import socket
 import ssl
 from collections.abc import Iterator
@@ -14,9 +13,8 @@ from contextlib import contextmanager, suppress
 from aiohttp import web
 
 from fides_bft import limits
+from fides_bft.gateway.accepting import cancel
 from fides_bft.gateway.http import problems
-
-_log = logging.getLogger("gateway")
 
 
 class _Protocol(web.RequestHandler):
@@ -79,28 +77,15 @@ class Connections:
             if protocol in self._tasks:
                 self._tasks[protocol] = self._tasks.pop(protocol)
 
-    async def accept(
-        self, listener: socket.socket, server: web.Server, tls: ssl.SSLContext | None
-    ) -> None:
-        """Until it is cancelled. A server of asyncio's would not count unfinished handshakes."""
-        while True:
-            try:
-                accepted, _ = await asyncio.get_running_loop().sock_accept(listener)
-            except OSError as error:
-                _log.warning("cannot accept a connection: %s", error.strerror)
-                await asyncio.sleep(limits.HTTP_ACCEPT_RETRY_S)
-                continue
-            if len(self._tasks) >= limits.HTTP_CONNECTIONS:
-                idle = next(each for each in self._tasks if each not in self._busy)
-                self._tasks.pop(idle).cancel()
-            protocol = _Protocol(server)
-            self._tasks[protocol] = asyncio.create_task(self._keep(protocol, accepted, tls))
+    def admit(self, link: socket.socket, server: web.Server, tls: ssl.SSLContext | None) -> None:
+        if len(self._tasks) >= limits.HTTP_CONNECTIONS:
+            idle = next(each for each in self._tasks if each not in self._busy)
+            self._tasks.pop(idle).cancel()
+        protocol = _Protocol(server)
+        self._tasks[protocol] = asyncio.create_task(self._keep(protocol, link, tls))
 
     async def close(self) -> None:
-        tasks = list(self._tasks.values())
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        await cancel(self._tasks.values())
 
     async def _keep(
         self, protocol: _Protocol, accepted: socket.socket, tls: ssl.SSLContext | None

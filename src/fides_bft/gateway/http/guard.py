@@ -6,14 +6,12 @@ then lacks the secret, and where there is none its name gives it away.
 """
 
 import base64
-import hmac
 import re
 
 from aiohttp import web
 
-from fides_bft import crypto
 from fides_bft.gateway.http.problems import Problem
-from fides_bft.gateway.listening import is_loopback
+from fides_bft.gateway.listening import is_loopback, is_secret
 
 _HOST = re.compile(r"(?:\[([^\]]*)\]|([^:]*?)\.?)(?::[0-9]*)?")
 
@@ -21,8 +19,7 @@ _HOST = re.compile(r"(?:\[([^\]]*)\]|([^:]*?)\.?)(?::[0-9]*)?")
 class Guard:
     def __init__(self, secret: bytes | None, host: str) -> None:
         """`host` is what we were told to listen on."""
-        # Digests have one length, so comparing them does not show even the secret's.
-        self._digest = None if secret is None else crypto.digest("secret", secret)
+        self._secret = secret
         self.has_secret = secret is not None
         self._names = {"localhost", host.lower().removesuffix(".")}
 
@@ -30,11 +27,11 @@ class Guard:
         """An open route needs no secret."""
         if _is_cross_site(request) and not _is_harmless(request):
             raise Problem("forbidden", "a page from another site may not call the gateway")
-        if self._digest is None:
+        if self._secret is None:
             self._check_host(request.headers.get("Host", "localhost"))
         elif not is_open:
             offered = _offered(request.headers.get("Authorization", ""))
-            if not hmac.compare_digest(crypto.digest("secret", offered), self._digest):
+            if not is_secret(offered, self._secret):
                 raise Problem(
                     "unauthorized",
                     "the secret is missing or wrong: send `Authorization: Bearer SECRET`",

@@ -81,7 +81,7 @@ async def transact(gateway: Gateway, body: shapes.Transaction) -> shapes.Applied
     """Make several writes in one step, if every key is as expected."""
     command = calls.transact(
         _once("expect", ((each, _condition(each)) for each in body.expect)),
-        _once("put", ((each, each.given("value")) for each in body.put)).items(),
+        [(_key(each), each.given("value")) for each in body.put],
         map(_key, body.delete),
         _once("incr", ((each, each.amount) for each in body.incr)),
     )

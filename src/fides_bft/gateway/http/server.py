@@ -1,6 +1,5 @@
 """A request's way through the gateway: the guard, the bounds, its route and the metrics."""
 
-import asyncio
 import socket
 import ssl
 import time
@@ -14,6 +13,7 @@ from aiohttp.typedefs import Handler
 
 from fides_bft import kv, limits
 from fides_bft.gateway import page
+from fides_bft.gateway.accepting import accepting
 from fides_bft.gateway.http import flow, openapi, parsing, problems
 from fides_bft.gateway.http.connections import Connections
 from fides_bft.gateway.http.guard import Guard
@@ -54,16 +54,12 @@ async def serving(
         shutdown_timeout=limits.HTTP_SHUTDOWN_S / 2,  # aiohttp waits this long twice.
     )
     await runner.setup()
-    assert runner.server
-    accepting = [
-        asyncio.create_task(service.connections.accept(each, runner.server, tls))
-        for each in sockets
-    ]
+    server = runner.server
+    assert server
     try:
-        yield
+        async with accepting(sockets, lambda link, _: service.connections.admit(link, server, tls)):
+            yield
     finally:
-        for task in accepting:
-            task.cancel()
         service.watches.stop()
         await runner.cleanup()
         await service.connections.close()
@@ -85,7 +81,7 @@ class _Service:
             self.app.router.add_route(route.method, path, handler)
             if route.method == "GET" and route.answer is not kv.AsyncWatch:
                 self.app.router.add_route("HEAD", path, handler)
-        page.add_routes(self.app, gateway.cluster.settings)
+        page.add_routes(self.app, gateway.cluster.latest_settings)
         gauge = gateway.metrics.gauge
         gauge("http_connections", "Open connections.", lambda: len(self.connections))
         gauge("http_watches", "Open watches.", lambda: self.watches.count.held)
@@ -156,6 +152,8 @@ class _Service:
             arguments["key"] = parsing.key(request.rel_url.raw_path)
         if route.method != "GET" and any(map(request.headers.get, _CONDITIONAL)):
             raise Problem("bad_request", "a header cannot set a condition: use /v1/transact")
+        if "Content-Range" in request.headers:  # The part would replace the whole value.
+            raise Problem("bad_request", "send the whole body, with no Content-Range")
         if not route.body:
             if request.body_exists:
                 raise Problem("bad_request", f"{route.method} {route.path} takes no body")

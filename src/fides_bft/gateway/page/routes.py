@@ -1,5 +1,6 @@
 """The page's routes. However many ask, there is one survey, and one rendering of each view."""
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from importlib.resources import files
 
@@ -22,29 +23,45 @@ _HEADERS = {
 _ASSETS = {"page.css": "text/css", "page.js": "text/javascript", "icon.svg": "image/svg+xml"}
 
 
-def add_routes(app: web.Application, settings: Settings) -> None:
-    """Adds `GET /`, and what that needs under `/page/`."""
-    survey, frame = Survey(settings), _read("page.html")
-    rendered: tuple[View, str] | None = None
+class _Content:
+    def __init__(self, latest_settings: Callable[[], Settings]) -> None:
+        self._latest_settings = latest_settings
+        self._settings = latest_settings()
+        self._survey = Survey(self._settings)
+        self._rendered: tuple[View, str] | None = None
+        self._turn = asyncio.Lock()
+        """So that no survey is closed while somebody waits for its first view."""
 
-    async def content() -> str:
-        nonlocal rendered
-        view = await survey.look()
-        if rendered is None or rendered[0] is not view:
-            rendered = view, render(view)
-        return rendered[1]
+    async def html(self) -> str:
+        async with self._turn:
+            # A survey follows changes of members only while somebody looks.
+            if (latest := self._latest_settings()).cluster is not self._settings.cluster:
+                old, self._settings, self._survey = self._survey, latest, Survey(latest)
+                await old.close()
+            view = await self._survey.look()
+        if self._rendered is None or self._rendered[0] is not view:
+            self._rendered = view, render(view)
+        return self._rendered[1]
+
+    async def close(self) -> None:
+        await self._survey.close()
+
+
+def add_routes(app: web.Application, latest_settings: Callable[[], Settings]) -> None:
+    """Adds `GET /`, and what that needs under `/page/`."""
+    content, frame = _Content(latest_settings), _read("page.html")
 
     async def whole(_: web.Request) -> web.Response:
-        return _response(frame.replace("<!-- live -->", await content()), "text/html")
+        return _response(frame.replace("<!-- live -->", await content.html()), "text/html")
 
     async def live(_: web.Request) -> web.Response:
-        return _response(await content(), "text/html")
+        return _response(await content.html(), "text/html")
 
     app.router.add_get("/", whole)
     app.router.add_get("/page/live", live)
     for name, kind in _ASSETS.items():
         app.router.add_get(f"/page/{name}", _constant(_read(name), kind))
-    app.on_cleanup.append(lambda _: survey.close())
+    app.on_cleanup.append(lambda _: content.close())
 
 
 def _read(name: str) -> str:

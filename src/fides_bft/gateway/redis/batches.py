@@ -100,9 +100,6 @@ class Batches:
             self._call.set_exception(OutcomeUnknown(reason))
 
     async def _submit(self, plans: list[Plan]) -> list[bytes | FidesError]:
-        if (app := self._connection.links.cluster.epoch.charter.app) != "kv":
-            # It would take our commands for its own.
-            raise Rejected(f"the cluster runs {app}, and not kv: use the gateway's HTTP side")
         commands = [plan.whole or Transaction({}, plan.steps, goes_on=True) for plan in plans]
         writes = not all(isinstance(command, Scan) or is_read(command) for command in commands)
         loop = self._connection.loop

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from fides_bft import limits
+from fides_bft.errors import Rejected
 from fides_bft.gateway.redis import table
 from fides_bft.gateway.redis.greetings import Caller
 from fides_bft.gateway.redis.parsing import Words
@@ -56,6 +57,8 @@ class Dialogue:
             return self._refuse(Error(_NO_AUTH) if self._caller.is_stranger else command)
         try:
             planned = self._plan(command)
+        except Rejected as error:  # A key or a value is too large for the store.
+            return self._refuse(Unsupported(f"ERR {error}"))
         except Error as error:
             if command[0].lower() != b"exec":
                 return self._refuse(error)

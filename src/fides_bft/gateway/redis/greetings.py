@@ -1,15 +1,14 @@
 """What clients send on connecting: logging in, naming themselves, and asking about the server."""
 
-import hmac
 import logging
 import re
 from dataclasses import dataclass
 
-from fides_bft import crypto, limits
+from fides_bft import limits
+from fides_bft.gateway.listening import is_secret
 from fides_bft.gateway.redis import patterns
-from fides_bft.gateway.redis.parsing import integer
+from fides_bft.gateway.redis.parsing import integer, short
 from fides_bft.gateway.redis.replies import SYNTAX, Error, Reply, Unsupported, quoted, wrong_arity
-from fides_bft.gateway.redis.strings import within
 
 log = logging.getLogger("gateway")
 
@@ -60,9 +59,7 @@ class Caller:
                 " Are you sure your configuration is correct?"
             )
         user, guess = (b"default", *words)[-2:]
-        # Of digests, so that the time does not tell even the secret's length.
-        digests = (crypto.digest("secret", each) for each in (guess, self.secret))
-        if not (self.secret is None or hmac.compare_digest(*digests)) or user != b"default":
+        if not (self.secret is None or is_secret(guess, self.secret)) or user != b"default":
             if not self.guesses:
                 log.warning("a Redis client at %s gave a wrong user or secret", self.address)
             self.guesses += 1
@@ -113,7 +110,7 @@ class Caller:
 
 
 def _label(word: bytes, what: str) -> bytes:
-    if not _LABEL.fullmatch(within(word, "name", limits.KEY_BYTES)):
+    if not _LABEL.fullmatch(short(word, "name")):
         raise Error(f"ERR {what} cannot contain spaces, newlines or special characters.")
     return word
 
@@ -141,6 +138,6 @@ def info(*words: bytes) -> Reply:
 
 
 def config_get(*words: bytes) -> Reply:
-    within(b" ".join(words), "pattern", limits.KEY_BYTES)
+    short(b" ".join(words), "pattern")
     wanted = [patterns.matcher(word.lower()) for word in set(words)]
     return {name: value for name, value in _CONFIG.items() if any(each(name) for each in wanted)}

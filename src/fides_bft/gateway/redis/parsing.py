@@ -7,15 +7,14 @@ from typing import TypeVar
 from fides_bft import limits
 from fides_bft.errors import ProtocolError
 from fides_bft.gateway.redis.replies import NOT_AN_INTEGER, Error, Unsupported, quoted
-from fides_bft.kv.commands import INTEGERS
+from fides_bft.kv.commands import DECIMAL, INTEGERS
 
 T = TypeVar("T")
 Words = list[bytes]
 _Waiting = Generator[None, None, T]
 """It yields whenever it needs more bytes."""
 
-_INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
-_HEADER = re.compile(rb".(%b)\r\n" % _INTEGER.pattern)
+_HEADER = re.compile(rb".(%b)\r\n" % DECIMAL.pattern)
 _HEADER_BYTES = 32
 _INLINE_WORD = re.compile(
     rb"""([^\s"']*+) (?: "((?:\\.|[^"])*+)" | '((?:\\'|[^'])*+)' )? (?:\s+|\Z)""", re.X | re.S
@@ -25,9 +24,18 @@ _CONTROLS = bytes.maketrans(b"nrtba", b"\n\r\t\b\a")
 
 
 def integer(word: bytes, complaint: str = NOT_AN_INTEGER) -> int:
-    if not _INTEGER.fullmatch(word) or int(word) not in INTEGERS:
+    if not DECIMAL.fullmatch(word) or int(word) not in INTEGERS:
         raise Error(complaint)
     return int(word)
+
+
+def short(word: bytes, what: str) -> bytes:
+    """A name or a pattern is no longer than a key."""
+    if len(word) > limits.KEY_BYTES:
+        raise Unsupported(
+            f"ERR a {what} of {len(word)} bytes is over the limit of {limits.KEY_BYTES}"
+        )
+    return word
 
 
 def _unescape(escape: re.Match[bytes]) -> bytes:

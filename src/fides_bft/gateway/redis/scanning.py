@@ -8,10 +8,9 @@ import msgspec
 
 from fides_bft import limits
 from fides_bft.gateway.redis import patterns
-from fides_bft.gateway.redis.parsing import integer
+from fides_bft.gateway.redis.parsing import integer, short
 from fides_bft.gateway.redis.plans import Plan, at_once
 from fides_bft.gateway.redis.replies import SYNTAX, Error, Reply
-from fides_bft.gateway.redis.strings import within
 from fides_bft.kv.commands import Page, Scan
 
 _NUMBERS = 2**53  # What a client in JavaScript can hold.
@@ -49,7 +48,7 @@ def scan(cursors: Cursors, start: bytes, *words: bytes) -> Plan:
         raise Error(SYNTAX)
     for option, word in zip(map(bytes.lower, words[::2]), words[1::2], strict=True):
         if option == b"match":
-            pattern = within(word, "pattern", limits.KEY_BYTES)
+            pattern = short(word, "pattern")
         elif option == b"type":
             kind = word.lower()
         elif option != b"count" or (count := integer(word)) < 1:

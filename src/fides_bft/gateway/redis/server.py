@@ -1,4 +1,4 @@
-"""Accepting connections, bounding their number, and ending them."""
+"""Admitting connections, bounding their number, and ending them."""
 
 import asyncio
 import itertools
@@ -9,17 +9,18 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
 from fides_bft import limits
-from fides_bft.client.connection import Connection
+from fides_bft.gateway.accepting import accepting, cancel
 from fides_bft.gateway.redis.client import Client, Shared
 from fides_bft.gateway.redis.greetings import Caller
 from fides_bft.gateway.redis.scanning import Cursors
+from fides_bft.gateway.upstream import KvConnection
 
 log = logging.getLogger("gateway")
 
 
 @asynccontextmanager
 async def serving(
-    connection: Connection,
+    connection: KvConnection,
     sockets: list[socket.socket],
     secret: bytes | None,
     tls: ssl.SSLContext | None,
@@ -31,26 +32,17 @@ async def serving(
     and the seconds that it took.
     """
     server = _Server(connection, secret, tls, observe)
-    acceptors = [asyncio.create_task(server.accept(listener)) for listener in sockets]
     try:
-        yield
+        async with accepting(sockets, server.admit):
+            yield
     finally:
-        await _cancel(acceptors)
-        for listener in sockets:
-            listener.close()
         await server.stop()
-
-
-async def _cancel(tasks: list[asyncio.Task[None]]) -> None:
-    for task in tasks:
-        task.cancel()
-    await asyncio.gather(*tasks, return_exceptions=True)
 
 
 class _Server:
     def __init__(
         self,
-        connection: Connection,
+        connection: KvConnection,
         secret: bytes | None,
         tls: ssl.SSLContext | None,
         observe: Callable[[str, str, float], None],
@@ -60,22 +52,12 @@ class _Server:
         self._clients: dict[asyncio.Task[None], Client] = {}
         self._numbers = itertools.count(1)
 
-    async def accept(self, listener: socket.socket) -> None:
-        """By hand, so that a connection counts while it is still in its TLS handshake."""
-        listener.setblocking(False)
-        while True:
-            try:
-                link, address = await asyncio.get_running_loop().sock_accept(listener)
-            except OSError as error:
-                log.warning("cannot accept a Redis client: %s", error.strerror)
-                await asyncio.sleep(limits.REDIS_ACCEPT_PAUSE_S)
-                continue
-            if len(self._clients) < limits.REDIS_LINKS or self._evict_stranger():
-                self._admit(link, address[0])
-            else:
-                with link, suppress(OSError):
-                    link.send(b"" if self._tls else b"-ERR max number of clients reached\r\n")
-            await asyncio.sleep(0)  # A flood of connections must not starve those that we have.
+    def admit(self, link: socket.socket, address: str) -> None:
+        if len(self._clients) < limits.REDIS_LINKS or self._evict_stranger():
+            self._serve(link, address)
+        else:
+            with link, suppress(OSError):
+                link.send(b"" if self._tls else b"-ERR max number of clients reached\r\n")
 
     async def stop(self) -> None:
         """A client that is cut off sends its command again, so each gets a reply if it can."""
@@ -85,13 +67,13 @@ class _Server:
         for client in self._clients.values():
             client.batches.give_up("the gateway is stopping")
         await self._wait()
-        await _cancel(list(self._clients))
+        await cancel(self._clients)
 
     async def _wait(self) -> None:
         if self._clients:
             await asyncio.wait(self._clients, timeout=limits.REDIS_STOP_S)
 
-    def _admit(self, link: socket.socket, address: str) -> None:
+    def _serve(self, link: socket.socket, address: str) -> None:
         with suppress(OSError):
             link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
             link.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, True)

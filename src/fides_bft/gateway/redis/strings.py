@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from fides_bft import limits
 from fides_bft.gateway.redis import replies
 from fides_bft.gateway.redis.parsing import integer
 from fides_bft.gateway.redis.plans import Plan
 from fides_bft.gateway.redis.replies import Error, Reply, Unsupported
 from fides_bft.kv import commands
+from fides_bft.kv.calls import checked_key, checked_value
 from fides_bft.kv.commands import Count, Delete, Get, Increment, Put, Step, Swap, Transaction
 
 _EXPIRY = {b"ex", b"px", b"exat", b"pxat"}
@@ -17,24 +17,12 @@ _REFUSALS = {
 }
 
 
-def within(word: bytes, what: str, limit_bytes: int) -> bytes:
-    if len(word) > limit_bytes:
-        raise Unsupported(f"ERR a {what} of {len(word)} bytes is over the limit of {limit_bytes}")
-    return word
-
-
-def _key(word: bytes) -> bytes:
-    return within(word, "key", limits.KEY_BYTES)
-
-
-def _value(word: bytes) -> bytes:
-    return within(word, "value", limits.VALUE_BYTES)
-
-
 def _put(name: str, words: tuple[bytes, ...]) -> Put:
     if len(words) % 2:
         raise replies.wrong_arity(name)
-    return Put(dict(zip(map(_key, words[::2]), map(_value, words[1::2]), strict=True)))
+    return Put(
+        dict(zip(map(checked_key, words[::2]), map(checked_value, words[1::2]), strict=True))
+    )
 
 
 def _first(results: list[Reply]) -> Reply:
@@ -46,27 +34,27 @@ def _first_value(results: list[list[Reply]]) -> Reply:
 
 
 def get(key: bytes) -> Plan:
-    return Plan([Get([_key(key)])], _first_value)
+    return Plan([Get([checked_key(key)])], _first_value)
 
 
 def mget(*keys: bytes) -> Plan:
-    return Plan([Get(list(map(_key, keys)))], _first)
+    return Plan([Get(list(map(checked_key, keys)))], _first)
 
 
 def strlen(key: bytes) -> Plan:
-    return Plan([Get([_key(key)])], lambda results: len(results[0][0] or b""))
+    return Plan([Get([checked_key(key)])], lambda results: len(results[0][0] or b""))
 
 
 def exists(*keys: bytes) -> Plan:
-    return Plan([Count(list(map(_key, keys)))], _first)
+    return Plan([Count(list(map(checked_key, keys)))], _first)
 
 
 def type_(key: bytes) -> Plan:
-    return Plan([Count([_key(key)])], lambda results: "string" if results[0] else "none")
+    return Plan([Count([checked_key(key)])], lambda results: "string" if results[0] else "none")
 
 
 def ttl(key: bytes) -> Plan:
-    return Plan([Count([_key(key)])], lambda results: -1 if results[0] else -2)
+    return Plan([Count([checked_key(key)])], lambda results: -1 if results[0] else -2)
 
 
 def set_(key: bytes, value: bytes, *words: bytes) -> Plan:
@@ -75,7 +63,7 @@ def set_(key: bytes, value: bytes, *words: bytes) -> Plan:
         raise Unsupported("ERR keys never expire in Fides: leave out EX, PX, EXAT and PXAT")
     if options - {b"nx", b"xx", b"get", b"keepttl"} or options >= {b"nx", b"xx"}:
         raise Error(replies.SYNTAX)
-    write: Step = Put({_key(key): _value(value)})
+    write: Step = Put({checked_key(key): checked_value(value)})
     if options & {b"nx", b"xx"}:
         write = Swap(key, b"xx" in options, value)
     if b"get" in options:
@@ -84,7 +72,7 @@ def set_(key: bytes, value: bytes, *words: bytes) -> Plan:
 
 
 def setnx(key: bytes, value: bytes) -> Plan:
-    return Plan([Swap(_key(key), False, _value(value))], _first)
+    return Plan([Swap(checked_key(key), False, checked_value(value))], _first)
 
 
 def getset(key: bytes, value: bytes) -> Plan:
@@ -102,21 +90,21 @@ def msetnx(*words: bytes) -> Plan:
 
 
 def delete(*keys: bytes) -> Plan:
-    return Plan([Delete(_key(key)) for key in keys], sum)
+    return Plan([Delete(checked_key(key)) for key in keys], sum)
 
 
 def getdel(key: bytes) -> Plan:
-    return Plan([Get([_key(key)]), Delete(key)], _first_value)
+    return Plan([Get([checked_key(key)]), Delete(key)], _first_value)
 
 
 def incrby(key: bytes, amount: bytes = b"1") -> Plan:
-    return Plan([Increment(_key(key), integer(amount))], _new_value)
+    return Plan([Increment(checked_key(key), integer(amount))], _new_value)
 
 
 def decrby(key: bytes, amount: bytes = b"1") -> Plan:
     if (negated := -integer(amount)) not in commands.INTEGERS:
         raise Error("ERR decrement would overflow")
-    return Plan([Increment(_key(key), negated)], _new_value)
+    return Plan([Increment(checked_key(key), negated)], _new_value)
 
 
 def _new_value(results: list[Any]) -> Reply:
