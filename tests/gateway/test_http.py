@@ -162,7 +162,9 @@ def test_a_transaction_is_all_or_nothing(call, db):
     ("request_", "body", "cause"),
     [
         ("PUT /v1/kv/bad", "plain", "not JSON"),
-        ("PUT /v1/kv/bad", "", "exactly one of `value`, `value_base64`"),
+        ("PUT /v1/kv/bad", "", "is empty"),
+        ("POST /v1/transact", "", "is empty"),
+        ("PUT /v1/kv/bad", {}, "exactly one of `value`, `value_base64`"),
         ("PUT /v1/kv/bad", {"value": "a", "value_base64": ""}, "exactly one"),
         ("PUT /v1/kv/bad", {"value": 1}, "Expected `str`"),
         ("PUT /v1/kv/bad", {"value": None}, "Expected `str`"),
@@ -202,6 +204,20 @@ def test_headers_that_would_change_a_write_are_not_ignored(call):
         {"Content-Range": "bytes 5-5/6"},
     ):
         call.refused(400, "bad_request", "PUT /v1/raw/bad", b"a", header)
+    coded = head("PUT /v1/raw/bad", "Transfer-Encoding: gzip, chunked") + b"1\r\na\r\n0\r\n\r\n"
+    with call.socket(coded) as link:
+        assert "Transfer-Encoding" in message_of(answer_on(link), 400, "bad_request")
+
+
+def test_an_offer_to_upgrade_loses_no_body(call, db):
+    """As `curl --http2` makes."""
+    offer = "Connection: Upgrade, HTTP2-Settings", "Upgrade: h2c", "HTTP2-Settings: "
+    with call.socket() as link:
+        for value in (b"one", b"two"):
+            link.sendall(head("PUT /v1/raw/h2c", *offer, "Content-Length: 3") + value[:1])
+            call.wait_for_metric("http_held_bytes", 1)
+            link.sendall(value[1:])
+            assert (answer_on(link).status, db.get("h2c")) == (200, value)
 
 
 def test_errors_below_the_routes_are_json_too(call):

@@ -10,6 +10,9 @@ from aiohttp.http import HttpProcessingError
 from fides_bft import limits
 from fides_bft.gateway.http.problems import Problem
 
+_CODINGS = {"Content-Encoding": "identity", "Transfer-Encoding": "chunked", "Content-Range": ""}
+"""With any other value the body is not what its caller means to store."""
+
 
 class Allowance:
     """Something of which all requests together may hold only so much."""
@@ -38,8 +41,9 @@ class Allowance:
 
 async def read_body(request: web.Request, memory: Allowance) -> bytes:
     """It is counted as it comes, and not as announced, so that a silent caller holds nothing."""
-    if request.headers.get("Content-Encoding", "identity").lower() != "identity":
-        raise Problem("bad_request", "send the body as it is, with no Content-Encoding")
+    for name, plain in _CODINGS.items():
+        if any(given.lower() != plain for given in request.headers.getall(name, ())):
+            raise Problem("bad_request", f"send the whole body as it is, without this {name}")
     _check_size(request.content_length or 0)
     body = bytearray()
     try:

@@ -81,7 +81,7 @@ def _operation(route: Route, schemas: dict[Any, _Json]) -> _Json:
     }
     if route.body:
         operation["requestBody"] = {
-            "required": not _may_be_empty(route.body),
+            "required": route.body is not bytes and not route.body.is_optional,
             "content": content(route.body),
         }
     if route.is_open:
@@ -92,11 +92,3 @@ def _operation(route: Route, schemas: dict[Any, _Json]) -> _Json:
 def _parameters(query: type[Shape]) -> list[_Json]:
     properties = msgspec.json.schema_components([query])[1][query.__name__]["properties"]
     return [{"name": name, "in": "query", "schema": each} for name, each in properties.items()]
-
-
-def _may_be_empty(body: Any) -> bool:
-    try:
-        body()
-    except (TypeError, ValueError):
-        return False
-    return True

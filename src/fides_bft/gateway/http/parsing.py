@@ -44,7 +44,9 @@ def query(raw: str, shape: type[S]) -> S:
 
 
 def body(data: bytes, shape: type[S]) -> S:
-    """JSON in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. No body is like `{}`."""
+    """JSON in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    if not (data or shape.is_optional):  # A transaction that was left out would pass for applied.
+        raise Problem("bad_request", f"the body is empty. {_hint(shape)}")
     try:
         parsed = json.loads(data or b"{}", object_pairs_hook=_unique)
     except UnicodeDecodeError:

@@ -152,8 +152,6 @@ class _Service:
             arguments["key"] = parsing.key(request.rel_url.raw_path)
         if route.method != "GET" and any(map(request.headers.get, _CONDITIONAL)):
             raise Problem("bad_request", "a header cannot set a condition: use /v1/transact")
-        if "Content-Range" in request.headers:  # The part would replace the whole value.
-            raise Problem("bad_request", "send the whole body, with no Content-Range")
         if not route.body:
             if request.body_exists:
                 raise Problem("bad_request", f"{route.method} {route.path} takes no body")

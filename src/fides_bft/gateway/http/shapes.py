@@ -35,6 +35,8 @@ def fields(name: str, data: bytes | None) -> dict[str, Any]:
 class Shape(msgspec.Struct, forbid_unknown_fields=True):
     choices: ClassVar[_Choices] = ()
     """Groups of fields, of each of which exactly one is present."""
+    is_optional: ClassVar[bool] = False
+    """Whether no body at all stands for `{}`."""
 
     def __post_init__(self) -> None:
         for names in self.choices:
@@ -93,6 +95,7 @@ class Condition(Item):
 class Amount(Shape):
     """What to add. It may be negative."""
 
+    is_optional: ClassVar[bool] = True
     amount: Integer = 1
 
 
