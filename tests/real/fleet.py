@@ -1,6 +1,5 @@
 """Replicas and enclave services that come and go by name, and the commands that change them."""
 
-import io
 import json
 import os
 import re
@@ -8,14 +7,13 @@ import shutil
 import signal
 import sys
 import tempfile
-from contextlib import ExitStack, redirect_stdout
+from contextlib import ExitStack
 from pathlib import Path
 
 import msgspec
 import pytest
 import tomli_w
 
-from fides_bft import cli
 from fides_bft.cluster.config import ReplicaFolder, ReplicaSettings
 from fides_bft.errors import FidesError
 from fides_bft.policy import Policy
@@ -27,6 +25,7 @@ from tests.real.support import (
     Background,
     descendants,
     reserve_ports,
+    run,
     status,
     wait_for,
     wait_until_ended,
@@ -34,13 +33,6 @@ from tests.real.support import (
 )
 
 THREE = "replica-0", "replica-1", "replica-2"
-
-
-def run(*arguments):
-    """What a command prints, without the cost of a process."""
-    with redirect_stdout(io.StringIO()) as output:
-        assert not cli.app_for(arguments[0])(list(map(str, arguments)), standalone_mode=False)
-    return output.getvalue()
 
 
 def refusal(command, *arguments, **options):

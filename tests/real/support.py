@@ -1,6 +1,7 @@
 """Founding and running clusters, running the command, and waiting on conditions."""
 
 import asyncio
+import io
 import os
 import signal
 import socket
@@ -8,9 +9,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 
+from fides_bft import cli
 from fides_bft.client import status as reports
 from fides_bft.client.settings import Settings
 from fides_bft.cluster.config import Cluster
@@ -103,6 +105,13 @@ def fides(*arguments, exits=0, env=None, cwd=None, file_bytes=None):
     return result
 
 
+def run(*arguments):
+    """What a command prints, without the cost of a process."""
+    with redirect_stdout(io.StringIO()) as output:
+        assert not cli.app_for(arguments[0])(list(map(str, arguments)), standalone_mode=False)
+    return output.getvalue()
+
+
 def brief(stderr):
     """Check that an error has the promised form, and return it."""
     assert stderr.startswith("fides: ")
@@ -163,7 +172,11 @@ class Background:
 
 def found(folder, *options, replicas=3, base_port=None, cwd=None):
     port = base_port or reserve_ports()
-    fides("init", folder, "--replicas", replicas, "--base-port", port, *options, cwd=cwd)
+    arguments = "init", folder, "--replicas", replicas, "--base-port", port, *options
+    if "--app" in options:  # It would stay imported.
+        fides(*arguments, cwd=cwd)
+    else:
+        run(*arguments)
     return folder
 
 

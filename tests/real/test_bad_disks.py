@@ -1,5 +1,6 @@
 """Torn, damaged, full and misplaced data. Three replicas repair it, and one refuses."""
 
+import re
 import resource
 import shutil
 
@@ -82,10 +83,12 @@ def damage_the_stores_manifest(folder):
 
 
 def damage_the_stores_tables(folder, marker):
-    paths = [path for path in files_of(folder, 0, "store/*.sst") if marker in path.read_bytes()]
-    for path in paths:
-        flip(path, path.read_bytes().index(marker))
-    assert paths
+    """Not in the history, where a value follows its length in MessagePack, and opening reads it."""
+    pattern = re.compile(rb"(?<!\xc5..)" + re.escape(marker), re.S)
+    found = {path: pattern.search(path.read_bytes()) for path in files_of(folder, 0, "store/*.sst")}
+    for path in filter(found.get, found):
+        flip(path, found[path].start())
+    assert any(found.values())
 
 
 def damage_the_stores_notes(folder):
@@ -179,12 +182,12 @@ def test_a_newer_format_is_refused_and_left_as_it_is(solo, kind, magic):
 
 
 def test_damage_that_a_read_finds_in_the_store_stops_the_replica_and_the_remedy_works(solo):
-    damage_the_stores_tables(solo, PAIRS[b"fixed/39"])
+    damage_the_stores_tables(solo, PAIRS[b"fixed/20"])
     with LocalCluster(solo) as cluster, kv.Client(solo, timeout=0.5) as db:
 
         def has_stopped():
             with pytest.raises(OutcomeUnknown):
-                db.get(b"fixed/39")
+                db.get(b"fixed/20")
             return cluster.processes[0].poll() is not None
 
         wait_for(has_stopped, "the replica to stop")

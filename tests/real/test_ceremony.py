@@ -15,8 +15,8 @@ from fides_bft.enclave import vault
 from fides_bft.enclave.backends.software import Software
 from fides_bft.enclave.calls import Claim
 from fides_bft.epoch import Member
-from tests.real.fleet import Fleet, Parties, refusal, run
-from tests.real.support import PATIENCE_S, error_of, fides, wait_until_level
+from tests.real.fleet import Fleet, Parties, refusal
+from tests.real.support import PATIENCE_S, error_of, fides, run, wait_until_level
 
 NAMES = "ann", "bob", "cy"
 

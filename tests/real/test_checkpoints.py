@@ -43,8 +43,9 @@ def test_disk_use_levels_off_and_a_restart_begins_at_a_snapshot(tmp_path):
     bound_bytes, value_bytes = 10 * CHECKPOINT_BYTES, CHECKPOINT_BYTES // 4
     with running(folder) as cluster, connect(folder) as db:
         for number in range(2 * bound_bytes // value_bytes):
-            value = b"%8d" % number * (value_bytes // 8)
-            db.put(b"key", value)
+            # It fills the log, and not the store's history, which has a bound of its own.
+            assert not db.cas(b"key", bytes(value_bytes), None)
+            db.put(b"key", value := b"%d" % number)
         wait_until_level(folder)
         for index in range(3):
             wait_for(lambda i=index: used_bytes(folder, i) < bound_bytes, "the disk to be freed")

@@ -12,8 +12,8 @@ from fides_bft.cluster.config import ReplicaSettings
 from fides_bft.cluster.enclave_link import EnclaveLink, service_address
 from fides_bft.enclave.calls import Attest, Claim, Evidence, Greeting, Identity
 from tests.real.durability import connect, found_small
-from tests.real.fleet import Fleet, refusal, run
-from tests.real.support import PATIENCE_S, error_of, status, wait_for
+from tests.real.fleet import Fleet, refusal
+from tests.real.support import PATIENCE_S, error_of, run, status, wait_for
 
 
 @pytest.fixture(scope="module")

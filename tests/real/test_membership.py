@@ -7,8 +7,8 @@ import pytest
 from fides_bft import Rejected, kv
 from fides_bft.cluster.config import Cluster
 from tests.real.durability import connect, found_small, has_pruned
-from tests.real.fleet import THREE, Fleet, Trickle, id_in, refusal, run
-from tests.real.support import PATIENCE_S, error_of, fides, wait_until_level
+from tests.real.fleet import THREE, Fleet, Trickle, id_in, refusal
+from tests.real.support import PATIENCE_S, error_of, fides, run, wait_until_level
 from tests.real.wire import Wire
 
 

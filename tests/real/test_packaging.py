@@ -13,7 +13,7 @@ from tests.real.support import ROOT
 @pytest.mark.timeout(600)
 def test_the_demo_runs_from_a_wheel_in_a_fresh_environment(tmp_path):
     def run(*command):
-        env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+        env = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}
         result = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
         assert result.returncode == 0, result.stderr
         return result.stdout
@@ -26,4 +26,7 @@ def test_the_demo_runs_from_a_wheel_in_a_fresh_environment(tmp_path):
     run(*pip, "--python", scripts / "python", "install", "--no-compile", *pins, wheel)
 
     assert "the three digests are equal" in " ".join(run(scripts / "fides", "demo").split())
-    assert list(scripts.parent.glob("lib/*/site-packages/fides_bft/py.typed"))
+    (installed,) = scripts.parent.glob("lib/*/site-packages/fides_bft")
+    for name in ("py.typed", "gateway/page/page.html"):
+        assert (installed / name).exists()
+    run(scripts / "python", "-c", "import fides_bft.gateway.run, fides_bft.testing")

@@ -14,8 +14,8 @@ from fides_bft.node.recovery import PROOF_FILE, Proof
 from fides_bft.storage.disk import RealDisk
 from fides_bft.storage.logbook import Logbook
 from tests.real.durability import connect, found_small
-from tests.real.fleet import THREE, Fleet, Parties, Trickle, refusal, run
-from tests.real.support import brief, found, status, wait_for
+from tests.real.fleet import THREE, Fleet, Parties, Trickle, refusal
+from tests.real.support import brief, found, run, status, wait_for
 
 
 def accepted(home):

@@ -1,15 +1,14 @@
 """The `fides` command. Each command imports what it needs when it runs, to start quickly."""
 
-import os
 import signal
 import sys
 from importlib import import_module
-from typing import Any, NoReturn
+from typing import Any
 
 import typer
 
+from fides_bft import exits
 from fides_bft.cli import options
-from fides_bft.errors import FidesError
 
 # Typer does not export this class, and where it lives depends on the release.
 _UsageError: Any = typer.BadParameter.__base__
@@ -68,36 +67,18 @@ def _options(
     pass
 
 
-def _fail(status: int, *lines: str) -> NoReturn:
-    for line in lines:
-        print("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line), file=sys.stderr)
-    # Output that could not be written would fail again, noisily, as Python exits.
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    sys.exit(status)
-
-
 def main() -> None:
     # Unwinding stops child processes and removes temporary folders. SIGINT is set too, since a
     # script's background job starts with it ignored, while our replicas would still obey it.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
     try:
-        try:
+        with exits.reporting_errors():
             status = app_for("".join(sys.argv[1:2]))(prog_name="fides", standalone_mode=False)
-        finally:
-            if sys.stdout:
-                sys.stdout.flush()
     except _UsageError as error:
         if sys.argv[1:] in ([], *([group] for group in _GROUPS)):
             error.show()  # The help.
             sys.exit(2)
         command = error.ctx.command_path if error.ctx else "fides"
-        _fail(2, f"fides: {error.format_message()}", f"See `{command} --help`.")
-    except BrokenPipeError:
-        _fail(1)
-    except OSError as error:
-        cause = error.strerror.lower() if error.strerror else error
-        _fail(1, f"fides: {error.filename}: {cause}" if error.filename else f"fides: {cause}")
-    except FidesError as error:
-        _fail(1, f"fides: {error}")
+        exits.fail(2, f"fides: {error.format_message()}", f"See `{command} --help`.")
     sys.exit(status)

@@ -1,7 +1,6 @@
 """A cluster whose replicas are child processes of this one."""
 
 import contextlib
-import os
 import random
 import signal
 import socket
@@ -84,16 +83,13 @@ class LocalCluster:
     def start(self, index: int) -> None:
         home = self.folder / self.names[index]
         output = self.log_path(index).open("ab") if self._quiet else contextlib.nullcontext()
-        # They cannot share one address for metrics, so each follows its own `replica.toml`.
-        settings = {"FIDES_METRICS": "", "FIDES_LOG_FORMAT": self._log_format}
         with output as log, signals_held():
             self.processes[index] = subprocess.Popen(
-                [sys.executable, "-P", "-m", "fides_bft", "start", str(home)],
+                [sys.executable, "-P", "-m", "fides_bft.server", str(home), self._log_format],
                 # A pipe that closes when we end, however we end. The replica then stops too.
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
-                env=os.environ | settings | {"FIDES_SUPERVISED": "1"},
             )
 
     def kill(self, index: int) -> None:

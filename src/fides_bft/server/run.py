@@ -30,7 +30,12 @@ from fides_bft.server.server import Server
 from fides_bft.storage.disk import RealDisk, sync_path
 
 
-def run_replica(path: Path, metrics: Address | None = None, log_format: str = "text") -> None:
+def run_replica(
+    path: Path,
+    metrics: Address | None = None,
+    log_format: str = "text",
+    is_supervised: bool = False,
+) -> None:
     """Run until a signal, or until the replica must halt. `metrics` overrides `replica.toml`."""
     for number in (*STOP_SIGNALS, signal.SIGALRM):  # Stopping anywhere is as safe as a crash.
         signal.signal(number, lambda *_: os._exit(0))
@@ -39,7 +44,7 @@ def run_replica(path: Path, metrics: Address | None = None, log_format: str = "t
         folder = ReplicaFolder.load(path)
         log.logger = logging.getLogger(folder.name)
         with files.locked(path):
-            loops.run(_serve(folder, metrics, log.logger))
+            loops.run(_serve(folder, metrics, is_supervised, log.logger))
 
 
 def check_replica(path: Path) -> None:
@@ -79,7 +84,9 @@ def _stopping_on_signals(stop: Callable[[], object]) -> Iterator[None]:
                 signal.signal(number, signal.SIG_IGN)
 
 
-async def _serve(folder: ReplicaFolder, metrics: Address | None, logger: logging.Logger) -> None:
+async def _serve(
+    folder: ReplicaFolder, metrics: Address | None, is_supervised: bool, logger: logging.Logger
+) -> None:
     loop, anchor, data = asyncio.get_running_loop(), folder.cluster.epoch, folder.path / "data"
     charter, address = anchor.charter, _own_address(folder)
     search = [Path.cwd(), folder.path.resolve(), Path(folder.settings.app_path or Path.cwd())]
@@ -127,7 +134,7 @@ async def _serve(folder: ReplicaFolder, metrics: Address | None, logger: logging
         gc.set_threshold(50_000)
 
         stack.enter_context(_stopping_on_signals(lambda: loop.call_soon_threadsafe(server.stop)))
-        if os.environ.get("FIDES_SUPERVISED"):
+        if is_supervised:
             loop.add_reader(sys.stdin, server.stop)
             stack.callback(loop.remove_reader, sys.stdin)
         await listener.start_serving()
