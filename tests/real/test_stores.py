@@ -248,8 +248,11 @@ def test_a_damaged_disk_store_raises_oserror_and_never_gives_a_short_answer(tmp_
         scan(store)
     with pytest.raises(OSError, match="Delete that folder"):
         store.query(calls.get_many(b"%05d" % n for n in range(5000)), CONTEXT)
-    with pytest.raises(OSError, match="Delete that folder"):
+    with pytest.raises(OSError, match="Delete that folder") as raised:
         list(store.freeze())
+    store.close()
+    store = DiskKeyValue()
+    assert store.open(tmp_path) and raised.traceback, "an error that is kept holds no lock"
     store.close()
 
 

@@ -157,8 +157,9 @@ class DiskKeyValue(KeyValue, DurableStateMachine):
         end = bytes([space[0] + 1])
 
         def read() -> Iterator[Pair]:
+            nonlocal cursor, items
             last = None
-            with self._errors():
+            try:
                 for last, value in cast(Iterator[Pair], items):
                     if last >= end:
                         return
@@ -168,6 +169,10 @@ class DiskKeyValue(KeyValue, DurableStateMachine):
                 cursor.status()
                 if cursor.valid():
                     raise OSError("a scan ended early")
+            except Exception as error:
+                raise self._failure(error) from error
+            finally:
+                del cursor, items  # Left in a traceback, they would keep a closed store locked.
 
         return read()
 
