@@ -16,6 +16,7 @@ from tests.real.support import (
     error_of,
     fides,
     found,
+    run,
     running,
     wait_until_level,
 )
@@ -105,7 +106,26 @@ def test_the_cluster_comes_from_the_option_then_the_environment_then_the_current
         ((), {}, folder),
     ]:
         assert fides("get", "where", *options, env=env, cwd=cwd).stdout == "here\n"
-    assert "cluster.toml does not exist" in error_of("get", "where", cwd=tmp_path)
+    error = error_of("get", "where", cwd=tmp_path)
+    assert "cluster.toml does not exist" in error and "--cluster" in error
+
+
+def test_a_negative_number_needs_no_double_dash(at, db):
+    run("put", "-1", "-2.5", *at)
+    run("put", *at, "flags", "--", "-v")
+    assert db.get_many([b"-1", b"flags"]) == [b"-2.5", b"-v"]
+
+
+def test_a_watch_ends_when_its_reader_does_though_nothing_changes(at):
+    command, pipe = [*FIDES, "watch", "quiet/", *map(str, at)], subprocess.PIPE
+    with subprocess.Popen(command, stdout=pipe, stderr=pipe) as watch:
+        try:
+            assert watch.stderr.readline().startswith(b"Watching")
+            watch.stdout.close()
+            assert watch.wait(PATIENCE_S) == 1
+            assert watch.stderr.read() == b""
+        finally:
+            watch.kill()
 
 
 def test_a_refusal_names_the_role_or_the_limit(folder, at):
@@ -118,6 +138,7 @@ def test_a_call_to_a_stopped_cluster_fails_at_its_timeout(stopped):
     error = error_of("put", "k", "v", "--cluster", stopped, "--timeout", 1)
     assert "outcome is unknown" in error
     assert "connection refused" in error
+    assert "fides up" in error
 
 
 def test_status_gives_the_promised_json_and_the_same_in_a_table(folder, at, db):

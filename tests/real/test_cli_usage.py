@@ -1,11 +1,15 @@
 """Help, wrong usage and `fides init`."""
 
+import re
 import stat
 
 import pytest
+import typer
 
+from fides_bft import cli
+from fides_bft.cli import usage
 from fides_bft.cluster.config import Cluster
-from tests.real.support import error_of, fides, found
+from tests.real.support import error_of, fides, found, run
 
 
 def test_help_lists_the_commands_and_the_version_is_shown():
@@ -13,6 +17,42 @@ def test_help_lists_the_commands_and_the_version_is_shown():
     assert listed >= {"demo", "init", "up", "start", "status", "put", "scan", "bench", "sim"}
     assert fides(exits=2).stderr.startswith("Usage: fides")
     assert fides("--version").stdout.startswith("fides 0.")
+
+
+def _commands(*path, command=None):
+    command = command or typer.main.get_command(cli.app_for(""))
+    yield path, command
+    for name, inner in getattr(command, "commands", {}).items():
+        yield from _commands(*path, name, command=inner)
+
+
+def test_every_help_is_whole_and_explains_each_argument_and_option(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "40")
+    for path, command in _commands():
+        assert [each.name for each in command.params if not each.help] == [], path
+        first, _, rest = run(*path, "-h").partition("\n\n")
+        assert "{" not in first and "[[" not in first
+        assert not re.search(r"[a-z,]\.\.\.", rest), path
+
+
+def test_help_groups_the_commands():
+    assert re.search(r"Run a cluster:\n  demo .*Use its data:\n  put ", run("--help"), re.S)
+
+
+@pytest.mark.parametrize(
+    ("line", "remedy"),
+    [
+        ("--cluster c get key", "after the command's name"),
+        ("put key -v", "after --"),
+        ("put key -5 --clustr", "--clustr"),
+        ("export out.xlsx", ".jsonl, .csv or .tsv"),
+    ],
+)
+def test_a_misplaced_word_is_refused_with_a_remedy(line, remedy, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(typer.BadParameter.__base__) as caught:
+        run(*line.split())
+    assert remedy in caught.value.format_message() + usage.remedy(caught.value)
 
 
 @pytest.mark.parametrize(

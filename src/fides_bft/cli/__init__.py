@@ -8,46 +8,60 @@ from typing import Any
 import typer
 
 from fides_bft import exits
-from fides_bft.cli import options
+from fides_bft.cli import usage
+from fides_bft.errors import OutcomeUnknown
 
 # Typer does not export this class, and where it lives depends on the release.
 _UsageError: Any = typer.BadParameter.__base__
 
-_COMMANDS = {
-    "demo": "demo.demo",
-    "init": "found.init",
-    "up": "operate.up",
-    "start": "operate.start",
-    "status": "operate.status",
-    "put": "data.put",
-    "get": "data.get",
-    "delete": "data.delete",
-    "scan": "data.scan",
-    "watch": "data.watch",
-    "import": "transfer.import_",
-    "export": "transfer.export",
-    "backup": "data.backup",
-    "restore": "found.restore",
-    "gateway": "gateway.gateway",
-    "join": "ceremony.join",
-    "enclave": "ceremony.enclave",
-    "attest": "attest.attest",
-    "bench": "bench.bench",
-    "sim": "sim.sim",
+_SECTIONS = {
+    "Run a cluster": {
+        "demo": "demo.demo",
+        "init": "found.init",
+        "up": "operate.up",
+        "start": "operate.start",
+        "status": "operate.status",
+    },
+    "Use its data": {
+        "put": "data.put",
+        "get": "data.get",
+        "delete": "data.delete",
+        "scan": "data.scan",
+        "watch": "data.watch",
+        "import": "transfer.import_",
+        "export": "transfer.export",
+        "gateway": "gateway.gateway",
+    },
+    "Operate it": {
+        "backup": "data.backup",
+        "restore": "found.restore",
+        "join": "ceremony.join",
+        "enclave": "ceremony.enclave",
+        "attest": "attest.attest",
+        "ceremony": "ceremony.app",
+        "member": "member.app",
+        "client": "clients.app",
+    },
+    "Measure and study it": {"bench": "bench.bench", "sim": "sim.sim", "lab": "lab.app"},
 }
-_GROUPS = {"ceremony": "ceremony", "member": "member", "client": "clients", "lab": "lab"}
+_COMMANDS = {
+    name: (heading, *place.split("."))
+    for heading, places in _SECTIONS.items()
+    for name, place in places.items()
+}
 
 
 def app_for(wanted: str) -> typer.Typer:
     """With only the command that is wanted, if that is one: loading them all takes time."""
-    app = options.group("Byzantine fault-tolerant replication. Try `fides demo` first.")
+    app = usage.App("Byzantine fault-tolerant replication. Try `fides demo` first.")
     app.callback()(_options)
-    for name in [wanted] if wanted in _COMMANDS | _GROUPS else _COMMANDS | _GROUPS:
-        if name in _GROUPS:
-            app.add_typer(import_module(f"{__name__}.{_GROUPS[name]}").app, name=name)
+    for name in [wanted] if wanted in _COMMANDS else _COMMANDS:
+        heading, module, attribute = _COMMANDS[name]
+        found = getattr(import_module(f"{__name__}.{module}"), attribute)
+        if isinstance(found, typer.Typer):
+            app.add_typer(found, name=name, rich_help_panel=heading)
         else:
-            module, _, function = _COMMANDS[name].partition(".")
-            app.command(name)(getattr(import_module(f"{__name__}.{module}"), function))
+            app.command(name, rich_help_panel=heading)(found)
     return app
 
 
@@ -67,6 +81,14 @@ def _options(
     pass
 
 
+def _run() -> Any:
+    try:
+        return app_for("".join(sys.argv[1:2]))(prog_name="fides", standalone_mode=False)
+    except OutcomeUnknown as error:
+        remedy = "Is the cluster running? `fides status` shows, and `fides up DIR` starts it."
+        exits.fail(1, f"fides: {error}", remedy)
+
+
 def main() -> None:
     # Unwinding stops child processes and removes temporary folders. SIGINT is set too, since a
     # script's background job starts with it ignored, while our replicas would still obey it.
@@ -74,11 +96,10 @@ def main() -> None:
         signal.signal(number, signal.default_int_handler)
     try:
         with exits.reporting_errors():
-            status = app_for("".join(sys.argv[1:2]))(prog_name="fides", standalone_mode=False)
+            status = _run()
     except _UsageError as error:
-        if sys.argv[1:] in ([], *([group] for group in _GROUPS)):
+        if error.ctx and error.format_message() == error.ctx.get_help():
             error.show()  # The help.
             sys.exit(2)
-        command = error.ctx.command_path if error.ctx else "fides"
-        exits.fail(2, f"fides: {error.format_message()}", f"See `{command} --help`.")
+        exits.fail(2, f"fides: {error.format_message()}", usage.remedy(error))
     sys.exit(status)

@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 
 
 def attest(
-    file: Annotated[Path, typer.Argument(metavar="FILE")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A card from `fides join`, or raw evidence.")
+    ],
     policy: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The builds to accept, as TOML.")
     ] = None,

@@ -45,7 +45,7 @@ def bench(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Measure random 50-byte inserts on a new local cluster, at the client."""
+    """Measure a temporary local cluster. It times random 50-byte inserts, at the client."""
     from fides_bft.cli.scratch import scratch_cluster
     from fides_bft.lab.load import Load
     from fides_bft.net import loops

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fides_bft.cli import options
+from fides_bft.cli import options, usage
 from fides_bft.cli.options import HERE, App, Cluster, Ordering, SpareEnclaves, Store, Trusted
 from fides_bft.errors import ConfigError
 
@@ -18,10 +18,15 @@ if TYPE_CHECKING:
     from fides_bft.cluster.config import ReplicaSettings
     from fides_bft.cluster.plan import Plan
 
-app = options.group("Found a cluster among organisations, each of which keeps its keys to itself.")
+app = usage.App("Found a cluster among organisations. Each keeps its keys to itself.")
 
-Exchange = Annotated[Path, typer.Argument(metavar="PUBLIC-DIR")]
-HomeFolder = Annotated[Path, typer.Argument(metavar="REPLICA-DIR")]
+Exchange = Annotated[
+    Path,
+    typer.Argument(metavar="PUBLIC-DIR", help="The folder of files that the founders exchange."),
+]
+HomeFolder = Annotated[
+    Path, typer.Argument(metavar="REPLICA-DIR", help="Your replica's private folder.")
+]
 OwnName = Annotated[
     str | None, typer.Option("--name", help="This replica's name. By default, its folder's.")
 ]
@@ -149,7 +154,7 @@ def join(
     enclave: Service = None,
     endorsements: Endorsements = None,
 ) -> None:
-    """Make a replica for a running cluster, and the card that asks its members to admit it.
+    """Make a new replica for a running cluster. Its card asks the members to admit it.
 
     Run on a replica's own folder, it keeps the keys that are there and makes a new card: for a
     move to another address, or after its enclave's sealed keys were lost.
@@ -170,11 +175,16 @@ def join(
 
 
 def enclave(
-    folder: Annotated[Path, typer.Argument(metavar="DIR")],
-    listen: Annotated[str, typer.Option(metavar="unix:PATH|tcp:PORT|vsock:PORT")],
-    platform: Annotated[str, typer.Option(metavar="software|sgx|nitro|tdx|snp")] = "software",
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder for any sealed keys.")],
+    listen: Annotated[
+        str,
+        typer.Option(metavar="unix:PATH|tcp:PORT|vsock:PORT", help="Where its replica finds it."),
+    ],
+    platform: Annotated[
+        str, typer.Option(metavar="software|sgx|nitro|tdx|snp", help="What it runs on.")
+    ] = "software",
 ) -> None:
-    """Run an enclave as a service that outlives its replica. DIR holds any sealed keys."""
+    """Run an enclave as a service that outlives its replica."""
     options.one_of(platform, ("software", "sgx", "nitro", "tdx", "snp"), "--platform")
     if not re.fullmatch(r"unix:.+|(tcp|vsock):[1-9][0-9]*", listen):
         raise typer.BadParameter("write unix:PATH, tcp:PORT or vsock:PORT", param_hint="--listen")

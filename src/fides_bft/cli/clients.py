@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fides_bft import limits
-from fides_bft.cli import options
+from fides_bft.cli import options, usage
 from fides_bft.cli.options import HERE, As, Cluster, Json, Key, Timeout
 from fides_bft.errors import Rejected
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from fides_bft.cli.member import Drafted
     from fides_bft.client.council import Councillor
 
-app = options.group("List and change the clients. A change needs a quorum of the members.")
+app = usage.App("List and change the clients. A change needs a quorum of the members.")
 
 
 @app.command("list")
@@ -40,7 +40,9 @@ def list_(
 
 
 @app.command()
-def key(file: Annotated[Path, typer.Argument(metavar="FILE")]) -> None:
+def key(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The secret key's file.")],
+) -> None:
     """Make a client's secret key, or read the one in FILE, and print its public key."""
     from fides_bft import crypto
     from fides_bft.cluster import files
@@ -55,9 +57,16 @@ def key(file: Annotated[Path, typer.Argument(metavar="FILE")]) -> None:
 
 @app.command()
 def add(
-    name: Annotated[str, typer.Argument(metavar="NAME")],
-    public_key: Annotated[str, typer.Argument(metavar="PUBLIC-KEY")],
-    role: Annotated[str, typer.Option(metavar="read|write|admin")] = "write",
+    name: Annotated[str, typer.Argument(metavar="NAME", help="A name for the new client.")],
+    public_key: Annotated[
+        str, typer.Argument(metavar="PUBLIC-KEY", help="From `fides client key`.")
+    ],
+    role: Annotated[
+        str,
+        typer.Option(
+            metavar="read|write|admin", help="A writer also reads. An admin also backs up."
+        ),
+    ] = "write",
     cluster: Cluster = HERE,
     members: As = None,
     timeout: Timeout = limits.TIMEOUT_S,
@@ -91,7 +100,9 @@ def add(
 
 @app.command()
 def remove(
-    names: Annotated[list[str], typer.Argument(metavar="NAME...")],
+    names: Annotated[
+        list[str], typer.Argument(metavar="NAME...", help="As `fides client list` shows them.")
+    ],
     cluster: Cluster = HERE,
     members: As = None,
     timeout: Timeout = limits.TIMEOUT_S,

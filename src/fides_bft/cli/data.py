@@ -3,7 +3,10 @@
 import contextlib
 import math
 import os
+import select
+import stat
 import sys
+import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,8 +19,10 @@ from fides_bft.errors import FidesError, OutcomeUnknown
 if TYPE_CHECKING:
     from fides_bft import kv
 
-Name = Annotated[str, typer.Argument(metavar="KEY")]
-Prefix = Annotated[str, typer.Argument(metavar="[PREFIX]", show_default=False)]
+Name = Annotated[str, typer.Argument(metavar="KEY", help="Any text, up to 4 KiB.")]
+Prefix = Annotated[
+    str, typer.Argument(metavar="[PREFIX]", help="Only the keys that begin with this.")
+]
 
 
 def _client(cluster: Path, key: Path | None, timeout: float) -> "kv.Client":
@@ -36,7 +41,10 @@ def _escaped(data: bytes) -> bytes:
 
 def put(
     name: Name,
-    value: Annotated[str, typer.Argument(metavar="VALUE")],
+    value: Annotated[
+        str,
+        typer.Argument(metavar="VALUE", help="Any text. If it begins with -, put -- before it."),
+    ],
     cluster: Cluster = HERE,
     key: Key = None,
     timeout: Timeout = limits.TIMEOUT_S,
@@ -74,7 +82,7 @@ def scan(
     key: Key = None,
     timeout: Timeout = limits.TIMEOUT_S,
 ) -> None:
-    """List keys and values in order, a tab between them and one pair a line."""
+    """List keys and values in order. Each pair is a line, with a tab between."""
     with _client(cluster, key, timeout) as db:
         for name, value in db.scan(os.fsencode(prefix)):
             output().write(b"%b\t%b\n" % (_escaped(name), _escaped(value)))
@@ -90,16 +98,33 @@ def watch(
     key: Key = None,
     timeout: Timeout = limits.TIMEOUT_S,
 ) -> None:
-    """Print each change until Ctrl-C: its position, put or delete, key and value, with tabs."""
+    """Print each change, until Ctrl-C.
+
+    A line has the position, put or delete, the key and any value, with tabs between.
+    """
     with contextlib.suppress(KeyboardInterrupt), _client(cluster, key, timeout) as db:
         changes = db.watch(os.fsencode(prefix), after=after)
         print(f"Watching after position {changes.position}.", file=sys.stderr, flush=True)
+        _end_with_reader(output().fileno())
         try:
             while True:
                 output().write(b"".join(map(_line, changes.poll(math.inf))))
                 output().flush()
         except OutcomeUnknown as error:
             raise FidesError(f"{error}. Resume with --after {changes.position}") from None
+
+
+def _end_with_reader(descriptor: int) -> None:
+    """Or `fides watch | head -1` would hang until one more change came to break the pipe."""
+
+    def wait() -> None:
+        poller = select.poll()
+        poller.register(descriptor, select.POLLERR)
+        poller.poll()
+        os._exit(1)  # As for any broken pipe. A watch holds nothing that needs releasing.
+
+    if stat.S_ISFIFO(os.fstat(descriptor).st_mode):
+        threading.Thread(target=wait, daemon=True).start()
 
 
 def _line(change: "kv.Change") -> bytes:
@@ -109,7 +134,7 @@ def _line(change: "kv.Change") -> bytes:
 
 
 def backup(
-    file: Annotated[Path, typer.Argument(metavar="FILE")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The backup to write.")],
     cluster: Cluster = HERE,
     key: Key = None,
     timeout: Timeout = limits.TIMEOUT_S,

@@ -11,7 +11,10 @@ _VICTIM = 2
 
 
 def demo() -> None:
-    """Load real data into three replicas, kill one midway, restart it, and compare them."""
+    """See a temporary cluster survive a killed replica.
+
+    It loads real data into three replicas, kills one midway, restarts it, and compares them.
+    """
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 

@@ -11,7 +11,7 @@ import typer
 from fides_bft import limits
 from fides_bft.address import Address
 from fides_bft.cli import options
-from fides_bft.cli.options import App, Folder, Ordering, Replicas, SpareEnclaves, Store, Trusted
+from fides_bft.cli.options import App, Ordering, Replicas, SpareEnclaves, Store, Trusted
 from fides_bft.errors import ConfigError
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _SHARED_PORT = 7400
 """For replicas on several machines, where a port that is free on this one means nothing."""
 
+NewFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty folder.")]
 Hosts = Annotated[
     list[str] | None,
     typer.Option(
@@ -40,7 +41,7 @@ BasePort = Annotated[
 
 
 def init(
-    folder: Folder,
+    folder: NewFolder,
     replicas: Replicas = None,
     hosts: Hosts = None,
     base_port: BasePort = None,
@@ -70,8 +71,8 @@ def init(
 
 
 def restore(
-    file: Annotated[Path, typer.Argument(metavar="FILE")],
-    folder: Folder,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A file from `fides backup`.")],
+    folder: NewFolder,
     replicas: Annotated[
         int | None,
         typer.Option(

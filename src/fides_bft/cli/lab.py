@@ -1,20 +1,21 @@
 """`fides lab`."""
 
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from fides_bft.cli import lab_core, options
+from fides_bft.cli import lab_core, options, usage
 from fides_bft.errors import FidesError
 
-app = options.group("Research: the paper's experiments and its analysis.")
+app = usage.App("Research: the paper's experiments and its analysis.")
 app.command()(lab_core.core)
 
 
 @app.command()
 def run(
-    folder: options.Folder,
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder for the results.")],
     preset: Annotated[
         str, typer.Option(metavar="quick|full", help="A few minutes, or about half an hour.")
     ] = "quick",

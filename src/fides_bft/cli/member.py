@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fides_bft import limits
-from fides_bft.cli import options
+from fides_bft.cli import options, usage
 from fides_bft.cli.options import HERE, As, Cluster, Json, Key, Timeout
 from fides_bft.errors import Rejected
 
@@ -18,10 +18,12 @@ if TYPE_CHECKING:
 
     Drafted = tuple[Change, list[Card]]
 
-app = options.group("List and change the members. A change needs a quorum's approval.")
+app = usage.App("List and change the members. A change needs a quorum's approval.")
 
-Name = Annotated[str, typer.Argument(metavar="NAME")]
-Id = Annotated[str, typer.Argument(metavar="ID")]
+Name = Annotated[str, typer.Argument(metavar="NAME", help="As `fides member list` shows it.")]
+Id = Annotated[
+    str, typer.Argument(metavar="ID", help="Of a change that `fides member list` shows.")
+]
 
 
 def _change(
@@ -85,7 +87,9 @@ def list_(
 
 @app.command()
 def add(
-    cards: Annotated[list[Path], typer.Argument(metavar="CARD...")],
+    cards: Annotated[
+        list[Path], typer.Argument(metavar="CARD...", help="Files from `fides join`.")
+    ],
     cluster: Cluster = HERE,
     members: As = None,
     timeout: Timeout = limits.TIMEOUT_S,
@@ -96,7 +100,9 @@ def add(
 
 @app.command()
 def remove(
-    names: Annotated[list[str], typer.Argument(metavar="NAME...")],
+    names: Annotated[
+        list[str], typer.Argument(metavar="NAME...", help="As `fides member list` shows them.")
+    ],
     cluster: Cluster = HERE,
     members: As = None,
     timeout: Timeout = limits.TIMEOUT_S,
@@ -108,7 +114,7 @@ def remove(
 @app.command()
 def replace(
     name: Name,
-    card: Annotated[Path, typer.Argument(metavar="CARD")],
+    card: Annotated[Path, typer.Argument(metavar="CARD", help="A file from `fides join`.")],
     cluster: Cluster = HERE,
     members: As = None,
     timeout: Timeout = limits.TIMEOUT_S,
@@ -119,7 +125,7 @@ def replace(
 
 @app.command()
 def policy(
-    file: Annotated[Path, typer.Argument(metavar="FILE")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The policy, in TOML.")],
     cluster: Cluster = HERE,
     members: As = None,
     timeout: Timeout = limits.TIMEOUT_S,

@@ -14,7 +14,6 @@ from fides_bft.cli import options
 from fides_bft.cli.options import (
     HERE,
     Cluster,
-    Folder,
     Json,
     Key,
     LogFormat,
@@ -23,7 +22,10 @@ from fides_bft.cli.options import (
 from fides_bft.errors import ConfigError, FidesError
 
 
-def up(folder: Folder, log_format: LogFormat = "text") -> None:
+def up(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder from `fides init`.")],
+    log_format: LogFormat = "text",
+) -> None:
     """Run every replica of a local cluster, until Ctrl-C."""
     with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
         from fides_bft.cluster.local import LocalCluster
@@ -63,7 +65,9 @@ def _check_quorum_can_start(folder: Path) -> None:
 
 
 def start(
-    folder: Annotated[Path, typer.Argument(metavar="DIR/replica-N")],
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR/replica-N", help="The replica's own folder.")
+    ],
     metrics: Annotated[
         str | None,
         typer.Option(
@@ -96,7 +100,8 @@ def status(
         missing = [row["name"] for row in report["replicas"] if not row["up"]]
         unready = [row["name"] for row in report["replicas"] if row["trouble"]]
         cause = f"{', '.join(missing)} down" if missing else f"{', '.join(unready)} not ready"
-        raise FidesError(f"no quorum of {report['quorum']} can commit, with {cause}")
+        remedy = "start them with `fides up` or `fides start`" if missing else "see their logs"
+        raise FidesError(f"no quorum of {report['quorum']} can commit, with {cause}: {remedy}")
 
 
 def _table(report: dict[str, Any]) -> str:

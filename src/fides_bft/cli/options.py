@@ -95,20 +95,8 @@ As = Annotated[
     ),
 ]
 
-Folder = Annotated[Path, typer.Argument(metavar="DIR")]
-
 HERE = Path()
 ROLES = "read", "write", "admin"
-
-
-def group(help: str) -> typer.Typer:
-    return typer.Typer(
-        help=help,
-        no_args_is_help=True,
-        add_completion=False,
-        pretty_exceptions_enable=False,
-        rich_markup_mode=None,
-    )
 
 
 def output() -> BinaryIO:

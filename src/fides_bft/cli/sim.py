@@ -20,7 +20,9 @@ def sim(
         int | None, typer.Option(min=1, max=limits.MEMBERS, help="By default, the least for f = 1.")
     ] = None,
     ordering: Ordering = None,
-    network: Annotated[str, typer.Option(metavar="steady|jitter|regions")] = "steady",
+    network: Annotated[
+        str, typer.Option(metavar="steady|jitter|regions", help="How messages are delayed.")
+    ] = "steady",
     crashed: Annotated[int, typer.Option(min=0, help="Replicas that never start.")] = 0,
     rounds: Annotated[int, typer.Option(min=1, help="Rounds to commit after the faults.")] = 200,
     seed: Annotated[int, typer.Option(min=0, help="One seed gives one run.")] = 0,
@@ -38,7 +40,9 @@ def sim(
     starve_leaders: Annotated[
         bool, typer.Option("--starve-leaders", help="Give every fast slot to an absent replica.")
     ] = False,
-    restart: Annotated[str, typer.Option(metavar="sealed|rejoin")] = "sealed",
+    restart: Annotated[
+        str, typer.Option(metavar="sealed|rejoin", help="How an enclave restarts.")
+    ] = "sealed",
     trusted: Trusted = None,
     spare_enclaves: SpareEnclaves = 0,
     swarm: Annotated[
@@ -50,7 +54,7 @@ def sim(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Run the real replica code on a simulated network, clock and disk."""
+    """Run the replicas on a simulated network, clock and disk."""
     from fides_bft.committee import Committee
     from fides_bft.sim import Scenario, simulate
     from fides_bft.sim.simulation import simulate_and_draw

@@ -17,8 +17,12 @@ if TYPE_CHECKING:
     from fides_bft.transfer.rows import Names, Show
 
 _STREAM = "-"
+_NOT_TEXT = ".xlsx", ".xls", ".ods", ".zip", ".gz", ".bz2", ".xz", ".zst"
+"""Text under such a name would open in nothing."""
 
-File = Annotated[str, typer.Argument(metavar="FILE")]
+File = Annotated[
+    str, typer.Argument(metavar="FILE", help="A path, or - for standard input or output.")
+]
 Format = Annotated[
     str | None,
     typer.Option(
@@ -49,7 +53,7 @@ def import_(
     key: Key = None,
     timeout: Timeout = limits.TIMEOUT_S,
 ) -> None:
-    """Put the pairs in a JSON Lines, CSV or TSV file, or in standard input if FILE is -.
+    """Load keys and values from JSON Lines, CSV or TSV.
 
     Every row is checked before any is written. If a key repeats, its last row wins.
     """
@@ -94,7 +98,7 @@ def export(
     key: Key = None,
     timeout: Timeout = limits.TIMEOUT_S,
 ) -> None:
-    """Save one consistent state as JSON Lines, CSV or TSV, or print it if FILE is -.
+    """Save one consistent state as JSON Lines, CSV or TSV.
 
     FILE must not exist. The format is JSON Lines unless the extension or --format gives another.
     """
@@ -106,6 +110,9 @@ def export(
     if not formats.are_plain(names):
         rule = "use plain text that no spreadsheet would take for a formula"
         raise typer.BadParameter(rule, param_hint="--key and --value")
+    if not form and (suffix := Path(file).suffix.lower()) in _NOT_TEXT:
+        rule = f"an export is text, and not {suffix}: end its name with .jsonl, .csv or .tsv"
+        raise typer.BadParameter(rule, param_hint="FILE")
     form = form or formats.by_extension(Path(file)) or "jsonl"
     target = nullcontext(output()) if is_printed else exporting.new_file(Path(file))
     with Spool() as spool, target as out, _progress(is_printed and sys.stdout.isatty()) as show:

@@ -104,7 +104,10 @@ def cluster_file(location: str | os.PathLike[str]) -> Path:
     path = Path(location)
     path = path if path.is_file() else path / CLUSTER_FILE
     if not path.exists():
-        raise ConfigError(f"{path} does not exist: name a cluster's folder, or run `fides init`")
+        # With no folder in the path, the command line's default was taken.
+        how = "" if path.parent.parts else " (to a client, with --cluster or FIDES_CLUSTER)"
+        remedy = f"name a cluster's folder{how}, or run `fides init`"
+        raise ConfigError(f"{path} does not exist: {remedy}")
     return path
 
 

@@ -14,7 +14,10 @@ _NOT_TEXT = {
     (b"PK\3\4", b"\xd0\xcf\x11\xe0"): "a workbook or an archive: save the sheet as CSV",
     (b"\x1f\x8b", b"\x28\xb5\x2f\xfd", b"\xfd7zXZ"): "compressed: unpack it first",
 }
-_REMEDY = "name its encoding, such as --encoding cp1251 or --encoding shift_jis"
+_REMEDY = (
+    "name its encoding, such as --encoding cp1251 (Cyrillic), cp1250 (Central European),"
+    " cp1252 (Western), cp850 (DOS), mac_roman or shift_jis"
+)
 
 # A decoder works ahead of the lines, so its own error could not say which one is at fault.
 _LEAVE_MARK = "fides-leave-mark"
