@@ -10,6 +10,9 @@ MSETNX a 1 b; MGET a b; SETNX a 5; SETNX b 5; GETSET b 6; GETDEL b; GETDEL b; ST
 INCRBY n 9223372036854775807; INCR n; DECRBY n -1; DECRBY n -9223372036854775808; UNLINK n
 INCRBY n -9223372036854775808; DECR n; INCRBY n 9223372036854775808; INCRBY n +1; INCRBY n 01
 INCRBY n -0; INCRBY n 1.0; INCRBY n 1_0; SET n 007; INCR n; SET n 9223372036854775808; DECR n
+DEL f; INCRBYFLOAT f 10.50; INCRBYFLOAT f 0.1; SET f 5.0e3; INCRBYFLOAT f 2.0E2; INCR f; GET f
+INCRBYFLOAT f -5201; INCRBYFLOAT f -.25; INCRBYFLOAT f +1.; INCRBYFLOAT f x; INCRBYFLOAT f nan
+DEL f; INCRBYFLOAT f -1e-30; SET f a; MULTI; INCRBYFLOAT f 1; DEL f; INCRBYFLOAT f 100; EXEC
 EXEC; DISCARD; MULTI; EXEC; MULTI; MULTI; PING; ECHO e; SELECT 0; EXEC; MULTI x; EXEC x
 MULTI; SET a x; INCR a; INCRBY a x; SET a 1 NX XX; MSET a 1 b; PING a b; SET b y; MGET a b; EXEC
 MULTI; SET a z; GET; EXEC; GET a; MULTI; SET a z; DISCARD; GET a; MULTI; SET a z; EXEC x; EXEC
@@ -50,7 +53,7 @@ REFUSED = [
     *((f"SET no 1 {option} 100", b"never expire") for option in ("EX", "px", "EXAT", "PXAT")),
     *(
         (command, b"unknown command")
-        for command in ("EXPIRE no 1", "WATCH no", "INCRBYFLOAT no 1", "HSET no a b", "FLUSHALL")
+        for command in ("EXPIRE no 1", "WATCH no", "APPEND no 1", "HSET no a b", "FLUSHALL")
     ),
     ("CONFIG SET save 1", b"unknown subcommand"),
     ("CLIENT REPLY OFF", b"unknown subcommand"),

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from fides_bft import Context, DurableStateMachine, Rejected, limits
-from fides_bft.kv import calls, machine
+from fides_bft.kv import calls, machine, numbers
 from fides_bft.kv.commands import Get, Put, Transaction, encode
 from fides_bft.kv.disk import DiskKeyValue
 from fides_bft.kv.memory import MemoryKeyValue
@@ -288,3 +288,11 @@ def test_a_query_cannot_write(command):
     with pytest.raises(Rejected, match="cannot write"):
         store.query(command, CONTEXT)
     assert list(store.snapshot()) == []
+
+
+def test_fractions_add_exactly_and_every_result_can_be_added_to():
+    assert numbers.add_fraction(b"1000.1", b"0.1") == b"1000.2"
+    largest = b"-" + b"9" * 50 + b"." + b"9" * 17
+    assert numbers.add_fraction(largest, b"0") == largest
+    with pytest.raises(Rejected, match="over 50 digits"):
+        numbers.add_fraction(largest, b"-1e-17")

@@ -35,10 +35,8 @@ class Upstream(AsyncClient):
     """A client that connects at once, and so follows every change of members, called or not."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self.app = settings.cluster.epoch.charter.app
-        self.connection = self._connection = KvConnection(settings)
-        self._closed = False
+        self.connection = KvConnection(settings)
+        self._set_up(settings, self.connection)
         self._asking: asyncio.Task[dict[str, Any]] | None = None
         self._stale_s = -math.inf
         self._was_ready = True

@@ -6,7 +6,7 @@ import msgspec
 
 from fides_bft import limits
 from fides_bft.errors import Rejected
-from fides_bft.kv import commands
+from fides_bft.kv import commands, numbers
 from fides_bft.kv.commands import (
     Changes,
     Delete,
@@ -103,7 +103,7 @@ def incr(key: Data, amount: int) -> bytes:
 def _increment(key: Data, amount: int) -> Increment:
     if not isinstance(amount, int):
         raise TypeError(f"an amount must be an int, not {type(amount).__name__}")
-    if amount not in commands.INTEGERS:
+    if amount not in numbers.INTEGERS:
         raise Rejected("the amount does not fit in a signed 64-bit integer")
     return Increment(checked_key(key), int(amount))
 
@@ -153,6 +153,6 @@ def scan(prefix: Data, previous: Page | None) -> bytes:
 def follow(prefix: Data, after: int | None) -> bytes:
     if not isinstance(after, int | None):
         raise TypeError(f"a position must be an int, not {type(after).__name__}")
-    if after is not None and after not in range(commands.INTEGERS.stop):
+    if after is not None and after not in range(numbers.INTEGERS.stop):
         raise Rejected(f"{after} is not a position: they count from 0, in 63 bits")
     return encode(Follow(checked_key(prefix), after if after is None else int(after)))

@@ -1,19 +1,17 @@
 """Key-value clients. A `str` is taken as UTF-8, and keys and values come back as bytes."""
 
 from collections.abc import AsyncIterator, Iterable, Iterator
-from os import PathLike
 from typing import Self
 
 from fides_bft import client, limits
+from fides_bft.client.settings import Location
 from fides_bft.errors import ConfigError
 from fides_bft.kv import calls
 from fides_bft.kv.calls import Amounts, Conditions, Data, Pairs
 from fides_bft.kv.watch import AsyncWatch, Watch
 
-_Location = str | PathLike[str]
 
-
-def _check_app(app: str, cluster: _Location) -> None:
+def _check_app(app: str, cluster: Location) -> None:
     """Another application would take our commands for its own."""
     if app != "kv":
         raise ConfigError(f"the cluster at {cluster} runs {app}, and not kv: use its own client")
@@ -23,7 +21,7 @@ class Client:
     """Thread-safe. Each call is atomic and linearizable, and ends within `timeout` seconds."""
 
     def __init__(
-        self, cluster: _Location, *, key: _Location | None = None, timeout: float = limits.TIMEOUT_S
+        self, cluster: Location, *, key: Location | None = None, timeout: float = limits.TIMEOUT_S
     ) -> None:
         self._client = client.Client(cluster, key=key, timeout=timeout)
         _check_app(self._client.app, cluster)
@@ -93,7 +91,7 @@ class AsyncClient:
     """`Client`, for asyncio. Concurrent calls share requests and signatures."""
 
     def __init__(
-        self, cluster: _Location, *, key: _Location | None = None, timeout: float = limits.TIMEOUT_S
+        self, cluster: Location, *, key: Location | None = None, timeout: float = limits.TIMEOUT_S
     ) -> None:
         self._client = client.AsyncClient(cluster, key=key, timeout=timeout)
         _check_app(self._client.app, cluster)

@@ -1,6 +1,5 @@
 """The key-value commands as they travel. Decoding one enforces the limits on keys and values."""
 
-import re
 from typing import Annotated
 
 import msgspec
@@ -12,12 +11,6 @@ Key = Annotated[bytes, Meta(max_length=limits.KEY_BYTES)]
 Value = Annotated[bytes, Meta(max_length=limits.VALUE_BYTES)]
 Expected = Value | bool
 """What a key must hold, or only whether it must exist."""
-INTEGERS = range(-(2**63), 2**63)
-DECIMAL = re.compile(rb"0|-?[1-9][0-9]{0,18}")
-"""How one is written, which is as in Redis."""
-
-NOT_AN_INTEGER = "the value is not an integer"
-OVERFLOW = "the result would not fit in a signed 64-bit integer"
 
 
 class Command(msgspec.Struct, array_like=True, gc=False, forbid_unknown_fields=True):
@@ -63,7 +56,14 @@ class Count(Command, tag=6):
     keys: list[Key]
 
 
-Step = Put | Delete | Swap | Increment | Get | Count
+class AddFraction(Command, tag=10):
+    """Gives the new value, as it is stored."""
+
+    key: Key
+    amount: bytes
+
+
+Step = Put | Delete | Swap | Increment | AddFraction | Get | Count
 
 
 class Transaction(Command, tag=7):

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 from fides_bft import limits
 from fides_bft.errors import Rejected
-from fides_bft.kv import commands
+from fides_bft.kv import numbers
 from fides_bft.kv.commands import (
+    AddFraction,
     Count,
     Delete,
     Expected,
@@ -19,7 +20,7 @@ from fides_bft.kv.commands import (
 )
 
 _HEADER_BYTES = 5  # The most that MessagePack adds to a byte string, or to a list.
-_STEP_BYTES = 80  # The largest result of a step apart from its values, which is a refusal.
+_STEP_BYTES = 80  # The largest result of a step apart from its values, a refusal or a fraction.
 
 
 def is_read(command: Step | Transaction) -> bool:
@@ -66,7 +67,12 @@ class Draft:
             case Swap():
                 return self._swap(step.key, step.expected, step.new)
             case Increment():
-                return self._increment(step.key, step.amount)
+                total = numbers.add_integer(self._get(step.key), step.amount)
+                self.changes[step.key] = b"%d" % total
+                return total
+            case AddFraction():
+                self.changes[step.key] = numbers.add_fraction(self._get(step.key), step.amount)
+                return self.changes[step.key]
 
     def _get(self, key: bytes) -> bytes | None:
         return self.changes[key] if key in self.changes else self._stored(key)
@@ -94,15 +100,3 @@ class Draft:
         if new is not None or expected is not False:  # Deleting a missing key changes nothing.
             self.changes[key] = new
         return True
-
-    def _increment(self, key: bytes, amount: int) -> int:
-        current = self._get(key)
-        if current is not None and not (
-            commands.DECIMAL.fullmatch(current) and int(current) in commands.INTEGERS
-        ):
-            raise Rejected(commands.NOT_AN_INTEGER)
-        value = int(current or 0) + amount
-        if value not in commands.INTEGERS:
-            raise Rejected(commands.OVERFLOW)
-        self.changes[key] = b"%d" % value
-        return value

@@ -7,14 +7,14 @@ from typing import TypeVar
 from fides_bft import limits
 from fides_bft.errors import ProtocolError
 from fides_bft.gateway.redis.replies import NOT_AN_INTEGER, Error, Unsupported, quoted
-from fides_bft.kv.commands import DECIMAL, INTEGERS
+from fides_bft.kv.numbers import INTEGER, INTEGERS
 
 T = TypeVar("T")
 Words = list[bytes]
 _Waiting = Generator[None, None, T]
 """It yields whenever it needs more bytes."""
 
-_HEADER = re.compile(rb".(%b)\r\n" % DECIMAL.pattern)
+_HEADER = re.compile(rb".(%b)\r\n" % INTEGER.pattern)
 _HEADER_BYTES = 32
 _INLINE_WORD = re.compile(
     rb"""([^\s"']*+) (?: "((?:\\.|[^"])*+)" | '((?:\\'|[^'])*+)' )? (?:\s+|\Z)""", re.X | re.S
@@ -24,7 +24,7 @@ _CONTROLS = bytes.maketrans(b"nrtba", b"\n\r\t\b\a")
 
 
 def integer(word: bytes, complaint: str = NOT_AN_INTEGER) -> int:
-    if not DECIMAL.fullmatch(word) or int(word) not in INTEGERS:
+    if not INTEGER.fullmatch(word) or int(word) not in INTEGERS:
         raise Error(complaint)
     return int(word)
 

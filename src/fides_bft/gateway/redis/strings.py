@@ -6,14 +6,24 @@ from fides_bft.gateway.redis import replies
 from fides_bft.gateway.redis.parsing import integer
 from fides_bft.gateway.redis.plans import Plan
 from fides_bft.gateway.redis.replies import Error, Reply, Unsupported
-from fides_bft.kv import commands
+from fides_bft.kv import numbers
 from fides_bft.kv.calls import checked_key, checked_value
-from fides_bft.kv.commands import Count, Delete, Get, Increment, Put, Step, Swap, Transaction
+from fides_bft.kv.commands import (
+    AddFraction,
+    Count,
+    Delete,
+    Get,
+    Increment,
+    Put,
+    Step,
+    Swap,
+    Transaction,
+)
 
 _EXPIRY = {b"ex", b"px", b"exat", b"pxat"}
 _REFUSALS = {
-    commands.NOT_AN_INTEGER: replies.NOT_AN_INTEGER,
-    commands.OVERFLOW: "ERR increment or decrement would overflow",
+    numbers.NOT_AN_INTEGER: replies.NOT_AN_INTEGER,
+    numbers.OVERFLOW: "ERR increment or decrement would overflow",
 }
 
 
@@ -102,13 +112,17 @@ def incrby(key: bytes, amount: bytes = b"1") -> Plan:
 
 
 def decrby(key: bytes, amount: bytes = b"1") -> Plan:
-    if (negated := -integer(amount)) not in commands.INTEGERS:
+    if (negated := -integer(amount)) not in numbers.INTEGERS:
         raise Error("ERR decrement would overflow")
     return Plan([Increment(checked_key(key), negated)], _new_value)
 
 
+def incrbyfloat(key: bytes, amount: bytes) -> Plan:
+    return Plan([AddFraction(checked_key(key), amount)], _new_value)
+
+
 def _new_value(results: list[Any]) -> Reply:
-    if isinstance(results[0], int):
+    if isinstance(results[0], int | bytes):
         return results[0]
     reason = results[0]["reason"]
     return Error(_REFUSALS.get(reason, f"ERR {reason}"))

@@ -55,6 +55,7 @@ COMMANDS = {
     b"getdel": Entry(2, strings.getdel, _WRITE, _ONE),
     b"incr": Entry(2, strings.incrby, _WRITE, _ONE),
     b"incrby": Entry(3, strings.incrby, _WRITE, _ONE),
+    b"incrbyfloat": Entry(3, strings.incrbyfloat, _WRITE, _ONE),
     b"decr": Entry(2, strings.decrby, _WRITE, _ONE),
     b"decrby": Entry(3, strings.decrby, _WRITE, _ONE),
     b"multi": Entry(1, None),
