@@ -1,7 +1,6 @@
 """A session with links to every replica, on the running event loop."""
 
 import asyncio
-import math
 import time
 
 from fides_bft.client import results
@@ -14,6 +13,7 @@ from fides_bft.epoch import Epoch
 from fides_bft.errors import OutcomeUnknown, Rejected
 from fides_bft.net.link import REFUSED
 from fides_bft.net.messages import Declined, Position, ToClient, Written
+from fides_bft.net.stepper import Stepper
 from fides_bft.replica.requests import Kind, Reply
 
 
@@ -24,13 +24,11 @@ class Connection:
         self.links = links = Links(settings, self._receive, self._down, self._follow)
         self._session = Session(settings.cluster.epoch, settings.signer, links.session, links.send)
         self._wakeups = Wakeups(links)
-        self._poll_pending = False
-        self._timer: asyncio.TimerHandle | None = None
-        self._timer_s = math.inf
+        self._stepper = Stepper(self._poll)
 
     def submit(self, kind: Kind, commands: list[bytes], promise: Promise) -> None:
         self._session.submit(kind, commands, promise, time.monotonic() + self._timeout_s)
-        self._poll_soon()
+        self._stepper.soon()
 
     async def call(self, kind: Kind, command: bytes) -> bytes:
         future: asyncio.Future[Results] = self.loop.create_future()
@@ -46,17 +44,16 @@ class Connection:
             Rejected("the client was closed before it sent this call"),
             OutcomeUnknown("the client was closed with this call under way"),
         )
-        if self._timer:
-            self._timer.cancel()
+        self._stepper.cancel_timer()
         await self.links.close()
 
     def _follow(self, epoch: Epoch) -> None:
         self._session.follow(epoch)
-        self._poll_soon()
+        self._stepper.soon()
 
     def _down(self, replica: bytes, reason: str) -> None:
         self._session.lost(replica, reason, turned_away=reason.startswith(REFUSED))
-        self._poll_soon()
+        self._stepper.soon()
 
     def _receive(self, replica: bytes, message: ToClient) -> None:
         if isinstance(message, Reply):
@@ -68,24 +65,7 @@ class Connection:
             self._wakeups.hear(replica, message.position)
         elif isinstance(message, Declined):
             self._session.refused(replica, message.request, printable(message.reason))
-        self._poll_soon()
-
-    def _poll_soon(self) -> None:
-        # Not at once: calls made in the same turn of the loop then share a request.
-        if not self._poll_pending:
-            self._poll_pending = True
-            self.loop.call_soon(self._poll)
+        self._stepper.soon()
 
     def _poll(self) -> None:
-        self._poll_pending = False
-        now_s = time.monotonic()
-        wake_s = self._session.poll(now_s)
-        if wake_s < self._timer_s:
-            if self._timer:
-                self._timer.cancel()
-            self._timer_s = wake_s
-            self._timer = self.loop.call_later(max(wake_s - now_s, 0.001), self._wake)
-
-    def _wake(self) -> None:
-        self._timer_s = math.inf
-        self._poll_soon()
+        self._stepper.by(self._session.poll(time.monotonic()))

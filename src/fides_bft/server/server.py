@@ -1,7 +1,6 @@
 """Connects a node to its peers and clients, and steps it whenever something has happened."""
 
 import asyncio
-import math
 import time
 from collections import deque
 from collections.abc import Callable
@@ -27,6 +26,7 @@ from fides_bft.net.messages import (
     ReportWrites,
     Written,
 )
+from fides_bft.net.stepper import Stepper
 from fides_bft.node.node import Node
 from fides_bft.node.ports import Outbox, PeerMessage
 from fides_bft.replica import requests
@@ -53,9 +53,9 @@ class Server:
         self._announced = 0
         """The last write that those clients have been told of."""
         self._paused: deque[Link] = deque()
-        self._step_pending = self._is_running = False
-        self._timer: asyncio.TimerHandle | None = None
-        self._timer_s = math.inf
+        self._is_running = False
+        self._stepper = Stepper(self._step)
+        self.step_soon = self._stepper.soon
         self._stopped: asyncio.Future[None] = self._loop.create_future()
         self.node = node = make_node(self)
         self._peers = Peers(folder, node.annals, node.connected, self._from_peer, logger)
@@ -232,14 +232,7 @@ class Server:
 
     # Stepping
 
-    def step_soon(self) -> None:
-        # Not at once: everything that arrives in this turn of the loop then shares one sync.
-        if not self._step_pending:
-            self._step_pending = True
-            self._loop.call_soon(self._step)
-
     def _step(self) -> None:
-        self._step_pending = False
         if self._stopped.done() or not self._is_running:
             return
         now_s = time.monotonic()
@@ -256,13 +249,5 @@ class Server:
             self._paused.popleft().resume()
         if wake_s <= now_s:
             self.step_soon()
-        elif wake_s < self._timer_s:
-            if self._timer:
-                self._timer.cancel()
-            self._timer_s = wake_s
-            # The loop's timers count whole milliseconds, and one of zero would spin.
-            self._timer = self._loop.call_later(max(wake_s - time.monotonic(), 0.001), self._wake)
-
-    def _wake(self) -> None:
-        self._timer_s = math.inf
-        self.step_soon()
+        else:
+            self._stepper.by(wake_s)
