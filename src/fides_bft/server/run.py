@@ -2,11 +2,9 @@
 
 import asyncio
 import gc
-import ipaddress
 import logging
 import os
 import signal
-import socket
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -15,17 +13,18 @@ from pathlib import Path
 
 from fides_bft import limits
 from fides_bft.address import Address
-from fides_bft.cluster import files, joining
-from fides_bft.cluster.config import CLUSTER_FILE, IDENTITY_FILE, REPLICA_FILE, ReplicaFolder
+from fides_bft.cluster import files
+from fides_bft.cluster.config import ReplicaFolder
 from fides_bft.cluster.local import STOP_SIGNALS, signals_held
 from fides_bft.errors import ConfigError
 from fides_bft.net import loops
 from fides_bft.node.node import Node
 from fides_bft.node.ports import EnclavePort, Outbox, Ports
 from fides_bft.node.unaided import Unaided
-from fides_bft.server import output, tls
+from fides_bft.server import output
 from fides_bft.server.apps import FolderApps, find_app
 from fides_bft.server.keeper import Keeper
+from fides_bft.server.listening import bind, bind_metrics, own_address
 from fides_bft.server.server import Server
 from fides_bft.storage.disk import RealDisk, sync_path
 
@@ -51,8 +50,8 @@ def check_replica(path: Path) -> None:
     """Raise `ConfigError` if its settings are wrong, or its folder or address is taken."""
 
     async def try_address(folder: ReplicaFolder) -> None:
-        (await _bind(folder, asyncio.Protocol)).close()
-        if listener := _bind_metrics(folder, None):
+        (await bind(folder, asyncio.Protocol)).close()
+        if listener := bind_metrics(folder, None):
             listener.close()
 
     folder = ReplicaFolder.load(path)
@@ -88,7 +87,7 @@ async def _serve(
     folder: ReplicaFolder, metrics: Address | None, is_supervised: bool, logger: logging.Logger
 ) -> None:
     loop, anchor, data = asyncio.get_running_loop(), folder.cluster.epoch, folder.path / "data"
-    charter, address = anchor.charter, _own_address(folder)
+    charter, address = anchor.charter, own_address(folder)
     search = [Path.cwd(), folder.path.resolve(), Path(folder.settings.app_path or Path.cwd())]
     apps = FolderApps(find_app(charter.app, charter.store, search), data / "store", logger)
     sealed = folder.path / "enclave" / "sealed"
@@ -101,9 +100,9 @@ async def _serve(
     sync_path(folder.path)
 
     with ExitStack() as stack:
-        listener = stack.enter_context(closing(await _bind(folder, lambda: server.accept())))
+        listener = stack.enter_context(closing(await bind(folder, lambda: server.accept())))
         probes, began_s = None, time.monotonic()
-        if metrics_listener := _bind_metrics(folder, metrics):
+        if metrics_listener := bind_metrics(folder, metrics):
             from fides_bft.server.probes import Probes  # Its libraries are slow to import.
 
             probes = stack.enter_context(closing(Probes(metrics_listener)))
@@ -142,58 +141,3 @@ async def _serve(
         logger.info("serving at %s from commit %d, with the trust %s", address, position, trust)
         await server.run()
     logger.info("stopped")
-
-
-def _own_address(folder: ReplicaFolder) -> Address:
-    if folder.settings.listen:
-        return Address.parse(folder.settings.listen)
-    if address := folder.address or joining.awaited_address(folder):
-        return address
-    raise ConfigError(
-        f"{folder.path / IDENTITY_FILE} is no member's key in epoch {folder.cluster.epoch.number}."
-        " If it was removed, `fides join` asks to come back"
-    )
-
-
-async def _bind(folder: ReplicaFolder, accept: Callable[[], asyncio.Protocol]) -> asyncio.Server:
-    listen, address = folder.settings.listen, _own_address(folder)
-    context = tls.listener_context(folder.identity, folder.path)
-    try:
-        return await asyncio.get_running_loop().create_server(
-            accept,
-            address.host if listen or _is_fixed(address.host) else None,
-            address.port,
-            ssl=context,
-            ssl_handshake_timeout=limits.SILENCE_S,
-            start_serving=False,
-        )
-    except OSError as error:
-        raise _cannot_listen(address, error, REPLICA_FILE if listen else CLUSTER_FILE) from None
-
-
-def _bind_metrics(folder: ReplicaFolder, given: Address | None) -> socket.socket | None:
-    written = folder.settings.metrics
-    if (address := given or (Address.parse(written) if written else None)) is None:
-        return None
-    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
-    try:
-        return socket.create_server(address, family=family, dualstack_ipv6=address.host == "::")
-    except (OSError, TypeError, ValueError) as error:
-        raise _cannot_listen(address, error, "--metrics" if given else REPLICA_FILE) from None
-
-
-def _cannot_listen(address: Address, error: Exception, source: str) -> ConfigError:
-    code = getattr(error, "errno", None) or 0
-    cause = os.strerror(code).lower() if code > 0 else "the name does not resolve"
-    return ConfigError(
-        f"cannot listen on {address}: {cause}. Free that address, or change it in {source}"
-    )
-
-
-def _is_fixed(host: str) -> bool:
-    """Any other name may resolve late or move, so its replica listens on every interface."""
-    try:
-        ipaddress.ip_address(host)
-    except ValueError:
-        return host == "localhost"
-    return True
