@@ -21,10 +21,13 @@ class AsyncBase:
         """`cluster` is a `cluster.toml` or its folder. `key` is by default the `client.key` beside
         it. Each call ends within `timeout` seconds. Nothing connects before the first call.
         """
-        self._settings = Settings.load(cluster, key, timeout)
-        self.app = self._settings.cluster.epoch.charter.app
+        self._set_up(Settings.load(cluster, key, timeout))
+
+    def _set_up(self, settings: Settings, connection: Connection | None = None) -> None:
+        self._settings = settings
+        self.app = settings.cluster.epoch.charter.app
         """What the cluster runs, as `fides init --app` named it."""
-        self._connection: Connection | None = None
+        self._connection = connection
         self._closed = False
 
     async def __aenter__(self) -> Self:

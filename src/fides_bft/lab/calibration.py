@@ -110,7 +110,7 @@ async def _message(signer: crypto.Signer, scratch: Path, size_bytes: int, sample
     ) as server:
         address = server.sockets[0].getsockname()
         _, link = await loop.create_connection(
-            lambda: Link(on_open), *address, ssl=handshake._dialler_context(), server_hostname=""
+            lambda: Link(on_open), *address, ssl=handshake.dialler_context(), server_hostname=""
         )
         began_s = time.thread_time()
         link.send(Fetched(0, (_vertex(1, os.urandom(size_bytes)),), None))

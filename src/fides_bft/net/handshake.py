@@ -53,7 +53,7 @@ def challenge(link: Link, own: Credentials, admit: Callable[[Link, Hello], None]
 
 
 @cache
-def _dialler_context() -> ssl.SSLContext:
+def dialler_context() -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.check_hostname = False
@@ -126,7 +126,7 @@ class Dialler:
             async with asyncio.timeout(limits.SILENCE_S):
                 # The name is resolved afresh each time, so it may appear late or move.
                 _, link = await asyncio.get_running_loop().create_connection(
-                    lambda: Link(on_open), *self.address, ssl=_dialler_context(), server_hostname=""
+                    lambda: Link(on_open), *self.address, ssl=dialler_context(), server_hostname=""
                 )
         except (OSError, UnicodeError) as error:
             return f"cannot reach {self.address}: {_describe(error)}"

@@ -8,7 +8,6 @@ from logging import Logger
 
 from fides_bft import codec, framing, limits
 from fides_bft.address import Address
-from fides_bft.chain import Epochs
 from fides_bft.cluster.config import ReplicaFolder
 from fides_bft.net.dialling import Diallers
 from fides_bft.net.handshake import Credentials
@@ -37,9 +36,7 @@ class Peers:
         self.links: dict[bytes, Link] = {}
         self._troubles: dict[bytes, str] = {}
         own = Credentials(annals.anchor.cluster, folder.identity)
-        self._diallers = Diallers(
-            own, lambda: annals.latest.number, self.up, self._down, self._told
-        )
+        self._diallers = Diallers(own, lambda: annals.latest.number, self.up, self._down, receive)
         # A replica that has missed a change may know only of peers that no longer dial it. So one
         # that has no link asks them for the chain, as a client would.
         self._enquiries = Diallers(
@@ -47,7 +44,7 @@ class Peers:
             lambda: annals.latest.number,
             lambda _, link, __: link.close("it has told us"),
             lambda *_: None,
-            self._told,
+            receive,
         )
         self._enquiring: asyncio.TimerHandle | None = None
 
@@ -113,9 +110,6 @@ class Peers:
         while later := self._annals.chain.get(cluster.epoch.number + 1):
             cluster = cluster.then(later)
         return book | cluster.by_key()
-
-    def _told(self, peer: bytes, epochs: Epochs) -> None:
-        self._receive(peer, epochs)
 
     def _closed(self, peer: bytes, reason: str) -> None:
         del self.links[peer]
