@@ -63,6 +63,9 @@ VERTEX_VOLUME_BYTES = KIB
 EVIDENCE_BYTES = 256 * KIB
 """An enclave's evidence, and likewise the vendor's certificates and lists that come with it."""
 
+POLICY_BUILDS = 64
+"""A policy travels in every epoch's record, and evidence may be tried against each build."""
+
 CHANGE_BYTES = 16 * KIB
 CARDS_BYTES = MIB
 """A proposed change, and the evidence with it. Every replica keeps them while it is pending."""
@@ -79,6 +82,9 @@ TRANSACTION_STEPS = 10_000
 SCAN_PAGE_KEYS = 5000
 SCAN_PAGE_BYTES = MIB
 """One page of a scan, or of a watch's changes."""
+
+STORE_CHUNK_PAIRS = 64
+"""One chunk of the store's snapshot. Even with the largest values it fits in memory."""
 
 HISTORY_BYTES = 16 * MIB
 HISTORY_SEGMENT_BYTES = 64 * KIB
@@ -104,6 +110,9 @@ OBJECT_KEYS = 256
 """Keys other than text and bytes in one dict of an argument. A client can choose numbers whose
 hashes collide, and a request full of those would take half an hour.
 """
+
+OBJECT_NAME_CHARS = 80
+"""How much of an unknown method's or parameter's name a refusal quotes."""
 
 OBJECT_CHUNK_BYTES = 32 * KIB
 """About how much of an object's snapshot is encoded or decoded at once."""
@@ -178,6 +187,9 @@ QUEUED_CALLS = 100_000
 QUEUED_BYTES = 64 * MIB
 """One client's calls that wait to be sent. Any more are rejected."""
 
+OUTCOMES_PER_REPLICA = 4
+"""One replica's replies that count for a request. A query ordered twice may rightly get two."""
+
 WATCHES = 10_000
 """One client's watches that wait for a write. Each then makes a query."""
 
@@ -230,6 +242,12 @@ STALL_S = 3.0
 BACKUP_PATIENCE_S = 600.0
 """A backup gives up after this long without a block. Making a large snapshot takes minutes."""
 
+BACKUP_POLL_S = 0.1
+"""How often it asks the replicas which snapshots they hold."""
+
+READINESS_S = 2.0
+"""How long members get to show that they are ready, before an approval that needs them."""
+
 ENCLAVE_S = 30.0
 """An enclave that takes longer to start or answer is taken for dead."""
 
@@ -251,6 +269,17 @@ VETTED_ENCLAVES = 256
 
 SHUTDOWN_S = 4.0
 """A child process that takes longer to stop is killed."""
+
+# Attestation
+
+CHAIN_CERTIFICATES = 8
+"""The longest chain in use, Nitro's, has five."""
+
+ENDORSEMENT_FILES = 256
+"""In one folder: enough for a certificate from each member's machine, and the chains and lists."""
+
+ENDORSEMENT_S = 20.0
+"""For all the requests to a vendor's service that one piece of evidence needs."""
 
 # Monitoring
 
@@ -294,6 +323,9 @@ GATEWAY_ACCEPT_RETRY_S = 0.5
 
 GATEWAY_OPERATIONS = 128
 """Values of the metrics' `operation` label: more than there are routes and commands."""
+
+GATEWAY_BUCKETS_S = 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10
+"""From an answer that needs no commit to a call's default deadline."""
 
 GATEWAY_STATUS_S = 2.0
 GATEWAY_STATUS_AGE_S = 0.5

@@ -10,13 +10,11 @@ from typing import Literal
 
 from msgspec.structs import astuple, force_setattr
 
+from fides_bft import limits
 from fides_bft.codec import Fields, printable
 from fides_bft.enclave.calls import Platform
 
 Trust = Literal["software", "custom-root", "hardware"]
-
-BUILDS = 64
-"""A policy travels in every epoch's record, and evidence may be tried against each build."""
 
 REGISTERS: dict[str, tuple[str, ...]] = {
     "software": (),
@@ -92,8 +90,8 @@ class Policy(Fields, frozen=True):
     allow: tuple[Build, ...]
 
     def __post_init__(self) -> None:
-        if not 1 <= len(self.allow) <= BUILDS:
-            raise ValueError(f"`allow` must list from 1 to {BUILDS} builds")
+        if not 1 <= len(self.allow) <= limits.POLICY_BUILDS:
+            raise ValueError(f"`allow` must list from 1 to {limits.POLICY_BUILDS} builds")
         force_setattr(self, "allow", tuple(sorted(set(self.allow), key=astuple)))
 
     def admits(self, platform: str, measurement: str) -> bool:

@@ -9,7 +9,7 @@ from urllib.parse import quote
 import pytest
 
 from fides_bft import limits
-from fides_bft.attest import endorse, sources, verify
+from fides_bft.attest import endorse, verify
 from fides_bft.enclave.calls import Evidence
 from fides_bft.errors import ConfigError
 from tests.attest import pki, standins
@@ -116,7 +116,7 @@ def test_a_service_that_misbehaves(root, service, answer, message):
 
 
 def test_a_service_that_never_finishes(root, service, monkeypatch):
-    monkeypatch.setattr(sources, "PATIENCE_S", 0.2)
+    monkeypatch.setattr(limits, "ENDORSEMENT_S", 0.2)
     service.dripping = True
     with pytest.raises(ConfigError, match="did not answer within"):
         endorse(bare(standins.machine(root, "snp")), service.url)

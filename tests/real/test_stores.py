@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from fides_bft import Context, DurableStateMachine, Rejected, limits
-from fides_bft.kv import calls, machine, numbers
+from fides_bft.kv import calls, numbers
 from fides_bft.kv.commands import Get, Put, Transaction, encode
 from fides_bft.kv.disk import DiskKeyValue
 from fides_bft.kv.memory import MemoryKeyValue
@@ -41,7 +41,7 @@ class Model(RuleBasedStateMachine):
         # Small pages and chunks, so that a few keys fill several.
         self.patches = [
             mock.patch.object(limits, "SCAN_PAGE_KEYS", 2),
-            mock.patch.object(machine, "_CHUNK_PAIRS", 2),
+            mock.patch.object(limits, "STORE_CHUNK_PAIRS", 2),
             mock.patch.object(limits, "SCAN_PAGE_BYTES", 50),
             mock.patch.object(limits, "HISTORY_SEGMENT_BYTES", 40),
             mock.patch.object(limits, "HISTORY_SEARCH_BYTES", 60),

@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.utils import encode_dss_signature
 
+from fides_bft import limits
 from fides_bft.attest.document import parsing, require
 from fides_bft.errors import EvidenceRefused
 from fides_bft.policy import Build
@@ -31,9 +32,6 @@ ROOTS = {
 }
 """The SHA-256 of each vendor's root certificate, as DER."""
 
-LENGTH = 8
-"""The longest chain in use, Nitro's, has five certificates."""
-
 Chain = Sequence[x509.Certificate]
 
 # AMD gives every chip's certificate the serial number 0.
@@ -48,7 +46,8 @@ def check_root(root: x509.Certificate, build: Build) -> str:
 
 
 def check_chain(chain: Chain, now_s: float) -> str:
-    require(2 <= len(chain) <= LENGTH, f"a chain must have from 2 to {LENGTH} certificates")
+    most = limits.CHAIN_CERTIFICATES
+    require(2 <= len(chain) <= most, f"a chain must have from 2 to {most} certificates")
     for below, (subject, issuer) in enumerate(pairwise(chain)):
         with parsing(f"{_name(issuer)} may not issue certificates"):
             bounds = issuer.extensions.get_extension_for_class(x509.BasicConstraints).value

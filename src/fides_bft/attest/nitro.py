@@ -13,6 +13,7 @@ import msgspec
 from cryptography import x509
 from msgspec import Meta
 
+from fides_bft import limits
 from fides_bft.attest import chains
 from fides_bft.attest.document import Checks, Document, require
 from fides_bft.enclave.calls import Evidence
@@ -35,7 +36,7 @@ class _Payload(msgspec.Struct):
         Annotated[int, Meta(ge=0, lt=32)], Annotated[bytes, Meta(min_length=48, max_length=48)]
     ]
     certificate: _Blob
-    cabundle: Annotated[list[_Blob], Meta(min_length=1, max_length=chains.LENGTH - 1)]
+    cabundle: Annotated[list[_Blob], Meta(min_length=1, max_length=limits.CHAIN_CERTIFICATES - 1)]
     public_key: _Blob | None = None
     user_data: _Data | None = None
     nonce: _Data | None = None

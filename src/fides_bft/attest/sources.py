@@ -9,12 +9,6 @@ from urllib.parse import urlsplit
 from fides_bft import limits
 from fides_bft.errors import ConfigError
 
-FOLDER_FILES = 256
-"""Enough for a certificate from each member's machine, and the chains and lists."""
-
-PATIENCE_S = 20.0
-"""For all the requests that one piece of evidence needs."""
-
 
 class NotFound(ConfigError):
     """The service has no such thing."""
@@ -24,8 +18,8 @@ def read_files(path: Path) -> list[bytes]:
     """One file, or those of a folder that are small enough to be endorsements."""
     try:
         paths = sorted(filter(Path.is_file, path.iterdir())) if path.is_dir() else [path]
-        if len(paths) > FOLDER_FILES:
-            raise ConfigError(f"it holds over {FOLDER_FILES} files")
+        if len(paths) > limits.ENDORSEMENT_FILES:
+            raise ConfigError(f"it holds over {limits.ENDORSEMENT_FILES} files")
         if path.exists() and not (path.is_dir() or path.is_file()):
             raise ConfigError("it is neither a file nor a folder")
         small = [p for p in paths if p.stat().st_size <= limits.EVIDENCE_BYTES]
@@ -48,7 +42,7 @@ class Service:
         for api in ("/sgx/certification", "/tdx/certification", "/vcek/v1"):
             prefix = prefix.partition(api)[0]
         self._base = f"{parts.scheme}://{parts.netloc}{prefix.rstrip('/')}"
-        self._deadline_s = time.monotonic() + PATIENCE_S
+        self._deadline_s = time.monotonic() + limits.ENDORSEMENT_S
 
     def get(self, path: str) -> tuple[bytes, dict[str, str]]:
         """The body, and the headers by their names in lower case."""
@@ -65,7 +59,9 @@ class Service:
         try:
             return answer.result(max(0, self._deadline_s - time.monotonic()))
         except TimeoutError:
-            raise ConfigError(f"it did not answer within {PATIENCE_S:g} seconds") from None
+            raise ConfigError(
+                f"it did not answer within {limits.ENDORSEMENT_S:g} seconds"
+            ) from None
         except OSError as error:
             raise ConfigError(f"it cannot be reached: {getattr(error, 'reason', error)}") from None
 
@@ -75,7 +71,7 @@ class Service:
         opener = request.OpenerDirector()
         for handler in (request.ProxyHandler(), request.HTTPHandler(), request.HTTPSHandler()):
             opener.add_handler(handler)
-        with opener.open(self._base + path, timeout=PATIENCE_S) as response:
+        with opener.open(self._base + path, timeout=limits.ENDORSEMENT_S) as response:
             if response.status != 200:
                 kind = NotFound if response.status in (400, 404) else ConfigError
                 raise kind(f"it answered {response.status} to {path}")

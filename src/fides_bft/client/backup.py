@@ -19,8 +19,6 @@ from fides_bft.replica.requests import CHECKPOINT, Kind
 from fides_bft.storage.disk import RealFile, sync_path
 from fides_bft.storage.snapshots import SnapshotFile, Trailer
 
-_POLL_S = 0.1
-
 
 async def back_up(settings: Settings, path: Path, show: Callable[[int, int], None]) -> Checkpoint:
     """Write a file that holds every call which ended before this one began.
@@ -103,12 +101,12 @@ class _Collector:
                     " see `fides status` and the replicas' logs"
                 )
             if now_s >= poll_s:
-                poll_s = now_s + _POLL_S
+                poll_s = now_s + limits.BACKUP_POLL_S
                 for link in self._links.open.values():
                     link.send(GetHoldings())
             self._woken.clear()
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._woken.wait(), _POLL_S)
+                await asyncio.wait_for(self._woken.wait(), limits.BACKUP_POLL_S)
 
     def _down(self, replica: bytes, reason: str) -> None:
         self._heard.pop(replica, None)

@@ -6,7 +6,7 @@ import time
 from collections.abc import Collection, Sequence
 from typing import Self
 
-from fides_bft import codec
+from fides_bft import codec, limits
 from fides_bft.address import Address
 from fides_bft.cards import Card
 from fides_bft.client import status
@@ -23,7 +23,6 @@ from fides_bft.replica.council import Agenda, Approve, Command, Motion, Show, Wi
 from fides_bft.replica.requests import Kind
 
 _CARDS = codec.Decoder(list[Card])
-_PROBE_S = 2.0
 
 
 class Councillor:
@@ -143,7 +142,7 @@ class Councillor:
 
     async def _unready(self, members: list[Member], needed: int) -> list[str]:
         """One that is up gets a moment, since it may be catching up on the last change."""
-        patience_s = min(self._settings.timeout_s, _PROBE_S)
+        patience_s = min(self._settings.timeout_s, limits.READINESS_S)
         settings = Settings(self.cluster, self._settings.signer, patience_s)
         deadline_s = time.monotonic() + patience_s
         while True:
@@ -152,7 +151,7 @@ class Councillor:
             up = sum(isinstance(heard.get(m.key), Report) for m in members)
             if not len(members) - len(unready) < needed <= up or time.monotonic() > deadline_s:
                 return unready
-            await asyncio.sleep(_PROBE_S / 20)
+            await asyncio.sleep(limits.READINESS_S / 20)
 
 
 def _is_ready(report: Report | str | None) -> bool:

@@ -21,7 +21,6 @@ from fides_bft.replica.requests import Cause, Failure, Kind, Reply, Request
 Results = list[bytes | Failure]
 
 _ENCODING_BYTES = 5  # The most that MessagePack adds to a byte string, or to a list.
-_OUTCOMES_PER_REPLICA = 4  # A query that is ordered twice may rightly get two answers.
 
 
 class Promise(Protocol):
@@ -172,7 +171,7 @@ class Session:
         earlier = sum(1 for voters in flight.votes.values() if replica in voters)
         if earlier:
             flight.witnesses.discard(replica)
-        if earlier >= _OUTCOMES_PER_REPLICA:
+        if earlier >= limits.OUTCOMES_PER_REPLICA:
             return
         voters = flight.votes.setdefault(crypto.digest("outcome", reply.outcome), set())
         voters.add(replica)

@@ -7,7 +7,6 @@ import prometheus_client as prometheus
 from fides_bft import limits
 
 _PREFIX = "fides_gateway"
-_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
 
 class Metrics:
@@ -26,7 +25,7 @@ class Metrics:
             "How long they took, until their answers began.",
             ["protocol", "operation"],
             registry=self._registry,
-            buckets=_BUCKETS_S,
+            buckets=limits.GATEWAY_BUCKETS_S,
         )
         self._series: dict[
             tuple[str, str], tuple[dict[str, prometheus.Counter], prometheus.Histogram]

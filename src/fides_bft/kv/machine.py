@@ -21,7 +21,6 @@ _QUERIED: "msgspec.msgpack.Decoder[commands.Queried]" = msgspec.msgpack.Decoder(
 _CHUNK: "msgspec.msgpack.Decoder[list[Pair] | Segment]" = msgspec.msgpack.Decoder(
     list[Pair] | Segment
 )
-_CHUNK_PAIRS = 64  # Few enough that a chunk of the largest values still fits in memory.
 
 # The decoder's own message could differ between replicas' versions of it.
 _MALFORMED = (
@@ -82,7 +81,7 @@ class KeyValue(StateMachine):
 
     def freeze(self) -> Iterable[bytes]:
         pairs = self.frozen_pairs()
-        chunks = map(encode, iter(lambda: list(islice(pairs, _CHUNK_PAIRS)), []))
+        chunks = map(encode, iter(lambda: list(islice(pairs, limits.STORE_CHUNK_PAIRS)), []))
         return chain(self.history.segments().values(), chunks)
 
     def snapshot(self) -> Iterable[bytes]:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 from types import FunctionType
 from typing import Any, TypeVar
 
-from fides_bft import codec
+from fides_bft import codec, limits
 from fides_bft.errors import ApplicationError, ConfigError, ProtocolError, Rejected
 from fides_bft.objects import values
 from fides_bft.objects.fitting import Extreme, Fitter
@@ -24,7 +24,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 _VERSION = b"\x01"
 _CALL = codec.Decoder(tuple[str, dict[str, bytes]])
 _MARK = "__fides_role__"
-_NAME_CHARS = 80
 
 
 def command(method: F) -> F:
@@ -52,7 +51,7 @@ def role_of(member: object) -> str | None:
 
 
 def quoted(name: str) -> str:
-    return ascii(name[:_NAME_CHARS])
+    return ascii(name[: limits.OBJECT_NAME_CHARS])
 
 
 def read_call(data: bytes) -> tuple[str, dict[str, bytes]]:
