@@ -22,7 +22,7 @@ class Scenario:
     hostile: int = 0
     """Replicas whose hosts attack, throughout the run."""
     attacks: tuple[str, ...] = ()
-    """Names from `attacks.ATTACKS`. Every hostile host makes all of them."""
+    """Names from `hostile.ATTACKS`. Every hostile host makes all of them."""
     faulty_delays: int = 100
     """How long the faults go on, in one-way delays."""
     leader_wait: float = limits.LEADER_WAIT_DELAYS
