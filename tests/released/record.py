@@ -17,7 +17,7 @@ from pathlib import Path
 import typer
 
 import fides_bft
-from fides_bft import cli, kv, testing
+from fides_bft import cli, kv, limits, testing
 from fides_bft.cluster.config import ReplicaSettings
 from fides_bft.gateway.http.routes import ROUTES
 from tests.real.durability import request_checkpoint, stop, wait_for_snapshot
@@ -30,12 +30,15 @@ _MADE_BY_CLIENTS = kv.Watch, kv.AsyncWatch, fides_bft.AsyncProxy
 
 
 def surface():
-    """A line for each command, option, route, class, method and parameter."""
+    """A line for each command, option, route, class, method, parameter and agreed limit."""
     lines = {f"{route.method} {route.path}" for route in ROUTES}
     lines.update(_of_command("fides", typer.main.get_command(cli.app_for(""))))
     for module in (fides_bft, kv, testing):
         for name in module.__all__:
             lines.update(_of_python(f"{module.__name__}.{name}", getattr(module, name)))
+    agreed = inspect.getsource(limits).partition("# Agreed")[2].partition("\n# ")[0]
+    for name in re.findall(r"^(\w+) =", agreed, re.M):
+        lines.add(f"agreed {name} = {getattr(limits, name)}")
     return lines
 
 

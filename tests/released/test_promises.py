@@ -24,7 +24,7 @@ CHANGES = [
 
 def test_no_public_name_is_gone_and_none_is_added_by_accident():
     recorded = set(SURFACE.read_text().splitlines())
-    assert recorded - surface() == set(), "programs may use these"
+    assert recorded - surface() == set(), "programs, or older replicas, may rely on these"
     assert surface() - recorded == set(), "if these are meant, run python -m tests.released.record"
 
 

@@ -17,6 +17,7 @@ from fides_bft.application import Context
 from fides_bft.kv.commands import Change, Changes, Follow, Put, encode
 
 # These decide segments and answers, so like the agreed limits they are part of the protocol.
+# These decide results and snapshots, like the limits that replicas agree on.
 _ENTRY_BYTES = 8  # What an entry adds to a segment besides its write.
 _CHANGE_BYTES = 24  # Likewise for a change in an answer.
 _SEARCH_STEPS = 128  # What finding its place in a segment costs a search.
