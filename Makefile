@@ -3,17 +3,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint tools bench
+.PHONY: demo test test-long lint tools bench
 
 demo: .venv/product
 	$(BIN)/fides demo
 
 # The tests start over a thousand processes, which would each compile the package wherever Python
-# is told to write no bytecode.
+# is told to write no bytecode. Three workers keep two cores busy while some tests wait.
 test:
 	$(MAKE) --no-print-directory -j 2 tools lint
 	$(BIN)/python -m compileall -q src soak bench
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile
+
+test-long: .venv/dev
+	$(BIN)/pytest -n 2 --dist loadfile -m long
 
 # About ten minutes. It needs etcd on the PATH: Debian's etcd-server.
 bench: .venv/product

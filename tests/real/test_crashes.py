@@ -48,7 +48,7 @@ def test_writes_go_on_while_each_replica_in_turn_is_killed_and_catches_up(launch
     ("store", "rule", "n"),
     [
         ("disk", "pipelined", 3),
-        ("memory", "waves", 3),
+        pytest.param("memory", "waves", 3, marks=pytest.mark.long),
         ("disk", "waves", 1),
         ("memory", "pipelined", 1),
     ],

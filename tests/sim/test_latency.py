@@ -21,7 +21,7 @@ def test_pipelined_takes_three_and_a_half_or_fewer(replicas, crashed):
     assert delays(replicas, crashed=crashed) <= 3.5
 
 
-@pytest.mark.parametrize("replicas", [3, 11])
+@pytest.mark.parametrize("replicas", [3, pytest.param(11, marks=pytest.mark.long)])
 @pytest.mark.parametrize("trouble", ["jitter", "regions", "delivery"])
 def test_pipelined_keeps_its_lead_in_trouble(replicas, trouble):
     attack = {"hostile": replicas // 2, "attacks": (trouble,)}

@@ -69,9 +69,11 @@ def test_a_bad_disk_loses_nothing(rule, fault):
     assert survived(afflicted(rule, fault, "crash"))[EVIDENCE[fault]]
 
 
+@pytest.mark.parametrize("offset", [0, pytest.param(20, marks=pytest.mark.long)])
 @pytest.mark.parametrize(("rule", "first"), [("pipelined", 0), ("waves", 40)])
-def test_swarm(rule, first):
-    assert [(s, r.failure) for s, r in swarm(range(first, first + 40), rule) if r.failure] == []
+def test_swarm(rule, first, offset):
+    seeds = range(first + offset, first + offset + 20)
+    assert [(s, r.failure) for s, r in swarm(seeds, rule) if r.failure] == []
 
 
 @pytest.mark.parametrize(
