@@ -1,6 +1,7 @@
 """Members and clients change while the cluster works. Clients keep the founding cluster.toml."""
 
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -23,7 +24,10 @@ def fleet(tmp_path_factory):
 
 def test_it_grows_shrinks_and_replaces_a_lost_replica_under_load(fleet):
     folder, newcomers = fleet.folder, ("a-newcomer", "z-newcomer")  # One is dialled, one dials.
-    with Trickle(folder) as churn:
+    counts = []
+    with ThreadPoolExecutor() as pool, connect(folder) as db, Trickle(folder) as churn:
+        watch = db.watch("count", after=0)
+        pool.submit(counts.extend, (int(change.value) for change in watch))
         churn.until(lambda: has_pruned(folder, 0), "the log's start to go")
         cards = [fleet.join(name) for name in newcomers]
         fleet.start(*newcomers)
@@ -68,7 +72,10 @@ def test_it_grows_shrinks_and_replaces_a_lost_replica_under_load(fleet):
         fleet.wait_for_output("replica-2", "installed the snapshot")
         fleet.kill("replica-0")
         churn.goes_on()
+        written = len(churn.counts)  # Only the replica with a snapshot can second these answers.
+        churn.until(lambda: len(counts) >= written, "the watch to keep up")
         fleet.start("replica-0")
+    assert counts == list(range(1, len(counts) + 1))
     assert fleet.level() == before + 3
     assert Cluster.load(folder).epoch.number == 0
     churn.check(folder)
