@@ -1,5 +1,7 @@
 """The `fides` command. Each command imports what it needs when it runs, to start quickly."""
 
+import atexit
+import gc
 import signal
 import sys
 from importlib import import_module
@@ -90,6 +92,9 @@ def _run() -> Any:
 
 
 def main() -> None:
+    # Collecting among the imports, and again at exit, is an eighth of a short command's time.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     # Unwinding stops child processes and removes temporary folders. SIGINT is set too, since a
     # script's background job starts with it ignored, while our replicas would still obey it.
     for number in (signal.SIGINT, signal.SIGTERM):
