@@ -13,7 +13,7 @@ from fides_bft.errors import EvidenceRefused
 from fides_bft.policy import Policy
 
 
-class Card(Message, frozen=True):
+class Card(Message, frozen=True, tag="Card"):
     name: Name
     address: Annotated[str, Meta(max_length=300)]
     challenge: Digest

@@ -52,7 +52,7 @@ class Handover(Record, frozen=True):
         return len(before.members) if is_resumed else before.committee.faults + 1
 
 
-class Epochs(Message, frozen=True):
+class Epochs(Message, frozen=True, tag="Epochs"):
     """Consecutive handovers, oldest first."""
 
     handovers: Annotated[tuple[Handover, ...], Meta(max_length=limits.PAGE_EPOCHS)]

@@ -31,8 +31,8 @@ class Record(msgspec.Struct, frozen=True, array_like=True, gc=False, forbid_unkn
     """
 
 
-class Message(Record, frozen=True, tag=True):
-    """A record that travels among others. Its class name is its tag, and part of the format."""
+class Message(Record, frozen=True):
+    """A record that travels among others. Each names its `tag`, which is part of the format."""
 
 
 class Fields(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):

@@ -21,7 +21,7 @@ _Points = Annotated[
 ]
 
 
-class Contribution(Message, frozen=True):
+class Contribution(Message, frozen=True, tag="Contribution"):
     """See `threshold`. An empty one says that the last key serves."""
 
     commitments: _Points = ()

@@ -11,7 +11,7 @@ from fides_bft.consensus.vertex import Acks, Body, Place, Vertex
 from fides_bft.enclave.calls import Call
 
 
-class Status(Message, frozen=True):
+class Status(Message, frozen=True, tag="Status"):
     """Sent on connecting and now and then, because real links lose messages."""
 
     epoch: Count
@@ -24,7 +24,7 @@ class Status(Message, frozen=True):
     """The sender proposes only after this round. None while it does not know which."""
 
 
-class Fetch(Message, frozen=True):
+class Fetch(Message, frozen=True, tag="Fetch"):
     """Asks for the vertices from `start` on, in (round, source) order, that the sender lacks."""
 
     epoch: Count
@@ -33,14 +33,14 @@ class Fetch(Message, frozen=True):
     """What it holds in each round from the first. Of later rounds it wants everything."""
 
 
-class Fetched(Message, frozen=True):
+class Fetched(Message, frozen=True, tag="Fetched"):
     epoch: Count
     vertices: Annotated[tuple[Vertex, ...], Meta(max_length=limits.FETCH_VERTICES)]
     resume: Place | None
     """Where to go on, if there may be more."""
 
 
-class Offer(Message, frozen=True):
+class Offer(Message, frozen=True, tag="Offer"):
     """The sender's vertex, for acknowledging. This and the next two stand in for the counter."""
 
     vertex: Vertex
@@ -50,13 +50,13 @@ class Offer(Message, frozen=True):
         return self.vertex.epoch
 
 
-class Ack(Message, frozen=True):
+class Ack(Message, frozen=True, tag="Ack"):
     epoch: Count
     digest: Digest
     signature: Signature
 
 
-class Certified(Message, frozen=True):
+class Certified(Message, frozen=True, tag="Certified"):
     epoch: Count
     round: Count
     digest: Digest
@@ -67,7 +67,7 @@ DagMessage = Vertex | Status | Fetched | Offer | Ack | Certified
 PeerMessage = DagMessage | Fetch
 
 
-class Proposal(Message, frozen=True):
+class Proposal(Message, frozen=True, tag="Proposal"):
     """Our own vertex before it is signed. It is synced first, so a restart can ask again."""
 
     call: Call
@@ -83,20 +83,20 @@ class Proposal(Message, frozen=True):
         return (stamp.round, unpack_mask(stamp.parents), stamp.body_digest) == ours
 
 
-class Watermark(Message, frozen=True):
+class Watermark(Message, frozen=True, tag="Watermark"):
     """No round past this one has been signed. None says that we do not know."""
 
     round: Count | None
 
 
-class Conflict(Message, frozen=True):
+class Conflict(Message, frozen=True, tag="Conflict"):
     """Two valid stamps of one round, with one source or two coins: proof of a broken enclave."""
 
     first: Stamp
     second: Stamp
 
 
-class Acknowledged(Message, frozen=True):
+class Acknowledged(Message, frozen=True, tag="Acknowledged"):
     """We acknowledge nothing else of this source up to this round."""
 
     source: Index
@@ -104,7 +104,7 @@ class Acknowledged(Message, frozen=True):
     digest: bytes
 
 
-class AllAcknowledged(Message, frozen=True):
+class AllAcknowledged(Message, frozen=True, tag="AllAcknowledged"):
     entries: tuple[Acknowledged, ...]
 
 

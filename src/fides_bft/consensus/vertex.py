@@ -34,7 +34,7 @@ class Acks(Record, frozen=True):
     signatures: Annotated[tuple[Signature, ...], Meta(max_length=limits.MEMBERS)]
 
 
-class Vertex(Message, frozen=True):
+class Vertex(Message, frozen=True, tag="Vertex"):
     stamp: Stamp
     body: Body
     acks: Acks | None = None

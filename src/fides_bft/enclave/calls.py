@@ -18,7 +18,7 @@ _Box = Annotated[bytes, Meta(min_length=BOX_BYTES, max_length=BOX_BYTES)]
 _Roster = Meta(min_length=1, max_length=limits.MEMBERS)
 
 
-class Greeting(Message, frozen=True):
+class Greeting(Message, frozen=True, tag="Greeting"):
     """The enclave's first words on a connection."""
 
     nonce: Digest
@@ -27,7 +27,7 @@ class Greeting(Message, frozen=True):
         return crypto.digest("claim", self.nonce, sealed)
 
 
-class Claim(Message, frozen=True):
+class Claim(Message, frozen=True, tag="Claim"):
     """The host's first words. An enclave belongs for life to the first key that claims it."""
 
     owner: PublicKey
@@ -35,7 +35,7 @@ class Claim(Message, frozen=True):
     signature: Signature
 
 
-class Identity(Message, frozen=True):
+class Identity(Message, frozen=True, tag="Identity"):
     signing_key: PublicKey
     box_key: PublicKey
     owner: PublicKey
@@ -46,11 +46,11 @@ class Identity(Message, frozen=True):
         return crypto.digest("evidence", self, challenge).ljust(64, b"\0")
 
 
-class Attest(Message, frozen=True):
+class Attest(Message, frozen=True, tag="Attest"):
     challenge: Digest
 
 
-class Evidence(Message, frozen=True):
+class Evidence(Message, frozen=True, tag="Evidence"):
     """A platform's word on which code chose 64 bytes of report data."""
 
     platform: Platform
@@ -59,7 +59,7 @@ class Evidence(Message, frozen=True):
     """The vendor's certificates and lists that are needed to check the document."""
 
 
-class Deal(Message, frozen=True):
+class Deal(Message, frozen=True, tag="Deal"):
     """Draw a share of a seed for these enclaves. `purpose` names the list that it is for."""
 
     purpose: Digest
@@ -69,7 +69,7 @@ class Deal(Message, frozen=True):
         return crypto.digest("dealing", self, commitment, boxes)
 
 
-class Dealing(Message, frozen=True):
+class Dealing(Message, frozen=True, tag="Dealing"):
     commitment: Digest
     boxes: Annotated[tuple[_Box, ...], _Roster]
     signature: Signature
@@ -78,7 +78,7 @@ class Dealing(Message, frozen=True):
         return crypto.verify(dealer, deal.statement(self.commitment, self.boxes), self.signature)
 
 
-class Enter(Message, frozen=True):
+class Enter(Message, frozen=True, tag="Enter"):
     """Sign for this committee from now on. `boxes` holds our box for each commitment."""
 
     cluster: Digest
@@ -93,12 +93,12 @@ class Enter(Message, frozen=True):
         return Committee(self.cluster, self.epoch, *lists, self.trusted)
 
 
-class Ready(Message, frozen=True):
+class Ready(Message, frozen=True, tag="Ready"):
     last: Stamp | None
     """What it last signed in this epoch, since it started."""
 
 
-class Call(Message, frozen=True):
+class Call(Message, frozen=True, tag="Call"):
     """Certify a round (RAC), sign a vertex of the next (MC) and open a coin (RNG), in one trip."""
 
     certified: Count
@@ -107,11 +107,11 @@ class Call(Message, frozen=True):
     body_digest: Digest
 
 
-class Answer(Message, frozen=True):
+class Answer(Message, frozen=True, tag="Answer"):
     stamp: Stamp
 
 
-class Refusal(Message, frozen=True):
+class Refusal(Message, frozen=True, tag="Refusal"):
     reason: str
 
 

@@ -8,11 +8,11 @@ from fides_bft.replica.checkpoints import Block, GetBlock, Holdings
 from fides_bft.replica.requests import Reply, Request
 
 
-class Challenge(Message, frozen=True):
+class Challenge(Message, frozen=True, tag="Challenge"):
     nonce: Digest
 
 
-class Hello(Message, frozen=True):
+class Hello(Message, frozen=True, tag="Hello"):
     cluster: Digest
     key: PublicKey
     session: Nonce
@@ -22,34 +22,34 @@ class Hello(Message, frozen=True):
     signature: Signature
 
 
-class Position(Message, frozen=True):
+class Position(Message, frozen=True, tag="Position"):
     """How far a replica has executed. It accepts a hello, and then is a client's heartbeat."""
 
     position: Count
 
 
-class Goodbye(Message, frozen=True):
+class Goodbye(Message, frozen=True, tag="Goodbye"):
     """Why the sender is closing the link."""
 
     reason: Reason
 
 
-class Declined(Message, frozen=True):
+class Declined(Message, frozen=True, tag="Declined"):
     """This replica will not propose the request."""
 
     request: Digest
     reason: Reason
 
 
-class Ping(Message, frozen=True):
+class Ping(Message, frozen=True, tag="Ping"):
     """A client's answer to a heartbeat."""
 
 
-class GetReport(Message, frozen=True):
+class GetReport(Message, frozen=True, tag="GetReport"):
     pass
 
 
-class Report(Message, frozen=True):
+class Report(Message, frozen=True, tag="Report"):
     epoch: Count
     round: Count
     position: Count
@@ -57,11 +57,11 @@ class Report(Message, frozen=True):
     trouble: Reason | None
 
 
-class GetActivity(Message, frozen=True):
+class GetActivity(Message, frozen=True, tag="GetActivity"):
     pass
 
 
-class Activity(Message, frozen=True):
+class Activity(Message, frozen=True, tag="Activity"):
     """What a replica has committed since it began to serve."""
 
     requests: Count
@@ -72,21 +72,21 @@ class Activity(Message, frozen=True):
     """The time from proposing to executing, summed over those."""
 
 
-class GetSketch(Message, frozen=True):
+class GetSketch(Message, frozen=True, tag="GetSketch"):
     pass
 
 
-class ReportWrites(Message, frozen=True):
+class ReportWrites(Message, frozen=True, tag="ReportWrites"):
     """Asks for `Written` now, and after every write for as long as the link lasts."""
 
 
-class Written(Message, frozen=True):
+class Written(Message, frozen=True, tag="Written"):
     """No command has been applied since this commit."""
 
     position: Count
 
 
-class GetHoldings(Message, frozen=True):
+class GetHoldings(Message, frozen=True, tag="GetHoldings"):
     pass
 
 

@@ -25,7 +25,7 @@ from fides_bft.storage.disk import Disk
 R = TypeVar("R", bound=Response)
 
 
-class Span(Message, frozen=True):
+class Span(Message, frozen=True, tag="Span"):
     """The epochs that the sender knows. The receiver sends any others."""
 
     earliest: Count

@@ -37,7 +37,7 @@ class Round(Record, frozen=True):
     leaders: Annotated[tuple[Leader, ...], Meta(max_length=limits.MEMBERS)]
 
 
-class Sketch(Message, frozen=True):
+class Sketch(Message, frozen=True, tag="Sketch"):
     epoch: Count
     first_round: Count
     rounds: Annotated[tuple[Round, ...], Meta(max_length=limits.SKETCH_ROUNDS)]

@@ -14,7 +14,7 @@ from fides_bft.errors import Halt
 _Mark = Annotated[bytes, Meta(max_length=8)]
 
 
-class Trail(Message, frozen=True):
+class Trail(Message, frozen=True, tag="Trail"):
     """The first bytes of the digests of the sender's latest commits, up to `position`."""
 
     position: Count

@@ -64,7 +64,7 @@ class Certificate(Record, frozen=True):
         return is_its_own and len(self.signed_by(epoch)) > epoch.committee.faults
 
 
-class Holdings(Message, frozen=True):
+class Holdings(Message, frozen=True, tag="Holdings"):
     """What a replica can give to one that lags. It is sent now and then, so loss does no harm."""
 
     floor: tuple[Count, Count]
@@ -74,12 +74,12 @@ class Holdings(Message, frozen=True):
     """Its newest."""
 
 
-class GetBlock(Message, frozen=True):
+class GetBlock(Message, frozen=True, tag="GetBlock"):
     snapshot: Digest
     index: Count
 
 
-class Block(Message, frozen=True):
+class Block(Message, frozen=True, tag="Block"):
     snapshot: Digest
     index: Count
     previous: Digest

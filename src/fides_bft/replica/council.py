@@ -20,7 +20,7 @@ from fides_bft.replica.progress import Progress
 from fides_bft.seeding import Seed
 
 
-class Approve(Message, frozen=True):
+class Approve(Message, frozen=True, tag="Approve"):
     change: Change
     policy: Policy
     """Under which the member checked it, since the command may come late."""
@@ -28,17 +28,17 @@ class Approve(Message, frozen=True):
     """The newcomers' cards, for other members to check. The log takes no view of them."""
 
 
-class Withdraw(Message, frozen=True):
+class Withdraw(Message, frozen=True, tag="Withdraw"):
     change: Digest
 
 
-class Second(Message, frozen=True):
+class Second(Message, frozen=True, tag="Second"):
     epoch: Count
     change: Digest
     seed: Seed
 
 
-class Show(Message, frozen=True):
+class Show(Message, frozen=True, tag="Show"):
     """Open to every listed client. The answer holds the cards of this one change."""
 
     cards_of: Digest | None = None

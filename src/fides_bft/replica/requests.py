@@ -25,7 +25,7 @@ CHECKPOINT = b"checkpoint"
 _PERMITTED: dict[Role, Kind] = {"read": Kind.QUERY, "write": Kind.APPLY, "admin": Kind.ADMIN}
 
 
-class Request(Message, frozen=True):
+class Request(Message, frozen=True, tag="Request"):
     client: PublicKey
     session: Nonce
     """Names the connections that the replies go to."""
@@ -70,7 +70,7 @@ class Outcome(Record, frozen=True):
     failure: Failure | None = None
 
 
-class Reply(Message, frozen=True):
+class Reply(Message, frozen=True, tag="Reply"):
     request: Digest
     position: Count
     outcome: bytes

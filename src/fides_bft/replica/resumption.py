@@ -41,20 +41,20 @@ class Promise(Record, frozen=True):
     ballot: Ballot | None = None
 
 
-class Stance(Message, frozen=True):
+class Stance(Message, frozen=True, tag="Stance"):
     epoch: Count
     position: Count
     roster: Digest
     ballot: Ballot | None
 
 
-class Vacancy(Message, frozen=True):
+class Vacancy(Message, frozen=True, tag="Vacancy"):
     """In place of a card, from a member whose enclave stays out of reach."""
 
     epoch: Count
 
 
-class Endorsement(Message, frozen=True):
+class Endorsement(Message, frozen=True, tag="Endorsement"):
     """A member's signature on the epoch after this one, whichever way this one closed."""
 
     epoch: Count

@@ -20,7 +20,7 @@ from fides_bft.storage.log import Damage, Log, segment_of
 _PAGE_ROUNDS = 256
 
 
-class Signed(Message, frozen=True):
+class Signed(Message, frozen=True, tag="Signed"):
     """Completes one of our proposals, so that its payload is written once."""
 
     stamp: Stamp
@@ -28,7 +28,7 @@ class Signed(Message, frozen=True):
     acks: Acks | None
 
 
-class Pruned(Message, frozen=True):
+class Pruned(Message, frozen=True, tag="Pruned"):
     """Vertices up to this round may be gone."""
 
     floor: Count
