@@ -6,11 +6,17 @@ from pathlib import Path
 from fides_bft.application import Context, DurableStateMachine, StateMachine
 from fides_bft.sim.world import World
 
+_CHUNK_BYTES = 4096
+
 Save = tuple[list[bytes], dict[bytes, bytes]]
 
 
 class Ledger(StateMachine):
-    def __init__(self) -> None:
+    def __init__(self, ballast_bytes: int = 0) -> None:
+        self._ballast = [
+            bytes([number % 256]) * min(_CHUNK_BYTES, ballast_bytes - start)
+            for number, start in enumerate(range(0, ballast_bytes, _CHUNK_BYTES))
+        ]
         self.entries: list[bytes] = []
 
     def apply(self, command: bytes, context: Context) -> bytes:
@@ -21,15 +27,15 @@ class Ledger(StateMachine):
         return b"%d" % len(self.entries)
 
     def snapshot(self) -> Iterable[bytes]:
-        return self.entries
+        return self._ballast + self.entries
 
     def restore(self, chunks: Iterable[bytes]) -> None:
-        self.entries = list(chunks)
+        self.entries = list(chunks)[len(self._ballast) :]
 
 
 class DurableLedger(Ledger, DurableStateMachine):
-    def __init__(self, saves: list[Save]) -> None:
-        super().__init__()
+    def __init__(self, saves: list[Save], ballast_bytes: int = 0) -> None:
+        super().__init__(ballast_bytes)
         self._saves = saves
 
     def open(self, directory: Path) -> Mapping[bytes, bytes]:
@@ -49,7 +55,8 @@ class DurableLedger(Ledger, DurableStateMachine):
 
 
 class SimApps:
-    def __init__(self, world: World, durable: bool) -> None:
+    def __init__(self, world: World, durable: bool, ballast_bytes: int = 0) -> None:
+        self._ballast_bytes = ballast_bytes
         self._world = world
         self._durable = durable
         self.saves: list[Save] = [([], {})]
@@ -58,12 +65,13 @@ class SimApps:
     def load(self) -> tuple[StateMachine, Mapping[bytes, bytes]]:
         if not self._durable:
             return self.blank(), {}
-        self.current = DurableLedger(self.saves)
+        self.current = DurableLedger(self.saves, self._ballast_bytes)
         return self.current, self.current.open(Path())
 
     def blank(self) -> StateMachine:
         self.saves = [([], {})]
-        self.current = DurableLedger(self.saves) if self._durable else Ledger()
+        size = self._ballast_bytes
+        self.current = DurableLedger(self.saves, size) if self._durable else Ledger(size)
         return self.current
 
     def crash(self) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
 
+from fides_bft import codec
 from fides_bft.chain import Chain, Epochs
 from fides_bft.client.session import Results, Session
 from fides_bft.errors import OutcomeUnknown
@@ -41,14 +42,29 @@ class SimClient:
     def disconnect(self, replica: int) -> None:
         if self._connections.pop(replica, None):
             self._lost(replica)
-            self._alarm.set(self._world.now_s)
 
     def deliver(self, replica: int, reply: Reply) -> None:
         key = self._stage.hosts[replica].key
-        self._carry(replica, lambda: self._session.receive(key, reply, self._world.now_s))
+        if replica not in self._connections:
+            return
+        link, size_bytes = (replica, -1 - self._index), len(codec.encode(reply))
+        queued_s = self._stage.network.bandwidth.enqueue(link, size_bytes)
+        if queued_s is None:
+            self._world.marks["replies overflowed"] += 1
+            self._break(replica)
+        else:
+            self._carry(
+                replica, lambda: self._session.receive(key, reply, self._world.now_s), queued_s
+            )
+
+    def _break(self, replica: int) -> None:
+        del self._connections[replica]
+        self._stage.network.bandwidth.close(replica, -1 - self._index)
+        self._world.after(0, partial(self._lost, replica))
 
     def _lost(self, replica: int) -> None:
         self._session.lost(self._stage.hosts[replica].key, "disconnected")
+        self._alarm.set(self._world.now_s)
 
     def _follow(self, page: Epochs) -> None:
         self._chain.learn(page.handovers)
@@ -107,13 +123,12 @@ class SimClient:
 
         self._carry(replica, partial(self._stage.hosts[replica].submit, request, decline))
 
-    def _carry(self, replica: int, arrive: Callable[[], None]) -> None:
+    def _carry(self, replica: int, arrive: Callable[[], None], queued_s: float = 0.0) -> None:
         network, connection = self._stage.network, self._connections.get(replica)
         if connection is None:
             return
         if network.loss and self._world.chance(network.loss / 8):
-            del self._connections[replica]
-            self._world.after(0, partial(self._lost, replica))
+            self._break(replica)
             return
 
         def on_arrival() -> None:
@@ -121,8 +136,10 @@ class SimClient:
                 arrive()
                 self._alarm.set(self._world.now_s)
 
-        arrival_s = self._world.now_s + network.delay_s(
-            self._stage.scenario.replicas + self._index, replica
+        arrival_s = (
+            self._world.now_s
+            + queued_s
+            + network.delay_s(self._stage.scenario.replicas + self._index, replica)
         )
         connection.arrival_s = max(connection.arrival_s, arrival_s)
         self._world.at(connection.arrival_s, on_arrival)

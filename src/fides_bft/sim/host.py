@@ -79,7 +79,7 @@ class Host:
         self.crash_after_steps: int | None = None
         self.crash_cuts_power = True
         self.disk = SimDisk(self.world, self._step_taken)
-        self.apps = SimApps(self.world, stage.scenario.durable)
+        self.apps = SimApps(self.world, stage.scenario.durable, stage.scenario.ballast_bytes)
         self._alarm = Alarm(self.world, self._step)
         self.enclave.before_call = self._step_taken
         self._linked: set[bytes] = set()
@@ -104,6 +104,7 @@ class Host:
     def crash(self, cut_power: bool) -> None:
         self.node = self.crash_after_steps = None
         self._linked = set()
+        self.stage.network.bandwidth.close(self.index)
         self.world.marks["crash"] += 1
         if not self.enclave_outlives():
             self.enclave.stop()
@@ -195,10 +196,11 @@ class Host:
         data = codec.encode(message)
         if len(data) > limits.FRAME_BYTES:
             raise Violation(f"replica {self.index} made a frame of {len(data)} bytes")
-        if not network.drops(self.index, peer):
+        queued_s = network.bandwidth.enqueue((self.index, peer), len(data))
+        if queued_s is not None and not network.drops(self.index, peer):
             deliver = partial(self._deliver, receiver, (self.life, receiver.life), data)
             held_s = sum(hold(self.index, peer, message) for hold in network.schedules.values())
-            self.world.after(network.delay_s(self.index, peer) + held_s, deliver)
+            self.world.after(queued_s + network.delay_s(self.index, peer) + held_s, deliver)
 
     def reply(self, route: Route, reply: Reply) -> None:
         self._step_taken()

@@ -5,6 +5,7 @@ from itertools import permutations
 from statistics import fmean
 
 from fides_bft.errors import ConfigError
+from fides_bft.sim.bandwidth import Bandwidth
 from fides_bft.sim.world import World
 
 _DELAY_S = 0.05
@@ -22,11 +23,14 @@ JITTER = {"steady": 0.02, "jitter": 0.9, "regions": 0.02}
 
 
 class Network:
-    def __init__(self, world: World, model: str, size: int) -> None:
+    def __init__(
+        self, world: World, model: str, size: int, link_bytes_s: float | None = None
+    ) -> None:
         if model not in JITTER:
             raise ConfigError(f"unknown network {model!r}: choose from {', '.join(JITTER)}")
         self._world = world
         self._model = model
+        self.bandwidth = Bandwidth(world, link_bytes_s)
         self.mean_delay_s = fmean(
             self._mean_s(*link) for link in permutations(range(max(size, 2)), 2)
         )

@@ -38,6 +38,12 @@ class Scenario:
     """That many correct replicas' enclaves die for good, early in the run."""
     horizon_rounds: int = limits.HORIZON_ROUNDS
     checkpoint_bytes: int = limits.CHECKPOINT_BYTES
+    link_bytes_s: float | None = None
+    """The bandwidth of every link, in each direction. By default there is no limit."""
+    downlink_bytes_s: float | None = None
+    """The bandwidth that all the links into the last replica share."""
+    ballast_bytes: int = 0
+    """What the application's snapshot holds besides the commands."""
 
 
 @dataclass(frozen=True)

@@ -119,7 +119,9 @@ def found(scenario: Scenario) -> Stage:
         raise ConfigError(str(error)) from None
     world = World(scenario.seed)
     client_keys = [crypto.Signer(world.random.randbytes(32)) for _ in range(_CLIENTS)]
-    network = Network(world, scenario.network, scenario.replicas)
+    network = Network(world, scenario.network, scenario.replicas, scenario.link_bytes_s)
+    if scenario.downlink_bytes_s:
+        network.bandwidth.downlinks[scenario.replicas - 1] = scenario.downlink_bytes_s
     protocol = protocol_for(scenario.ordering, trusted)
     if scenario.starve_leaders and isinstance(protocol.rule, Pipelined):
         protocol = protocol._replace(rule=_Starved(scenario.replicas - 1))
