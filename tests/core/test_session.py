@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from fides_bft import OutcomeUnknown, Rejected, codec, limits
-from fides_bft.client.session import Session
+from fides_bft.client.session import QUERY_COPIES, Session
 from fides_bft.replica import requests
 from fides_bft.replica.requests import Cause, Kind, Outcome, Reply
 from fides_bft.sim.scenario import Scenario
@@ -27,9 +27,9 @@ class Rig:
     def send(self, key, request):
         self.sent.append((KEYS.index(key), request))
 
-    def call(self, *commands, deadline_s=10.0, poll=True):
+    def call(self, *commands, deadline_s=10.0, poll=True, kind=Kind.APPLY):
         future = Future()
-        self.session.submit(Kind.APPLY, list(commands), future, deadline_s)
+        self.session.submit(kind, list(commands), future, deadline_s)
         if poll:
             self.session.poll(0.0)
         return future
@@ -85,6 +85,31 @@ def test_replicas_that_declined_are_asked_again_when_the_last_one_stays_silent()
         wake_s = rig.session.poll(0.0)
     rig.session.poll(wake_s)
     assert [replica for replica, _ in rig.sent] == [0, 1, 2, 0]
+
+
+def test_a_query_is_signed_afresh_when_sent_again_and_each_copy_is_counted_apart():
+    rig = Rig()
+    future = rig.call(b"x", kind=Kind.QUERY)
+    rig.answer([0], b"old")
+    rig.session.poll(rig.session.poll(0.0))
+    assert [request.number for _, request in rig.sent] == [1, 2]
+    rig.answer([1], b"old")
+    assert not future.done()
+    rig.answer([2], b"old", index=0)
+    assert future.result(0) == [b"old"]
+
+
+def test_a_query_that_all_have_answered_differently_is_sent_afresh_at_once():
+    rig = Rig(connected=(0, 1))
+    future = rig.call(b"x", kind=Kind.QUERY)
+    for _ in range(QUERY_COPIES):
+        rig.answer([0], b"lie")
+        rig.answer([1], b"truth")
+    assert [request.number for _, request in rig.sent] == list(range(1, QUERY_COPIES + 2))
+    rig.answer([2], b"truth", index=0)
+    assert not future.done()
+    rig.answer([2], b"truth", index=1)
+    assert future.result(0) == [b"truth"]
 
 
 def test_a_call_ends_at_its_deadline_naming_who_is_missing():

@@ -20,6 +20,9 @@ from fides_bft.replica.requests import Cause, Failure, Kind, Reply, Request
 
 Results = list[bytes | Failure]
 
+QUERY_COPIES = 8
+"""A query is signed afresh each time it is sent. Replies count for this many of the latest."""
+
 _ENCODING_BYTES = 5  # The most that MessagePack adds to a byte string, or to a list.
 
 
@@ -50,7 +53,7 @@ class _Call:
             self.promise.set_exception(error)
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class _Flight:
     request: Request
     calls: list[_Call]
@@ -62,7 +65,8 @@ class _Flight:
     target: bytes | None = None
     resend_s: float = -math.inf
     refused_by: set[bytes] = field(default_factory=set)
-    votes: dict[bytes, set[bytes]] = field(default_factory=dict)
+    votes: dict[bytes, dict[bytes, set[bytes]]] = field(default_factory=dict)
+    """Who gave each outcome, for each signed copy by its id. Only a query has several copies."""
 
 
 class Session:
@@ -82,7 +86,8 @@ class Session:
         self._troubles: dict[bytes, str] = {}
         self._queues: dict[Kind, deque[_Call]] = {kind: deque() for kind in Kind}
         self._queued_calls = self._queued_bytes = self._flying_bytes = self._number = 0
-        self._flights: dict[bytes, _Flight] = {}
+        self._flights: list[_Flight] = []
+        self._copies: dict[bytes, _Flight] = {}
         self._latency_s = limits.RESEND_S / 2
         self.follow(epoch)
 
@@ -113,8 +118,8 @@ class Session:
             while queue:
                 call = self._dequeue(queue)
                 call.fail(unsent if call.results is None else sent)
-        for request_id in list(self._flights):
-            for call in self._land(request_id).calls:
+        for flight in list(self._flights):
+            for call in self._land(flight).calls:
                 call.fail(sent)
 
     # What the replicas do
@@ -124,8 +129,8 @@ class Session:
         self._epoch, self._needed = epoch, epoch.committee.faults + 1
         for former in self._positions.keys() - epoch.seats.keys():
             self.lost(former, "")
-        for flight in self._flights.values():
-            for voters in flight.votes.values():
+        for request_id, flight in self._copies.items():
+            for voters in flight.votes[request_id].values():
                 voters.intersection_update(epoch.seats)
         self._turned_away.clear()
         self._troubles = {
@@ -151,13 +156,13 @@ class Session:
         if turned_away:
             self._turned_away.add(replica)
         if self._positions.pop(replica, None) is not None:
-            for flight in self._flights.values():
+            for flight in self._flights:
                 flight.witnesses.discard(replica)
                 if flight.target == replica:
                     flight.resend_s = -math.inf
 
     def refused(self, replica: bytes, request_id: bytes, reason: str) -> None:
-        flight = self._flights.get(request_id)
+        flight = self._copies.get(request_id)
         if flight and flight.target == replica and replica not in flight.refused_by:
             self._troubles[replica] = reason
             flight.refused_by.add(replica)
@@ -165,20 +170,28 @@ class Session:
 
     def receive(self, replica: bytes, reply: Reply, now_s: float) -> None:
         self._positions[replica] = reply.position
-        flight = self._flights.get(reply.request)
+        flight = self._copies.get(reply.request)
         if flight is None:
             return
-        earlier = sum(1 for voters in flight.votes.values() if replica in voters)
+        votes = flight.votes[reply.request]
+        earlier = sum(1 for voters in votes.values() if replica in voters)
         if earlier:
             flight.witnesses.discard(replica)
         if earlier >= limits.OUTCOMES_PER_REPLICA:
             return
-        voters = flight.votes.setdefault(crypto.digest("outcome", reply.outcome), set())
+        voters = votes.setdefault(crypto.digest("outcome", reply.outcome), set())
         voters.add(replica)
         if len(voters) >= self._needed:
             self._latency_s += (now_s - flight.began_s - self._latency_s) / 8
             self._troubles.pop(flight.target or b"", None)
-            self._settle(self._land(reply.request), reply.outcome, voters)
+            self._settle(self._land(flight), reply.outcome, voters)
+        elif flight.request.kind == Kind.QUERY and self._is_split(flight):
+            flight.resend_s = -math.inf
+
+    def _is_split(self, flight: _Flight) -> bool:
+        """Whether every connected replica has answered the latest copy, so no more will come."""
+        voters = set().union(*next(reversed(flight.votes.values())).values())
+        return len(self._positions) >= self._needed and voters.issuperset(self._positions)
 
     # Time
 
@@ -194,9 +207,9 @@ class Session:
             self._launch(kind, now_s)
         for queue in self._queues.values():
             wake_s = min(wake_s, queue[0].deadline_s) if queue else wake_s
-        for request_id, flight in list(self._flights.items()):
+        for flight in list(self._flights):
             if flight.deadline_s <= now_s and not self._expire(flight, now_s):
-                self._land(request_id)
+                self._land(flight)
                 wake_s = now_s  # That made room.
                 continue
             if flight.resend_s <= now_s:
@@ -242,22 +255,36 @@ class Session:
                 size_bytes += call.size_bytes
         if not calls:
             return
-        self._number += 1
-        # Some correct replica has got this far.
-        since = sorted(self._positions.values())[-self._needed]
-        encoded = codec.encode(commands)
-        request = Request(self._signer.key, self._id, self._number, since, kind, encoded, b"")
-        statement = request.statement(self._epoch.cluster)
-        request = replace(request, signature=self._signer.sign(statement))
-        self._flying_bytes += len(encoded)
-        self._flights[requests.request_id(statement, request.signature)] = _Flight(
+        request_id, request = self._sign(kind, codec.encode(commands))
+        self._flying_bytes += len(request.commands)
+        self._copies[request_id] = flight = _Flight(
             request,
             calls,
             witnesses=set(self._positions),
             began_s=now_s,
             patience_s=min(max(limits.RESEND_S, 3 * self._latency_s), limits.RESEND_MAX_S),
             deadline_s=min(call.deadline_s for call in calls),
+            votes={request_id: {}},
         )
+        self._flights.append(flight)
+
+    def _sign(self, kind: Kind, commands: bytes) -> tuple[bytes, Request]:
+        self._number += 1
+        # Some correct replica has got this far.
+        since = sorted(self._positions.values())[-self._needed]
+        request = Request(self._signer.key, self._id, self._number, since, kind, commands, b"")
+        statement = request.statement(self._epoch.cluster)
+        request = replace(request, signature=self._signer.sign(statement))
+        return requests.request_id(statement, request.signature), request
+
+    def _sign_afresh(self, flight: _Flight) -> None:
+        """Replicas answer a query only once, so a repeat would bring no reply that was missed."""
+        request_id, flight.request = self._sign(Kind.QUERY, flight.request.commands)
+        flight.votes[request_id] = {}
+        self._copies[request_id] = flight
+        if len(flight.votes) > QUERY_COPIES:
+            oldest = next(iter(flight.votes))
+            del flight.votes[oldest], self._copies[oldest]
 
     def _transmit(self, flight: _Flight, now_s: float) -> None:
         if flight.resend_s > -math.inf:  # Else a silent liar would be the only one left to ask.
@@ -273,8 +300,8 @@ class Session:
             return
         if flight.target:
             flight.patience_s = min(2 * flight.patience_s, limits.RESEND_MAX_S)
-            if flight.request.kind == Kind.QUERY:
-                flight.votes.clear()
+            if flight.request.kind == Kind.QUERY and len(self._positions) >= self._needed:
+                self._sign_afresh(flight)
         if flight.target in (None, self._target):
             self._target = replica  # Later requests avoid a replica that let us down.
         flight.target = replica
@@ -325,8 +352,10 @@ class Session:
         self._queued_bytes -= call.size_bytes
         return call
 
-    def _land(self, request_id: bytes) -> _Flight:
-        flight = self._flights.pop(request_id)
+    def _land(self, flight: _Flight) -> _Flight:
+        self._flights.remove(flight)
+        for request_id in flight.votes:
+            del self._copies[request_id]
         self._flying_bytes -= len(flight.request.commands)
         return flight
 
