@@ -1,15 +1,19 @@
 """`python -m tests.released.record [NAME]`: note what this version promises to later ones.
 
 It adds any new public names to `surface.txt`. Given a name, it also stores data in today's formats
-as NAME.tar.xz. Do that for each release that changes a format, and never replace an archive. The
-keys in them belong to no real cluster.
+as NAME.tar.xz. Do that for each release that changes a format, as format-N, and never replace an
+archive.
+
+With `--release` it runs the first release, from this repository's history, and none of today's
+code makes a pinned value. That writes `formats.txt`, `digests.txt` and the transcript, which come
+out the same each time, and `set-ups-1.tar.xz` if it is missing.
 """
 
 import inspect
+import os
 import re
-import shutil
+import subprocess
 import sys
-import tarfile
 import tempfile
 from contextlib import chdir
 from pathlib import Path
@@ -22,9 +26,10 @@ from fides_bft.cluster.config import ReplicaSettings
 from fides_bft.gateway.http.routes import ROUTES
 from tests.real.durability import request_checkpoint, stop, wait_for_snapshot
 from tests.real.support import PATIENCE_S, fides, found, running, wait_until_level
+from tests.released import archives, release, set_ups
+from tests.released.golden import HERE
 from tests.released.stock import Stock
 
-HERE = Path(__file__).parent
 SURFACE = HERE / "surface.txt"
 _MADE_BY_CLIENTS = kv.Watch, kv.AsyncWatch, fides_bft.AsyncProxy
 
@@ -92,25 +97,32 @@ def store_objects(folder):
 
 
 def archive(name):
-    def without_chatter(entry):
-        return None if re.search(r"/(replica-\d\.log|LOG.*)$", entry.name) else entry
-
-    with tempfile.TemporaryDirectory() as scratch, chdir(HERE.parents[1]):
+    with tempfile.TemporaryDirectory() as scratch, chdir(release.ROOT):
         store_kv(Path(scratch, "disk"), replicas=3)
         store_kv(Path(scratch, "plain"), "--store", "memory", "--trusted", "none", replicas=4)
         store_objects(Path(scratch, "objects"))
-        with tarfile.open(Path(scratch, "draft"), "w:xz") as file:
-            for part in ("disk", "plain", "objects"):
-                file.add(Path(scratch, part), part, filter=without_chatter)
-        with (
-            (HERE / f"{name}.tar.xz").open("xb") as out,
-            Path(scratch, "draft").open("rb") as draft,
-        ):
-            shutil.copyfileobj(draft, out)
+        archives.pack(Path(scratch), HERE / f"{name}.tar.xz")
+
+
+def pin_the_release():
+    command = sys.executable, "-m", "tests.released.recording"
+    subprocess.run(command, env=os.environ | release.environment(), cwd=release.ROOT, check=True)
+    if not archives.SET_UPS.exists():
+        with tempfile.TemporaryDirectory() as scratch:
+            for make in set_ups.MAKERS:
+                make(Path(scratch, make.__name__))
+            archives.pack(Path(scratch), archives.SET_UPS)
+
+
+def add_to_surface():
+    known = SURFACE.read_text().splitlines() if SURFACE.exists() else []
+    SURFACE.write_text("".join(f"{line}\n" for line in sorted(surface().union(known))))
 
 
 if __name__ == "__main__":
-    known = SURFACE.read_text().splitlines() if SURFACE.exists() else []
-    SURFACE.write_text("".join(f"{line}\n" for line in sorted(surface().union(known))))
-    for name in sys.argv[1:]:
-        archive(name)
+    if sys.argv[1:] == ["--release"]:
+        pin_the_release()
+    else:
+        add_to_surface()
+        for name in sys.argv[1:]:
+            archive(name)

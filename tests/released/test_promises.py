@@ -2,13 +2,15 @@
 
 import re
 import shutil
-import tarfile
+from functools import partial
 
 import pytest
 
 from fides_bft import kv
 from tests.real.support import PATIENCE_S, ROOT, fides, reserve_ports, running, wait_until_level
-from tests.released.record import HERE, SURFACE, surface
+from tests.released import archives
+from tests.released.golden import HERE
+from tests.released.record import SURFACE, surface
 from tests.released.stock import Delivery, Stock
 
 CHANGES = [
@@ -28,21 +30,9 @@ def test_no_public_name_is_gone_and_none_is_added_by_accident():
     assert surface() - recorded == set(), "if these are meant, run python -m tests.released.record"
 
 
-@pytest.fixture(params=sorted(HERE.glob("*.tar.xz")), ids=lambda path: path.name)
+@pytest.fixture(params=sorted(HERE.glob("format-*.tar.xz")), ids=lambda path: path.name)
 def unpack(request, tmp_path):
-    def unpack(name):
-        with tarfile.open(request.param) as archive:
-            archive.extractall(tmp_path, filter="data")
-        port = reserve_ports()
-        for path in (tmp_path / name).rglob("cluster.toml"):
-            ports = iter(range(port, port + 9))
-            moved = re.sub(
-                r"(?<=127\.0\.0\.1:)\d+", lambda _, p=ports: str(next(p)), path.read_text()
-            )
-            path.write_text(moved)
-        return tmp_path / name
-
-    return unpack
+    return partial(archives.unpack, request.param, tmp_path)
 
 
 def check(folder, changes, key=None):

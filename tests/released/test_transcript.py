@@ -1,0 +1,22 @@
+"""Protocol version 1 computes what the release did, down to the wording of each refusal.
+
+Logs hold such commits, and replicas of the release run beside ours. So a failure here is mended in
+the code, by leaving the change to a later version, and never in `transcript.txt`.
+"""
+
+import pytest
+
+from tests.released import golden, replay
+
+SCENARIOS = replay.scenarios()
+TRANSCRIPT = golden.read("transcript.txt")
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_each_commit_has_the_releases_outcomes_and_digests(name):
+    today = replay.transcript(name, SCENARIOS[name])
+    assert list(today) == [commit for commit in TRANSCRIPT if commit.startswith(f"{name} ")]
+    for commit, lines in today.items():
+        # Whether to answer a repeat is each replica's own affair. The digest covers its outcome.
+        released = [line for line in TRANSCRIPT[commit] if line[0] != "again" or line in lines]
+        assert lines == released, commit
