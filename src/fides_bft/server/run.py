@@ -16,7 +16,7 @@ from fides_bft.address import Address
 from fides_bft.cluster import files
 from fides_bft.cluster.config import ReplicaFolder
 from fides_bft.cluster.local import STOP_SIGNALS, signals_held
-from fides_bft.errors import ConfigError
+from fides_bft.errors import ConfigError, FidesError, Halt
 from fides_bft.net import loops
 from fides_bft.node.node import Node
 from fides_bft.node.ports import EnclavePort, Outbox, Ports
@@ -27,6 +27,10 @@ from fides_bft.server.keeper import Keeper
 from fides_bft.server.listening import bind, bind_metrics, own_address
 from fides_bft.server.server import Server
 from fides_bft.storage.disk import RealDisk, sync_path
+from fides_bft.storage.inventory import Inventory
+
+INVENTORY_S = 1.0
+"""How often a replica looks for every file that a restart needs, even if it writes nothing."""
 
 
 def run_replica(
@@ -83,6 +87,25 @@ def _stopping_on_signals(stop: Callable[[], object]) -> Iterator[None]:
                 signal.signal(number, signal.SIG_IGN)
 
 
+async def _watch(disk: Inventory, server: Server) -> None:
+    try:
+        while True:
+            await asyncio.sleep(INVENTORY_S)
+            disk.check_all()
+    except Halt as halt:
+        server.stop(halt)
+
+
+@contextmanager
+def _blaming_lost_files(disk: Inventory) -> Iterator[None]:
+    """Once the folder is gone much else fails, down to closing the store, and hides the cause."""
+    try:
+        yield
+    except FidesError:
+        disk.check_all()
+        raise
+
+
 async def _serve(
     folder: ReplicaFolder, metrics: Address | None, is_supervised: bool, logger: logging.Logger
 ) -> None:
@@ -98,8 +121,9 @@ async def _serve(
         )
     data.mkdir(exist_ok=True)
     sync_path(folder.path)
+    disk = Inventory(RealDisk(data))
 
-    with ExitStack() as stack:
+    with _blaming_lost_files(disk), ExitStack() as stack:
         listener = stack.enter_context(closing(await bind(folder, lambda: server.accept())))
         probes, began_s = None, time.monotonic()
         if metrics_listener := bind_metrics(folder, metrics):
@@ -115,7 +139,7 @@ async def _serve(
             enclave = stack.enter_context(closing(keeper))
 
         def make_node(outbox: Outbox) -> Node:
-            parts = folder.identity, RealDisk(data), enclave, apps, outbox, logger
+            parts = folder.identity, disk, enclave, apps, outbox, logger
             return Node(Ports(anchor, folder.move_on, *parts))
 
         server: Server = Server(folder, make_node, logger)
@@ -136,6 +160,7 @@ async def _serve(
         if is_supervised:
             loop.add_reader(sys.stdin, server.stop)
             stack.callback(loop.remove_reader, sys.stdin)
+        stack.callback(loop.create_task(_watch(disk, server)).cancel)
         await listener.start_serving()
         position, trust = server.node.progress.position, folder.cluster.epoch.trust
         logger.info("serving at %s from commit %d, with the trust %s", address, position, trust)

@@ -1,13 +1,16 @@
 """A disk that keeps only what it has promised to keep."""
 
 import errno
+import itertools
 import os
 from collections.abc import Callable
 
 from fides_bft.sim.world import World
-from fides_bft.storage.disk import File, failure
+from fides_bft.storage.disk import File, Stat, failure
 
 _SECTOR_BYTES = 512
+
+_MARKS = {errno.ENOSPC: "full disk", errno.EIO: "failed sync", errno.ENOENT: "deleted file missed"}
 
 _Change = tuple[int, bytes | None]
 """A write at an offset, or with None a truncation to it."""
@@ -23,6 +26,7 @@ class SimFile:
     def __init__(self, disk: "SimDisk", name: str) -> None:
         self._disk = disk
         self._name = name
+        self.inode = 0, next(disk.inodes)
         self.cached = bytearray()
         self.durable = bytearray()
         self._unsynced: list[_Change] = []
@@ -91,26 +95,39 @@ class SimDisk:
         self.files: dict[str, SimFile] = {}
         self._listings: list[dict[str, SimFile]] = [{}]
         """The folder as last synced, and after each change since."""
+        self.inodes = itertools.count()
+        self._changes = 0
+        self._deleted: set[str] = set()
 
     def names(self) -> list[str]:
         return sorted(self.files)
+
+    def stat(self, name: str) -> Stat | None:
+        if file := self.files.get(name):
+            return Stat(file.inode, file.size())
+        if name in self._deleted:
+            self.fail("find", name, errno.ENOENT)  # The caller halts in its own words.
+        return None
+
+    def changed_ns(self) -> int:
+        return self._changes
 
     def open(self, name: str) -> File:
         if name not in self.files:
             self.step()
             self.files[name] = SimFile(self, name)
-            self._listings.append(dict(self.files))
+            self._relist()
         return self.files[name]
 
     def rename(self, old: str, new: str) -> None:
         self.step()
-        self.files[new] = self.files.pop(old)
-        self._listings.append(dict(self.files))
+        self.files[new] = self._take("rename", old)
+        self._relist()
 
     def remove(self, name: str) -> None:
         self.step()
-        del self.files[name]
-        self._listings.append(dict(self.files))
+        self._take("remove", name)
+        self._relist()
 
     def sync(self) -> None:
         self.step()
@@ -123,7 +140,7 @@ class SimDisk:
 
     def fail(self, verb: str, name: str, code: int) -> Exception:
         self.has_failed = True
-        self.world.marks["full disk" if code == errno.ENOSPC else "failed sync"] += 1
+        self.world.marks[_MARKS[code]] += 1
         return failure(verb, name, OSError(code, os.strerror(code)))
 
     def lose_power(self) -> None:
@@ -131,6 +148,14 @@ class SimDisk:
         self._listings = [dict(self.files)]
         for file in self.files.values():
             file.lose_power()
+
+    def delete_all(self) -> None:
+        """As `rm` does to a running replica: the files that it has open go on working. Missing one
+        of them counts as a failure of the disk.
+        """
+        self._deleted |= self.files.keys()
+        self.files, self._listings = {}, []
+        self._relist()
 
     def copy(self) -> dict[str, bytes]:
         return {name: bytes(file.cached) for name, file in self.files.items()}
@@ -140,3 +165,12 @@ class SimDisk:
         self._listings = [dict(self.files)]
         for name, file in self.files.items():
             file.cached, file.durable = bytearray(copy[name]), bytearray(copy[name])
+
+    def _take(self, verb: str, name: str) -> SimFile:
+        if name not in self.files:
+            raise self.fail(verb, name, errno.ENOENT)
+        return self.files.pop(name)
+
+    def _relist(self) -> None:
+        self._listings.append(dict(self.files))
+        self._changes += 1

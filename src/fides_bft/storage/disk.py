@@ -5,11 +5,17 @@ sync there is no knowing what the disk holds, and only a restart finds out.
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 from fides_bft.errors import Halt
 
 T = TypeVar("T")
+
+
+class Stat(NamedTuple):
+    inode: tuple[int, int]
+    """Its device and its number there, which tell a file from a copy."""
+    size_bytes: int
 
 
 class File(Protocol):
@@ -23,6 +29,12 @@ class File(Protocol):
 
 class Disk(Protocol):
     def names(self) -> list[str]: ...
+    def stat(self, name: str) -> Stat | None:
+        """What a new process would find under this name, if anything."""
+
+    def changed_ns(self) -> int:
+        """When the list of names last changed, by a clock that may be coarse."""
+
     def open(self, name: str) -> File:
         """Open a file, making it if need be."""
 
@@ -44,6 +56,15 @@ def _attempt(verb: str, path: Path, operation: Callable[..., T], *arguments: obj
         return operation(*arguments)
     except OSError as error:
         raise failure(verb, path, error) from error
+
+
+def _look_up(path: str) -> os.stat_result | None:
+    try:
+        return os.stat(path)  # noqa: PTH116 - making a Path costs as much again, at every sync
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except OSError as error:
+        raise failure("find", path, error) from error
 
 
 def sync_path(path: Path) -> None:
@@ -94,9 +115,19 @@ class RealFile:
 class RealDisk:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
+        # A relative path would follow the current folder, if that were moved.
+        self._absolute = str(folder.absolute())
 
     def names(self) -> list[str]:
         return sorted(_attempt("list", self._folder, os.listdir, self._folder))
+
+    def stat(self, name: str) -> Stat | None:
+        found = _look_up(f"{self._absolute}/{name}")
+        return Stat((found.st_dev, found.st_ino), found.st_size) if found else None
+
+    def changed_ns(self) -> int:
+        found = _look_up(self._absolute)
+        return found.st_ctime_ns if found else 0
 
     def open(self, name: str) -> File:
         return RealFile(self._folder / name)

@@ -19,6 +19,7 @@ from blake3 import blake3
 from fides_bft import crypto, limits
 from fides_bft.storage import header
 from fides_bft.storage.disk import Disk, File
+from fides_bft.storage.inventory import lost, with_logs_checked
 
 MAGIC = b"FIDESLOG"
 _RECORD = struct.Struct(">8sII16s")
@@ -27,6 +28,7 @@ _END = struct.Struct(">Q")
 _NAME = re.compile(r"log-([0-9]{10})-([0-9]{10})")
 _NEW = "log.new"
 _OFFSET_BITS = 32
+_TAIL_BYTES = 64
 
 # Syncing in place spares the file system a journal commit, which halves the cost of a small sync.
 _SMALL_WRITE_BYTES = 16 * limits.KIB
@@ -68,7 +70,7 @@ class Log:
     def __init__(
         self, disk: Disk, owner: bytes, secret: bytes, segment_bytes: int, epoch: int = 0
     ) -> None:
-        self._disk = disk
+        self._disk = with_logs_checked(disk)
         self._owner = owner
         self._key = crypto.digest("log key", secret, owner, epoch)
         self._marker = crypto.digest("log marker", self._key)[:8]
@@ -78,6 +80,8 @@ class Log:
         self._files: dict[int, File] = {}
         self._pending: list[bytes] = []
         self._end = self._written = self._synced = self._zeroed = 0
+        self._tail = b""
+        """The last bytes written."""
 
     @property
     def is_full(self) -> bool:
@@ -106,17 +110,27 @@ class Log:
     def write(self) -> None:
         if not self._pending:
             return
+        file = self._file(self.segments[-1])
+        # Writing past the end of a file that was cut short would give it back its size.
+        if file.read(self._written - len(self._tail), len(self._tail)) != self._tail:
+            raise lost(self.describe(self.segments[-1]), "cut short or overwritten")
+        tail = (self._pending[-2] + self._pending[-1][-_TAIL_BYTES:])[-_TAIL_BYTES:]
         if self._end > self._zeroed and self._end - self._written < _SMALL_WRITE_BYTES:
             self._zeroed = self._end + self._segment_bytes // 128
             self._pending.append(bytes(self._zeroed - self._end))
-        self._file(self.segments[-1]).write(self._written, b"".join(self._pending))
+        file.write(self._written, b"".join(self._pending))
         self._pending.clear()
-        self._written = self._end
+        self._written, self._tail = self._end, tail
 
     def sync(self) -> None:
+        """Halts unless a restart would find the records, which a file's sync does not show."""
         self.write()
         if self._synced < self._end:
             self._file(self.segments[-1]).sync()
+            name = _name(self._epoch, self.segments[-1])
+            self._disk.resized(name, self._end)
+            self._disk.check(name)
+            self._disk.check_names()
             self._synced = self._end
 
     def roll(self, opening: list[bytes]) -> None:
@@ -137,6 +151,7 @@ class Log:
         self._disk.sync()
         self.segments.append(segment)
         self._end = self._written = self._synced = self._zeroed = len(content)
+        self._tail = content[-_TAIL_BYTES:]
 
     def read(self, location: int) -> memoryview | None:
         """The record at this location, or None if it has been damaged or dropped."""
@@ -192,6 +207,8 @@ class Log:
             file.write(vouched, content[vouched:end])
             file.sync()
             self._end = self._written = self._synced = self._zeroed = end
+            self._tail = file.read(max(0, end - _TAIL_BYTES), _TAIL_BYTES)
+        self._disk.resized(_name(self._epoch, segment), min(end, len(content)))
         return end
 
     def _scan(self, content: bytes, segment: int) -> Iterator[tuple[int, memoryview, int]]:

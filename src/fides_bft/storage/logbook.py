@@ -5,6 +5,7 @@ from collections.abc import Callable
 from fides_bft import crypto
 from fides_bft.epoch import Epoch
 from fides_bft.storage.disk import Disk
+from fides_bft.storage.inventory import with_logs_checked
 from fides_bft.storage.journal import Journal
 from fides_bft.storage.log import Log, epochs_logged, remove_log
 
@@ -17,7 +18,7 @@ class Logbook:
     def __init__(
         self, disk: Disk, identity: crypto.Signer, epoch_numbered: Callable[[int], Epoch | None]
     ) -> None:
-        self._disk = disk
+        self._disk = with_logs_checked(disk)
         self._identity = identity
         self._epoch_numbered = epoch_numbered
         self._numbers = epochs_logged(disk)
