@@ -136,7 +136,7 @@ class Consensus:
 
     def replay(self, logged: Vertex) -> None:
         """Take back a vertex from our own log, where it was checked before it went in."""
-        self._admit(logged, self._committee.digest(logged.stamp))
+        self._admit(logged, self._committee.digest(logged.stamp), is_logged=True)
 
     def receive(self, peer: int, message: DagMessage, now_s: float) -> None:
         if self.has_ended:
@@ -277,17 +277,18 @@ class Consensus:
             self._persist(Conflict(other, stamp))
         if latest is None or stamp.round > latest.round:
             self._latest[stamp.source] = stamp
-        signed = self.roll_call.signed
-        if stamp.source == self.me and signed is not None and stamp.round > signed:
-            self.roll_call.forget()
-            self._persist(Watermark(None))
+        if stamp.source == self.me:
+            self.roll_call.shown(stamp.round)
+            if (signed := self.roll_call.signed) is not None and stamp.round > signed:
+                self.roll_call.forget()
+                self._persist(Watermark(None))
 
-    def _admit(self, valid: Vertex, digest: bytes) -> None:
+    def _admit(self, valid: Vertex, digest: bytes, is_logged: bool = False) -> None:
         self._witness(valid.stamp)
         if valid.stamp.round <= self.dag.floor or self._known(valid.stamp):
             return
         if not self._join(valid, digest):
-            self.waiting.hold(valid, digest)
+            (self.waiting.keep if is_logged else self.waiting.hold)(valid, digest)
 
     def _join(self, valid: Vertex, digest: bytes) -> bool:
         """Returns False if it must wait."""

@@ -9,6 +9,9 @@ That member has synced the vertex's parents, of round r-2, though perhaps not it
 once *every* peer has said how far it has come, the replica sits out two rounds past the furthest.
 It first comes that far itself, so a liar cannot keep it out of rounds that may never be made.
 
+A peer that stays silent, or claims rounds that it does not deliver, holds this up for as long as it
+does so. Nothing tells it from a correct peer on a slow link that alone has seen our last vertex.
+
 An enclave that is not sealed needs none of this, since its counter is as old as its keys.
 """
 
@@ -28,6 +31,7 @@ class RollCall:
         self.finished = False
         self._heard: dict[int, bool] = {}
         self._reached: dict[int, int] = {}
+        self._shown = 0
         self._patience_ends_s = math.inf
         self._began = False
 
@@ -45,6 +49,13 @@ class RollCall:
 
     def unheard(self, me: int) -> list[int]:
         return [p for p in range(self._committee.size) if p != me and p not in self._heard]
+
+    def shown(self, round: int) -> None:
+        """We have seen our own signature for this round, whatever else the peers say."""
+        self._shown = max(self._shown, round)
+
+    def ahead_of(self, reached: int) -> list[int]:
+        return sorted(peer for peer, theirs in self._reached.items() if theirs > reached)
 
     def skip(self, signed: int) -> None:
         """For when something better than the peers can tell."""
@@ -67,6 +78,6 @@ class RollCall:
         elif (
             everyone
             and sum(self._heard.values()) >= self._committee.quorum
-            and reached >= max(self._reached.values())
+            and not self.ahead_of(reached)
         ):
-            self.signed, self.finished = reached + MARGIN_ROUNDS, True
+            self.signed, self.finished = max(reached + MARGIN_ROUNDS, self._shown), True

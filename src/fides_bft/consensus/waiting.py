@@ -10,6 +10,8 @@ class WaitingRoom:
     """Bounded for each author. Nobody can forge a vertex, so nobody can use up another's room.
 
     A full room keeps its lowest rounds, which are nearest to joining. The rest are fetched again.
+    Vertices from our own log are outside the bounds, since no peer need still have them. They all
+    joined once, so each waits at most until the horizon passes what it lacks.
     """
 
     def __init__(self) -> None:
@@ -32,6 +34,9 @@ class WaitingRoom:
     def in_order(self) -> list[tuple[Vertex, bytes]]:
         return [self._held[place] for place in sorted(self._held)]
 
+    def keep(self, logged: Vertex, digest: bytes) -> None:
+        self._held[logged.place] = logged, digest
+
     def hold(self, vertex: Vertex, digest: bytes) -> None:
         round, source = vertex.place
         self._held[round, source] = vertex, digest
@@ -44,5 +49,6 @@ class WaitingRoom:
     def remove(self, vertex: Vertex) -> None:
         round, source = vertex.place
         del self._held[round, source]
-        self._rounds[source].remove(round)
-        self._bytes[source] -= vertex.payload_bytes
+        if round in self._rounds[source]:
+            self._rounds[source].remove(round)
+            self._bytes[source] -= vertex.payload_bytes

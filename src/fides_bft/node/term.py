@@ -79,11 +79,17 @@ class Term:
         if self._refusal:
             return self._refusal
         if roll_call.signed is None:
-            unheard = roll_call.unheard(self.consensus.me)
-            names = ", ".join(self.epoch.members[peer].name for peer in unheard)
-            needed = f"to hear from {names}" if names else "to catch up with peers that kept theirs"
+            needed = self._roll_call_needs()
             return f"its log was lost, damaged or put back from a copy, and it needs {needed}"
         return "catching up" if self.consensus.is_behind else None
+
+    def _roll_call_needs(self) -> str:
+        dag, roll_call, members = self.consensus.dag, self.consensus.roll_call, self.epoch.members
+        if unheard := roll_call.unheard(self.consensus.me):
+            return f"to hear from {', '.join(members[peer].name for peer in unheard)}"
+        if ahead := roll_call.ahead_of(max(dag.top, dag.cursor.anchor)):
+            return f"the rounds that {' or '.join(members[peer].name for peer in ahead)} reports"
+        return "a quorum of peers that kept theirs"
 
     def share_status(self, peer: bytes) -> None:
         if self.is_member and peer in self.epoch.seats:

@@ -72,8 +72,7 @@ class Terms:
             self.current.consensus.skip_to(progress.cursor, progress.position)
         else:
             self.current = self.succession = None
-        horizon = self._annals.latest.charter.horizon_rounds
-        self._logbook.prune(progress.epoch, progress.cursor.anchor - horizon)
+        self._prune_skipped()
 
     def greet(self, peer: bytes) -> None:
         if self.current:
@@ -128,6 +127,8 @@ class Terms:
         is_new = epoch.number > annals.anchor.number
         journal = recovery.open_journal(self._logbook, ports.disk, epoch, is_new)
         annals.enter(epoch)
+        if journal.top < progress.cursor.anchor:  # As after a crash in installing a snapshot.
+            self._prune_skipped()
         logged = journal.signed, journal.last_proposal, journal.acknowledged
         start = Start(progress.cursor, progress.position, *logged)
         consensus = self._protocol.consensus(epoch, ports.identity, self._protocol.rule, start)
@@ -142,6 +143,11 @@ class Terms:
         if is_new and self._was_heard and self.succession:
             consensus.roll_call.skip(0)  # The last one showed that ours is no old copy.
         return term
+
+    def _prune_skipped(self) -> None:
+        """Our state is past a gap in the log, and peers must not count on us for what it lacks."""
+        progress, horizon = self._machine.progress, self._annals.latest.charter.horizon_rounds
+        self._logbook.prune(progress.epoch, progress.cursor.anchor - horizon)
 
     def _leave(self, term: Term, successor: Epoch) -> None:
         progress, decided = self._machine.progress, self._machine.council.successor

@@ -1,0 +1,101 @@
+"""A restart regains all that its log holds, and a replica without one never signs twice."""
+
+import pytest
+from msgspec.structs import replace
+
+from fides_bft import limits
+from fides_bft.consensus.messages import Fetched
+from fides_bft.consensus.vertex import Vertex
+from fides_bft.node.terms import Terms
+from fides_bft.sim import Scenario
+from fides_bft.sim.simulation import play, prepare
+
+SMALL = {"horizon_rounds": 8, "checkpoint_bytes": 16 * limits.KIB, "rounds": 10}
+
+
+def filter_messages(host, change):
+    """`change` gives what a faulty host sends in place of a message, or None."""
+    transmit, host.is_correct = host.transmit, False
+    host.transmit = lambda peer, message: (sent := change(message)) and transmit(peer, sent)
+
+
+def fall_idle(stage):
+    for client in stage.clients:
+        client.is_active = False
+    assert stage.world.run(60, until=lambda: not any(c.pending for c in stage.clients))
+    stage.world.run(2)
+
+
+@pytest.mark.parametrize("bound", [("WAITING_VERTICES", 4), ("WAITING_BYTES", 300)])
+def test_a_restart_needs_no_peer_to_regain_vertices_that_once_had_to_wait(bound, monkeypatch):
+    stage = prepare(Scenario(horizon_rounds=16))
+    faulty, correct, _ = stage.hosts
+
+    def withhold(message):
+        if isinstance(message, Fetched):
+            return replace(message, vertices=tuple(filter(withhold, message.vertices)))
+        return None if isinstance(message, Vertex) and message.place == (5, 0) else message
+
+    filter_messages(faulty, withhold)
+    assert stage.world.run(60, until=lambda: correct.consensus.dag.top > 50)
+    fall_idle(stage)
+    before = correct.node.progress, correct.consensus.dag.top
+    monkeypatch.setattr(limits, *bound)
+    correct.crash(cut_power=False)
+    correct.start()
+    assert (correct.node.progress, correct.consensus.dag.top) == before
+
+
+def test_a_replica_without_a_log_signs_nothing_up_to_a_vertex_of_its_own_that_it_is_shown():
+    stage = prepare(Scenario())
+    wiped, *peers = stage.hosts
+    stage.world.run(2)
+    statuses = [peer.consensus.status_for(0) for peer in peers]
+    wiped.crash(cut_power=False)
+    wiped.disk.replace_with({})
+    wiped.start()
+    for peer, status in zip(peers, statuses, strict=True):
+        wiped.receive(peer, replace(status, top=0, top_mask=b"", anchor=0))
+    wiped.node.step(stage.world.now_s, 0)
+    assert wiped.consensus.roll_call.signed >= max(status.yours.round for status in statuses) > 9
+
+
+def test_a_peer_that_claims_a_round_it_cannot_show_is_named_and_holds_only_while_it_does():
+    stage = prepare(Scenario(replicas=5, rounds=10))
+    liar, wiped, *_ = stage.hosts
+    stage.world.run(1)
+    lies = [2**62]
+    filter_messages(
+        liar, lambda sent: replace(sent, top=lies[0]) if lies and hasattr(sent, "top") else sent
+    )
+    wiped.crash(cut_power=False)
+    wiped.disk.replace_with({})
+    wiped.start()
+    stage.world.run(3)
+    assert f"the rounds that {stage.genesis.members[0].name} reports" in wiped.node.trouble(4)
+    lies.clear()
+    assert stage.world.run(10, until=lambda: wiped.consensus.roll_call.finished)
+    assert play(stage).failure is None
+
+
+@pytest.mark.parametrize("durable", [False, True])
+def test_a_crash_just_after_installing_a_snapshot_leaves_no_claim_to_the_rounds_it_skipped(
+    durable, monkeypatch
+):
+    stage = prepare(Scenario(durable=durable, **SMALL))
+    ahead, _, behind = stage.hosts
+    stage.world.run(0.5)
+    behind.crash(cut_power=False)
+    assert stage.world.run(300, until=lambda: ahead.node.checkpoints.holdings().floor > (0, 40))
+
+    def crash_instead(_):
+        behind.crash_after_steps = 0
+        behind._step_taken()
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Terms, "jumped", crash_instead)
+        behind.start()
+        assert stage.world.run(60, until=lambda: behind.node is None)
+    behind.start()
+    assert behind.node.checkpoints.holdings().floor == (0, behind.consensus.dag.floor) > (0, 30)
+    assert play(stage).failure is None
