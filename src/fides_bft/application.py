@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from fides_bft.errors import Rejected
+from fides_bft.errors import CodedRejection
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,7 +37,7 @@ class StateMachine(ABC):
 
     def query(self, command: bytes, context: Context) -> bytes:
         """Answer without changing anything. Clients with the role `read` reach only this."""
-        raise Rejected(f"{type(self).__name__} has no query method")
+        raise CodedRejection("no-query-method", f"{type(self).__name__} has no query method")
 
     @abstractmethod
     def snapshot(self) -> Iterable[bytes]:

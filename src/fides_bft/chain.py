@@ -42,6 +42,7 @@ class Handover(Record, frozen=True):
             opening is not None
             and (opening.cluster, opening.previous) == (before.cluster, before.digest)
             and (opening.number, self.epoch.charter) == (before.number + 1, before.charter)
+            and self.epoch.protocol >= before.protocol
             and len(before.signers(statement, self.signers, self.signatures))
             >= self._needed(before)
         )

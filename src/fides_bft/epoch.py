@@ -11,7 +11,7 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
-from fides_bft import crypto, limits
+from fides_bft import crypto, limits, versions
 from fides_bft.codec import Count, Digest, Fields, PublicKey, bits, pack_mask, unpack_mask
 from fides_bft.committee import Committee
 from fides_bft.enclave.calls import Enter, Platform, Trusted
@@ -103,6 +103,7 @@ class Epoch(Fields, frozen=True, dict=True):
     seed_commitments: tuple[Digest, ...]
     policy: Policy = SOFTWARE
     opening: Opening | None = None
+    protocol: versions.Version = versions.FIRST
 
     def __post_init__(self) -> None:
         parties: list[Member | ListedClient] = [*self.members, *self.clients]

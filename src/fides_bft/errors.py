@@ -12,6 +12,20 @@ class Rejected(FidesError):
     """
 
 
+class CodedRejection(Rejected):
+    """Fides's own refusal of an ordered command. Replicas agree on its code, which never changes.
+
+    Under protocol version 1 they agree on its wording instead.
+    """
+
+    def __init__(self, code: str, wording: str) -> None:
+        super().__init__(code, wording)
+        self.code = code
+
+    def __str__(self) -> str:
+        return str(self.args[1])
+
+
 class OutcomeUnknown(FidesError):
     """The call ended without a result. The request may have been applied, or may yet be."""
 

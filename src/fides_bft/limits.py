@@ -156,6 +156,18 @@ PAGE_EPOCHS = 256
 PAGE_BYTES = MIB
 """One page of the chain of epochs, whose signatures are checked without a break."""
 
+WORDING_BYTES = MIB
+"""The wording of one reply's refusals. Any more go by their codes alone."""
+
+REPLAY_WINDOW = 16_384
+REPLAY_SESSIONS = 4096
+"""A session's latest requests that a replica can tell from repeats, at up to 8 KiB a session. An
+older one counts as answered, unless it is a write that has yet to be applied.
+"""
+
+RESENT_QUERIES = 1024
+"""Under protocol version 1, the latest queries that may be answered again."""
+
 TRAIL_COMMITS = 8192
 """Recent commit digests kept for comparing with peers."""
 

@@ -103,8 +103,9 @@ def test_a_refusal_reads_the_same_whatever_unicode_this_python_knows():
 
 
 def test_a_repeated_request_is_applied_once_and_answered_alike(executor):
-    outcomes = run(executor, request(b"x"), request(b"x")) + run(executor, request(b"x"))
-    assert [outcome.results for outcome in outcomes] == [[b"1"]] * 3
+    outcomes = run(executor, request(b"x"), request(b"x"))
+    outcomes += run(Executor(executor.app, executor.notes()), request(b"x"))
+    assert [outcome.results for outcome in outcomes] == [[b"1"]] * 2
     assert executor.app.entries == [b"x"]
 
 
@@ -129,7 +130,7 @@ def test_large_results_are_dropped_before_their_records(executor):
     sent = [request(b"big", number=n) for n in range(7)]
     run(executor, *sent)
     assert sum(map(len, executor.notes().values())) < limits.RECORD_BYTES + limits.KIB
-    first, last = run(executor, sent[0], sent[-1])
+    first, last = run(Executor(executor.app, executor.notes()), sent[0], sent[-1])
     assert first.failure.cause == Cause.FORGOTTEN and last.results == [bytes(3 * limits.MIB)]
     assert len(executor.app.entries) == 7
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from fides_bft import limits
-from fides_bft.errors import Rejected
+from fides_bft.errors import CodedRejection, Rejected
 from fides_bft.kv import numbers
 from fides_bft.kv.commands import (
     AddFraction,
@@ -89,9 +89,10 @@ class Draft:
     def _take_room(self, size_bytes: int) -> None:
         self._room_bytes -= size_bytes
         if self._room_bytes < 0:
-            raise Rejected(
+            raise CodedRejection(
+                "too-large",
                 f"the values are over the limit of {limits.RESULT_BYTES} bytes for one result:"
-                " ask for fewer keys"
+                " ask for fewer keys",
             )
 
     def _swap(self, key: bytes, expected: Expected, new: bytes | None) -> bool:

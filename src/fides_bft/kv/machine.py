@@ -8,7 +8,7 @@ import msgspec
 
 from fides_bft import limits
 from fides_bft.application import Context, StateMachine
-from fides_bft.errors import Rejected
+from fides_bft.errors import CodedRejection
 from fides_bft.kv import commands
 from fides_bft.kv.commands import Follow, Page, Put, Scan, encode
 from fides_bft.kv.draft import Draft, is_read
@@ -54,7 +54,7 @@ class KeyValue(StateMachine):
         try:
             applied = _APPLIED.decode(command)
         except (msgspec.DecodeError, RecursionError):
-            raise Rejected(_MALFORMED) from None
+            raise CodedRejection("malformed-command", _MALFORMED) from None
         if type(applied) is Put:  # It cannot fail, so it needs no draft and no step for each key.
             self.put(applied.pairs)
             self.history.record(command, len(applied.pairs))
@@ -70,13 +70,13 @@ class KeyValue(StateMachine):
         try:
             queried = _QUERIED.decode(command)
         except (msgspec.DecodeError, RecursionError):
-            raise Rejected(_MALFORMED) from None
+            raise CodedRejection("malformed-command", _MALFORMED) from None
         if isinstance(queried, Scan):
             return encode(self._scan(queried))
         if isinstance(queried, Follow):
             return encode(self.history.follow(queried, context))
         if not is_read(queried):
-            raise Rejected("a query cannot write")
+            raise CodedRejection("query-cannot-write", "a query cannot write")
         return encode(Draft(self.get).run(queried))
 
     def freeze(self) -> Iterable[bytes]:

@@ -14,7 +14,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
-from fides_bft import crypto, limits
+from fides_bft import crypto, limits, versions
 from fides_bft.address import Address
 from fides_bft.chain import Epochs
 from fides_bft.errors import ProtocolError
@@ -56,6 +56,7 @@ def challenge(link: Link, own: Credentials, admit: Callable[[Link, Hello], None]
 def dialler_context() -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
+    context.set_alpn_protocols(list(versions.ALPN))
     context.check_hostname = False
     context.verify_mode = ssl.CERT_NONE  # `_holds` checks the key itself.
     return context

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 from typing import Any, cast
 
-from fides_bft import codec, framing, limits
+from fides_bft import codec, framing, limits, versions
 from fides_bft.errors import ProtocolError
 from fides_bft.net.messages import Goodbye
 
@@ -25,6 +25,8 @@ class Link(asyncio.Protocol):
         self.on_close: list[Callable[[str], None]] = []
         self.closed: str | None = None
         """Why the link closed, once it has."""
+        self.version = versions.FIRST
+        """The latest protocol version that both ends know."""
 
     def expect(self, decoder: "codec.Decoder[object]", handle: Callable[[Any], None]) -> None:
         """Route the next messages. `handle` closes the link by raising `ProtocolError`."""
@@ -61,6 +63,12 @@ class Link(asyncio.Protocol):
             self.transport.resume_reading()
             self._deliver()
 
+    def speaks(self, version: int) -> bool:
+        """If it does not, it is refused: anything that we sent would only seem malformed."""
+        if self.version < min(version, versions.LATEST):
+            self.refuse(versions.too_old(self.version, version))
+        return not self.closed
+
     def refuse(self, reason: str) -> None:
         self.send(Goodbye(codec.printable(reason)))
         self.close(reason)
@@ -79,6 +87,8 @@ class Link(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
+        if tls := transport.get_extra_info("ssl_object"):
+            self.version = versions.ALPN.get(tls.selected_alpn_protocol(), versions.FIRST)
         self._tick()
         self._on_open(self)
 

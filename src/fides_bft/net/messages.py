@@ -1,6 +1,10 @@
 """The handshake, and what clients and replicas say to each other."""
 
-from fides_bft import codec
+from typing import Annotated
+
+from msgspec import Meta
+
+from fides_bft import codec, versions
 from fides_bft.chain import Epochs
 from fides_bft.codec import Count, Digest, Message, Nonce, PublicKey, Reason, Signature
 from fides_bft.node.sketch import Sketch
@@ -57,6 +61,23 @@ class Report(Message, frozen=True, tag="Report"):
     trouble: Reason | None
 
 
+class GetRelease(Message, frozen=True, tag="GetRelease"):
+    """Like the next two, only on a link of version 2 or later."""
+
+
+class ApproveUpgrade(Message, frozen=True, tag="ApproveUpgrade"):
+    """From a replica's own operator, under protocol version 1. `Release` answers it."""
+
+    approves: bool
+
+
+class Release(Message, frozen=True, tag="Release"):
+    name: Annotated[str, Meta(pattern=r"\A[0-9A-Za-z.+-]{1,40}\Z")]
+    protocol: versions.Version
+    """The latest that it knows."""
+    approves_upgrade: bool
+
+
 class GetActivity(Message, frozen=True, tag="GetActivity"):
     pass
 
@@ -92,12 +113,12 @@ class GetHoldings(Message, frozen=True, tag="GetHoldings"):
 
 FromClient = (
     (Request | Ping | ReportWrites)
-    | (GetReport | GetActivity | GetSketch)
+    | (GetReport | GetActivity | GetSketch | GetRelease | ApproveUpgrade)
     | (GetHoldings | GetBlock)
 )
 ToClient = (
     (Reply | Position | Written | Declined | Epochs)
-    | (Report | Activity | Sketch)
+    | (Report | Activity | Sketch | Release)
     | (Holdings | Block)
 )
 

@@ -25,6 +25,10 @@ class Annals:
         self.anchor = ports.anchor
         """The last epoch that this replica has entered, in any of its lives."""
         self.chain = Chain(self.anchor)
+        self.versions: dict[bytes, int] = {}
+        """The protocol version of our last link to each peer."""
+        self.claimed: dict[bytes, int] = {}
+        """The latest epoch that each peer says it knows."""
         self.slips = Slips(ports.disk, journal_owner(self.anchor.cluster, ports.identity))
         stored = self.slips.read("epoch-", _HANDOVER)
         try:
@@ -43,6 +47,9 @@ class Annals:
     @property
     def span(self) -> Span:
         return Span(self.chain.earliest.number, self.latest.number)
+
+    def is_behind(self, peer: bytes) -> bool:
+        return self.claimed.get(peer, 0) > self.latest.number
 
     def learn(self, handovers: Iterable[Handover]) -> None:
         before = self.span
@@ -97,3 +104,6 @@ class Annals:
         listed = {member.key: member for member in (*self.anchor.members, *self.latest.members)}
         listed.pop(self._ports.identity.key, None)
         self.peers: dict[bytes, Member] = listed
+        for facts in (self.versions, self.claimed):
+            for former in facts.keys() - listed.keys():
+                del facts[former]

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from msgspec.structs import replace
 
-from fides_bft import codec, crypto, limits
+from fides_bft import codec, crypto, limits, versions
 from fides_bft.enclave.calls import Dealing
 from fides_bft.epoch import Epoch, Member
 from fides_bft.errors import EnclaveRefused
@@ -12,10 +12,13 @@ from fides_bft.node.ports import Ports
 from fides_bft.replica.changes import Change
 from fides_bft.replica.council import Approve, Command, Council, Second
 from fides_bft.replica.requests import Kind, Request
+from fides_bft.replica.version1 import Upgrade
 from fides_bft.seeding import Seed, Seeding
 
 
-def council_request(signer: crypto.Signer, cluster: bytes, command: Command, since: int) -> Request:
+def council_request(
+    signer: crypto.Signer, cluster: bytes, command: Command | Upgrade, since: int
+) -> Request:
     commands = codec.encode([codec.encode(command)])
     request = Request(signer.key, bytes(16), 0, since, Kind.COUNCIL, commands, b"")
     return replace(request, signature=signer.sign(request.statement(cluster)))
@@ -37,13 +40,19 @@ class Delegate:
             change = Change.readmitting(member)
             motion = council.motions.get(change.id)
             if not (motion and me in motion.approvals) and self._is_due(Approve, change, now_s):
-                yield self._signed(Approve(change, epoch.policy), position)
+                yield self.signed(Approve(change, epoch.policy), position)
         for id, motion in council.motions.items():
             change = motion.change
             if not motion.is_approved(epoch) or me in motion.seconds or me in change.remove:
                 continue
+            if change.protocol > versions.LATEST:
+                continue
             if self._is_due(Second, change, now_s) and (seed := self.deal(change.seeding(epoch))):
-                yield self._signed(Second(epoch.number, id, seed), position)
+                yield self.signed(Second(epoch.number, id, seed), position)
+
+    def signed(self, command: Command | Upgrade, position: int) -> bytes:
+        request = council_request(self._ports.identity, self._epoch.cluster, command, position)
+        return codec.encode(request)
 
     def deal(self, seeding: Seeding) -> Seed | None:
         ports = self._ports
@@ -57,7 +66,3 @@ class Delegate:
         is_due = (kind, change.id) not in self._asked_s
         self._asked_s.setdefault((kind, change.id), now_s)
         return is_due
-
-    def _signed(self, command: Command, position: int) -> bytes:
-        request = council_request(self._ports.identity, self._epoch.cluster, command, position)
-        return codec.encode(request)

@@ -1,5 +1,7 @@
 """The executor with its application's life cycle: loading, saving, restoring and closing."""
 
+from collections.abc import Mapping
+
 from fides_bft import limits
 from fides_bft.application import DurableStateMachine, StateMachine
 from fides_bft.consensus.ordering import Commit
@@ -10,6 +12,7 @@ from fides_bft.replica.audit import Audit
 from fides_bft.replica.council import Council
 from fides_bft.replica.executor import Executed, Executor, Send
 from fides_bft.replica.progress import Progress
+from fides_bft.replica.repeats import Answered
 from fides_bft.storage.shelf import Certified, Shelf
 from fides_bft.storage.snapshots import Damaged
 
@@ -24,17 +27,14 @@ class Machine:
     def __init__(self, ports: Ports, shelf: Shelf) -> None:
         """Start from what the application saved or from a snapshot, whichever is later."""
         self._ports = ports
+        self._shelf = shelf
+        self.answered = Answered()
         app, notes = ports.apps.load()
         if notes.get(_CLUSTER_NOTE, ports.anchor.cluster) != ports.anchor.cluster:
             where = ports.disk.describe("store")
             raise Halt(f"{where} belongs to another cluster: remove it, and it will be rebuilt")
-        self._adopt(Executor(app, notes))
-        for held in reversed(shelf.certified.copy()):
-            if held.checkpoint.position > self.progress.position:
-                try:
-                    self.restore(held)
-                except Damaged as error:
-                    shelf.discard_damaged(held, error)
+        self._adopt(app, notes)
+        self._restore_newest()
 
     @property
     def progress(self) -> Progress:
@@ -83,9 +83,16 @@ class Machine:
         except Exception as error:
             cause = error if isinstance(error, FidesError) else repr(error)
             raise Halt(f"the application cannot restore {held.snapshot.name}: {cause}") from error
-        self._adopt(Executor(app, notes))
+        self._adopt(app, notes)
         self._executor.mark_unsaved()
         self._save(flush=True)
+
+    def rewind(self) -> None:
+        """Go back to the newest certified snapshot, or to the start."""
+        self._may_save = False
+        self.close()
+        self._adopt(self._ports.apps.blank(), {})
+        self._restore_newest()
 
     def close(self) -> None:
         if isinstance(app := self.app, DurableStateMachine):
@@ -102,8 +109,16 @@ class Machine:
             if self._may_save:  # Else it is being erased, or this would hide the first failure.
                 raise _cannot_save(error) from error
 
-    def _adopt(self, executor: Executor) -> None:
-        self._executor = executor
+    def _restore_newest(self) -> None:
+        for held in reversed(self._shelf.certified.copy()):
+            if held.checkpoint.position > self.progress.position:
+                try:
+                    self.restore(held)
+                except Damaged as error:
+                    self._shelf.discard_damaged(held, error)
+
+    def _adopt(self, app: StateMachine, notes: Mapping[bytes, bytes]) -> None:
+        self._executor: Executor = Executor(app, notes, self.answered)
         self._may_save = True
         """False while the application's state is not that of a whole commit."""
         self._saved_bytes = self._flushed_bytes = self.progress.volume_bytes

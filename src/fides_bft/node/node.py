@@ -2,7 +2,7 @@
 
 import math
 
-from fides_bft import codec, limits
+from fides_bft import codec, limits, versions
 from fides_bft.cards import Card
 from fides_bft.chain import Epochs
 from fides_bft.consensus import fetcher
@@ -25,7 +25,8 @@ from fides_bft.replica import requests
 from fides_bft.replica.audit import Trail
 from fides_bft.replica.checkpoints import Block, Certificate, GetBlock, Holdings
 from fides_bft.replica.progress import Progress
-from fides_bft.replica.requests import Request
+from fides_bft.replica.requests import Request, Route
+from fides_bft.replica.version1 import UpgradeVote
 from fides_bft.storage.logbook import Logbook
 from fides_bft.storage.shelf import Shelf, Stored
 from fides_bft.storage.snapshots import Damaged
@@ -50,6 +51,7 @@ class Node:
         self._transfer = Transfer(ports, annals, self._shelf, self.checkpoints.heard)
         chosen = protocol or protocol_for(charter.ordering, charter.trusted)
         self._terms = Terms(ports, chosen, annals, self._logbook, self._machine, self._execute)
+        self.upgrade = self._terms.upgrade
         self._chronicle = Chronicle(ports.identity)
         self._to_serve: dict[tuple[bytes, type], Fetch | GetBlock | Span] = {}
         self._status_due_s = -math.inf
@@ -117,7 +119,11 @@ class Node:
 
     # Events
 
-    def connected(self, peer: bytes) -> None:
+    def client_connected(self, route: Route) -> None:
+        self._machine.answered.reconnected(route)
+
+    def connected(self, peer: bytes, version: int = versions.LATEST) -> None:
+        self.annals.versions[peer] = version
         self._outbox.send(peer, self.annals.span)
         self._terms.greet(peer)
 
@@ -129,12 +135,17 @@ class Node:
                 self.term.receive(peer, message, now_s)
         elif isinstance(message, Fetch | GetBlock | Span):
             self._to_serve[peer, type(message)] = message  # One a step, however many it sends.
+            if isinstance(message, Span):
+                self.annals.claimed[peer] = message.latest
         elif isinstance(message, Holdings):
             self.checkpoints.hear(peer, message)
         elif isinstance(message, Block):
             self._transfer.receive(message, now_s)
         elif isinstance(message, Trail):
-            self._machine.audit.hear(peer, message)
+            if not self.annals.is_behind(peer):  # Else we may have overshot, and not diverged.
+                self._machine.audit.hear(peer, message)
+        elif isinstance(message, UpgradeVote):
+            self.upgrade.hear(peer, message)
         elif isinstance(message, Epochs):
             self.annals.learn(message.handovers)
         elif isinstance(message, Card):
@@ -153,6 +164,8 @@ class Node:
 
     def step(self, now_s: float, clock_ms: int) -> float:
         """Act on the events so far. Returns when to step again if nothing else happens."""
+        if self._terms.has_overshot():
+            self._rewind()
         position = self.progress.position
         if arrived := self._transfer.poll(self.progress, now_s):
             self._install(*arrived)
@@ -208,6 +221,12 @@ class Node:
         self._outbox.skipped()
         self._terms.jumped()
         self._ports.logger.info("installed the snapshot of commit %d", self.progress.position)
+
+    def _rewind(self) -> None:
+        self._ports.logger.warning("rebuilding the state, which went past an upgrade")
+        self.checkpoints.start_afresh()
+        self._terms.rewind()
+        self._outbox.skipped()
 
     def _share_status(self, now_s: float) -> None:
         self._outbox.send(None, self.annals.span)

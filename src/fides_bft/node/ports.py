@@ -16,10 +16,10 @@ from fides_bft.enclave.calls import Evidence, Identity, Question, Response
 from fides_bft.epoch import Epoch
 from fides_bft.replica.audit import Trail
 from fides_bft.replica.checkpoints import Block, GetBlock, Holdings
-from fides_bft.replica.executor import Route
 from fides_bft.replica.progress import Progress
-from fides_bft.replica.requests import Reply
+from fides_bft.replica.requests import Reply, Route
 from fides_bft.replica.resumption import Endorsement, Stance, Vacancy
+from fides_bft.replica.version1 import UpgradeVote
 from fides_bft.storage.disk import Disk
 
 R = TypeVar("R", bound=Response)
@@ -35,7 +35,7 @@ class Span(Message, frozen=True, tag="Span"):
 PeerMessage = (
     messages.PeerMessage
     | (Trail | Holdings | GetBlock | Block)
-    | (Span | Epochs | Endorsement | Card | Vacancy | Stance)
+    | (Span | Epochs | Endorsement | Card | Vacancy | Stance | UpgradeVote)
 )
 
 

@@ -12,6 +12,7 @@ from fides_bft.node.lobby import Lobby
 from fides_bft.node.machine import Machine
 from fides_bft.node.ports import Ports
 from fides_bft.node.term import Term
+from fides_bft.node.upgrade import UpgradeVoter
 from fides_bft.replica.resumption import Endorsement, Promise, Resumption, Stance, Vacancy
 
 _PROMISE = codec.Decoder(Promise)
@@ -22,12 +23,19 @@ _SPENT_FILE = "spent"
 
 class Succession:
     def __init__(
-        self, ports: Ports, annals: Annals, machine: Machine, lobby: Lobby, term: Term
+        self,
+        ports: Ports,
+        annals: Annals,
+        machine: Machine,
+        lobby: Lobby,
+        upgrade: UpgradeVoter,
+        term: Term,
     ) -> None:
         self._ports = ports
         self._annals = annals
         self._machine = machine
         self._lobby = lobby
+        self._upgrade = upgrade
         self._term = term
         self._epoch = term.epoch
         self._delegate = Delegate(ports, term.epoch)
@@ -60,7 +68,8 @@ class Succession:
         else:
             raise ProtocolError("an endorsement's signature is wrong")
 
-    def share(self, peer: bytes | None) -> None:
+    def share(self, peer: bytes) -> None:
+        self._upgrade.share(peer)
         own = self._endorsements.get(self._ports.identity.key)
         vacancy = Vacancy(self._epoch.number) if self._was_spent else None
         for message in (self._lobby.own or vacancy, self.resumption.stance, own):
@@ -79,18 +88,15 @@ class Succession:
             self._resume()
         if successor := council.successor or self.resumption.successor(progress):
             self._endorse(successor)
-        elif (
-            consensus.is_seated
-            and not consensus.has_ended
-            and (council.motions or self._lobby.vetted)
-        ):
-            asked = list(
-                self._delegate.requests(council, self._lobby.vetted, progress.position, now_s)
-            )
-            for request in asked:
-                consensus.backlog.add(request)
-            return bool(asked)
-        return False
+            return False
+        if consensus.has_ended:
+            return False
+        asked = self._upgrade.requests(self._term, self._delegate, progress.position, now_s)
+        if consensus.is_seated and (council.motions or self._lobby.vetted):
+            asked += self._delegate.requests(council, self._lobby.vetted, progress.position, now_s)
+        for request in asked:
+            consensus.backlog.add(request)
+        return bool(asked)
 
     def _is_spent(self, now_s: float) -> bool:
         """Whether our enclave counts as lost though it has not restarted: it signed a vertex that

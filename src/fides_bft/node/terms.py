@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 
+from fides_bft import versions
 from fides_bft.consensus.core import Start
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.proposer import Backlog
 from fides_bft.consensus.protocols import Protocol
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.epoch import Epoch
+from fides_bft.errors import Halt
 from fides_bft.node import recovery
 from fides_bft.node.annals import Annals
 from fides_bft.node.lobby import Lobby
@@ -16,6 +18,7 @@ from fides_bft.node.machine import Machine
 from fides_bft.node.ports import Ports
 from fides_bft.node.succession import Succession
 from fides_bft.node.term import Term
+from fides_bft.node.upgrade import UpgradeVoter
 from fides_bft.replica import audit
 from fides_bft.storage.logbook import Logbook
 
@@ -37,6 +40,7 @@ class Terms:
         self._machine = machine
         self._execute = execute
         self.lobby = Lobby(ports)
+        self.upgrade = UpgradeVoter(ports, annals)
         self.backlog = Backlog()
         self.current: Term | None = None
         """None while there is no epoch that we can follow from the state that we have."""
@@ -74,6 +78,17 @@ class Terms:
             self.current = self.succession = None
         self._prune_skipped()
 
+    def has_overshot(self) -> bool:
+        """Whether our state is past an upgrade that it missed, as under release 0.1.0."""
+        chain, progress = self._annals.chain, self._machine.progress
+        epoch, successor = chain.get(progress.epoch), chain.get(progress.epoch + 1)
+        is_upgraded = epoch and successor and epoch.protocol < successor.protocol
+        return bool(is_upgraded) and not chain.spans(progress.epoch, progress.position)
+
+    def rewind(self) -> None:
+        self._machine.rewind()
+        self.current = self.succession = None
+
     def greet(self, peer: bytes) -> None:
         if self.current:
             self.current.share_status(peer)
@@ -101,6 +116,8 @@ class Terms:
     def _move_on(self, now_s: float) -> bool:
         """Act on what the chain says of our epoch. Returns whether another has begun."""
         term, chain = self.current, self._annals.chain
+        if self.has_overshot():
+            return False
         if term and self.succession and term.epoch is not chain.latest:
             self.succession, self._was_heard = None, term.consensus.roll_call.finished
             term.unseat_enclave()
@@ -110,6 +127,8 @@ class Terms:
         progress = self._machine.progress
         if self.current or not (epoch := chain.get(progress.epoch)):
             return False
+        if epoch.protocol > versions.LATEST:
+            raise Halt(versions.too_old(versions.LATEST, epoch.protocol))
         if epoch.charter.origin and not progress.position:
             return False  # A restored cluster's log does not start from an empty state.
         if epoch is chain.latest and self._ports.identity.key not in epoch.seats:
@@ -135,7 +154,9 @@ class Terms:
         consensus.backlog = self.backlog
         term = self.current = Term(ports, epoch, journal, consensus)
         if epoch is annals.latest:
-            self.succession = Succession(ports, annals, self._machine, self.lobby, term)
+            self.succession = Succession(
+                ports, annals, self._machine, self.lobby, self.upgrade, term
+            )
         for _ in term.replay():
             self._run(term, now_s, 0)
         if is_new:

@@ -12,7 +12,7 @@ from types import FunctionType
 from typing import Any, TypeVar
 
 from fides_bft import codec, limits
-from fides_bft.errors import ApplicationError, ConfigError, ProtocolError, Rejected
+from fides_bft.errors import ApplicationError, CodedRejection, ConfigError, ProtocolError
 from fides_bft.objects import values
 from fides_bft.objects.fitting import Extreme, Fitter
 from fides_bft.objects.records import Catalogue
@@ -60,7 +60,9 @@ def read_call(data: bytes) -> tuple[str, dict[str, bytes]]:
             return codec.decode(_CALL, data[1:])
     except ProtocolError:
         pass
-    raise Rejected("this is not a method call in format 1: use the class's `connect`")
+    raise CodedRejection(
+        "malformed-command", "this is not a method call in format 1: use the class's `connect`"
+    )
 
 
 class Method:
@@ -147,11 +149,13 @@ class Method:
 
     def read_arguments(self, arguments: dict[str, bytes]) -> dict[str, object]:
         if unknown := arguments.keys() - self._shapes.keys():
-            raise Rejected(f"{self.name}() has no parameter {quoted(min(unknown))}")
+            raise CodedRejection(
+                "no-such-parameter", f"{self.name}() has no parameter {quoted(min(unknown))}"
+            )
         given = {}
         for name, shape in self._shapes.items():
             if name not in arguments and name not in self._defaults:
-                raise Rejected(f"{self.name}() needs `{name}`")
+                raise CodedRejection("argument-missing", f"{self.name}() needs `{name}`")
             try:
                 if name in arguments:
                     value = values.decode(arguments[name], self._catalogue, "argument")
@@ -159,7 +163,9 @@ class Method:
                 else:
                     given[name] = values.decode(self._defaults[name], self._catalogue)
             except Misfit:
-                raise Rejected(self._wanted(name)) from None
+                raise CodedRejection("wrong-type", self._wanted(name)) from None
             except Extreme as error:
-                raise Rejected(f"{self.name}(): `{name}` holds {error}") from None
+                raise CodedRejection(
+                    "bad-argument", f"{self.name}(): `{name}` holds {error}"
+                ) from None
         return given

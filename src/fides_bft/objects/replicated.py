@@ -11,7 +11,7 @@ from fides_bft import codec, limits
 from fides_bft.application import Context, StateMachine
 from fides_bft.client import AsyncClient, Client
 from fides_bft.client.settings import Location
-from fides_bft.errors import ApplicationError, ConfigError, ProtocolError, Rejected
+from fides_bft.errors import ApplicationError, CodedRejection, ConfigError, ProtocolError
 from fides_bft.objects import methods, values
 from fides_bft.objects.blueprint import Blueprint
 from fides_bft.objects.proxies import AsyncProxy, Proxy
@@ -139,7 +139,9 @@ def _run(instance: Replicated, role: str, call: bytes, context: Context) -> byte
     name, arguments = methods.read_call(call)
     method = instance._blueprint.methods.get(name)
     if method is None or method.role != role:
-        raise Rejected(f"{instance._blueprint.name} has no {role} {methods.quoted(name)}")
+        raise CodedRejection(
+            "no-such-method", f"{instance._blueprint.name} has no {role} {methods.quoted(name)}"
+        )
     instance._context = context
     try:
         return method.run(instance, arguments)

@@ -1,15 +1,15 @@
-"""A change to the members, the clients or the policy, and the epoch that it leads to."""
+"""A change to the members, clients, policy or protocol version, and the epoch that it leads to."""
 
 from functools import cached_property
 
 import msgspec
 from msgspec.structs import replace
 
-from fides_bft import crypto
+from fides_bft import crypto, versions
 from fides_bft.address import Address
 from fides_bft.codec import Fields, PublicKey
 from fides_bft.epoch import Announcement, Epoch, ListedClient, Member, Opening
-from fides_bft.errors import ConfigError, Rejected
+from fides_bft.errors import CodedRejection, ConfigError
 from fides_bft.policy import Policy
 from fides_bft.replica.progress import Progress
 from fides_bft.seeding import Seed, Seeding
@@ -22,6 +22,8 @@ class Change(Fields, frozen=True, dict=True):
     addresses: tuple[Announcement, ...] = ()
     add_clients: tuple[ListedClient, ...] = ()
     policy: Policy | None = None
+    protocol: versions.Later = 0
+    """The version to move to, if any."""
 
     @classmethod
     def readmitting(cls, *members: Member) -> "Change":
@@ -41,13 +43,16 @@ class Change(Fields, frozen=True, dict=True):
         """The lists as they would be. Raises `Rejected` if the change does not fit this epoch."""
         self._check_addresses()
         if not set(self.remove) <= epoch.parties.keys():
-            raise Rejected("it removes someone who is not listed")
+            raise CodedRejection("not-listed", "it removes someone who is not listed")
         if self.readmits:
             if self.readmits not in epoch.seats:
-                raise Rejected("only a member can be readmitted")
+                raise CodedRejection("not-a-member", "only a member can be readmitted")
             old, new = epoch.member(self.readmits), self.add[0]
             if (old.name, old.coin_key) != (new.name, new.coin_key):
-                raise Rejected("a member keeps its name and its keys when it is readmitted")
+                raise CodedRejection(
+                    "readmitted-as-another",
+                    "a member keeps its name and its keys when it is readmitted",
+                )
         members = [m for m in epoch.members if m.key not in self.remove] + list(self.add)
         places = {member.name: index for index, member in enumerate(epoch.members)}
         members.sort(key=lambda member: places.get(member.name, len(places)))
@@ -55,16 +60,18 @@ class Change(Fields, frozen=True, dict=True):
         policy = self.policy or epoch.policy
         for member in self.staying(epoch):
             if not _roots(epoch.policy, member) <= _roots(policy, member):
-                raise Rejected(
+                raise CodedRejection(
+                    "enclave-not-allowed",
                     f"the policy does not allow the enclave of {member.name}: allow both builds,"
-                    " move every member to the new one, and then drop the old"
+                    " move every member to the new one, and then drop the old",
                 )
         if not members:
-            raise Rejected("it leaves no member")
+            raise CodedRejection("no-member-left", "it leaves no member")
         try:
-            return Epoch(epoch.charter, tuple(members), clients, (), policy)
+            protocol = max(self.protocol, epoch.protocol)
+            return Epoch(epoch.charter, tuple(members), clients, (), policy, protocol=protocol)
         except ValueError as error:
-            raise Rejected(str(error)) from None
+            raise CodedRejection("invalid-epoch", str(error)) from None
 
     def staying(self, epoch: Epoch) -> list[Member]:
         """The members that go on with the same enclave."""
@@ -77,6 +84,7 @@ class Change(Fields, frozen=True, dict=True):
             and all(member.enclave_key in epoch.committee.enclave_keys for member in self.add)
             and set(self.add_clients) <= set(epoch.clients)
             and self.policy in (None, epoch.policy)
+            and self.protocol <= epoch.protocol
         )
 
     def seeding(self, epoch: Epoch) -> Seeding:
@@ -90,13 +98,15 @@ class Change(Fields, frozen=True, dict=True):
     def _check_addresses(self) -> None:
         named = [name for name, _ in self.addresses]
         if named != [member.name for member in self.add] and (named or self._admits_a_stranger()):
-            raise Rejected("it must give one address for each member that it adds")
+            raise CodedRejection(
+                "address-missing", "it must give one address for each member that it adds"
+            )
         try:
             for _, address in self.addresses:
                 if str(Address.parse(address)) != address:  # Space around it could hide text.
                     raise ConfigError(f"{address!r} is no address in its plain form")
         except ConfigError as error:
-            raise Rejected(str(error)) from None
+            raise CodedRejection("bad-address", str(error)) from None
 
     def _admits_a_stranger(self) -> bool:
         return any(member.key not in self.remove for member in self.add)

@@ -13,8 +13,9 @@ from msgspec.structs import replace
 from fides_bft import codec, limits
 from fides_bft.codec import Count, Digest, Message, PublicKey, Record
 from fides_bft.epoch import Epoch
-from fides_bft.errors import ProtocolError, Rejected
+from fides_bft.errors import CodedRejection, ProtocolError, Rejected
 from fides_bft.policy import Policy
+from fides_bft.replica import version1
 from fides_bft.replica.changes import Change
 from fides_bft.replica.progress import Progress
 from fides_bft.seeding import Seed
@@ -89,6 +90,7 @@ class Council:
         """The next epoch, once a commit has closed this one."""
         self.is_unsaved = False
         self._was_asked = False
+        self._upgrade: Seed | None = None
 
     def notes(self) -> dict[bytes, bytes]:
         return {_NOTE: codec.encode(_State(tuple(self.motions.values()), self.successor))}
@@ -97,11 +99,15 @@ class Council:
         try:
             command = codec.decode(_COMMAND, encoded)
         except ProtocolError:
-            raise Rejected("malformed command") from None
+            command = None
+            self._upgrade = self._upgrade or version1.upgrade_in(encoded, epoch, signer)
+        is_upgrade = isinstance(command, Approve) and command.change.protocol
+        if command is None or (is_upgrade and version1.rules(epoch)):
+            raise CodedRejection("malformed-command", "malformed command")
         if isinstance(command, Show):
             return self._agenda(epoch, command.cards_of)
         if signer not in epoch.seats:
-            raise Rejected("only a member may approve a change")
+            raise CodedRejection("not-a-member", "only a member may approve a change")
         self.is_unsaved = self._was_asked = True
         if isinstance(command, Approve):
             self._approve(epoch, signer, command)
@@ -117,6 +123,7 @@ class Council:
     def decide(self, epoch: Epoch, end: Progress) -> None:
         """Call at the end of each commit."""
         was_asked, self._was_asked = self._was_asked, False
+        upgrade, self._upgrade = self._upgrade, None
         for motion in self.motions.values() if was_asked else ():
             if (
                 motion.seed
@@ -126,6 +133,8 @@ class Council:
                 self.successor = motion.change.successor(epoch, motion.seed, end)
                 del self.motions[motion.change.id]
                 return
+        if upgrade:  # Last, since release 0.1.0 would make the other change.
+            self.successor = version1.UPGRADE.successor(epoch, upgrade, end)
 
     def carry_over(self, old: Epoch, new: Epoch) -> None:
         """People take days to approve, so their approvals outlast other changes. Not a change of
@@ -144,11 +153,18 @@ class Council:
     def _approve(self, epoch: Epoch, member: bytes, approve: Approve) -> None:
         change = approve.change
         if len(codec.encode(change)) > limits.CHANGE_BYTES:
-            raise Rejected(f"a change is limited to {limits.CHANGE_BYTES} bytes: split it")
+            raise CodedRejection(
+                "change-too-large", f"a change is limited to {limits.CHANGE_BYTES} bytes: split it"
+            )
         if len(approve.cards) > (0 if change.readmits else limits.CARDS_BYTES):
-            raise Rejected(f"a change's cards are limited to {limits.CARDS_BYTES} bytes: split it")
+            raise CodedRejection(
+                "cards-too-large",
+                f"a change's cards are limited to {limits.CARDS_BYTES} bytes: split it",
+            )
         if approve.policy != epoch.policy:
-            raise Rejected("the policy has changed since this was checked: try again")
+            raise CodedRejection(
+                "policy-changed", "the policy has changed since this was checked: try again"
+            )
         check(change, epoch)
         motion = self.motions.get(change.id) or Motion(change, approve.cards)
         if member in motion.approvals:
@@ -162,13 +178,16 @@ class Council:
             for id in alike:  # That enclave has given way to this one.
                 self._withdraw(member, id)
         elif len(alike) >= limits.APPROVALS:
-            raise Rejected(f"a member may approve {limits.APPROVALS} pending changes: withdraw one")
+            raise CodedRejection(
+                "too-many-approvals",
+                f"a member may approve {limits.APPROVALS} pending changes: withdraw one",
+            )
         self.motions[change.id] = replace(motion, approvals=(*motion.approvals, member))
 
     def _withdraw(self, member: bytes, id: bytes) -> None:
         motion = self.motions.get(id)
         if motion is None or member not in motion.approvals:
-            raise Rejected("this member has approved no such pending change")
+            raise CodedRejection("not-approved", "this member has approved no such pending change")
         if approvals := tuple(key for key in motion.approvals if key != member):
             self.motions[id] = replace(motion, approvals=approvals)
         else:
@@ -178,13 +197,15 @@ class Council:
         motion = self.motions.get(second.change)
         is_current = motion and second.epoch == epoch.number and motion.is_approved(epoch)
         if not (motion and is_current) or member in (*motion.change.remove, *motion.misdealt):
-            raise Rejected("this member has no such change to second")
+            raise CodedRejection("nothing-to-second", "this member has no such change to second")
         if member in motion.seconds:
             return
         seeding = motion.change.seeding(epoch)
         if not seeding.is_sound(second.seed, epoch.member(member)):
             self.motions[second.change] = replace(motion, misdealt=(*motion.misdealt, member))
-            raise Rejected("the seed was not dealt by this member for the new list")
+            raise CodedRejection(
+                "misdealt", "the seed was not dealt by this member for the new list"
+            )
         self.motions[second.change] = replace(
             motion, seconds=(*motion.seconds, member), seed=seeding.merged(motion.seed, second.seed)
         )
@@ -202,10 +223,15 @@ def check(change: Change, epoch: Epoch) -> None:
     """Raise `Rejected` if this change cannot be made through this epoch's log."""
     draft = change.draft(epoch)
     if not change.staying(epoch):
-        raise Rejected("it would lose the quorum, since no member stays: add before you remove")
+        raise CodedRejection(
+            "no-member-stays",
+            "it would lose the quorum, since no member stays: add before you remove",
+        )
     faults = draft.committee.faults
     if change.seeding(epoch).needs_a_correct_dealer and len(change.staying(epoch)) <= faults:
-        raise Rejected(f"more than {faults} members must stay, to make the next coin: split it")
+        raise CodedRejection(
+            "too-few-stay", f"more than {faults} members must stay, to make the next coin: split it"
+        )
     is_same = (draft.members, draft.clients) == (epoch.members, epoch.clients)
-    if is_same and draft.policy == epoch.policy:
-        raise Rejected("it changes nothing")
+    if is_same and (draft.policy, draft.protocol) == (epoch.policy, epoch.protocol):
+        raise CodedRejection("changes-nothing", "it changes nothing")

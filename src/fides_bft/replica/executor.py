@@ -1,10 +1,9 @@
 """Runs committed requests on the application.
 
-Any proposer may lie, so each request is checked here, and everything about it is decided from the
-commits alone.
+Any proposer may lie, so each request is checked here, and whether it is applied is decided from the
+commits alone. The digest chains the outcomes of those that are.
 """
 
-import errno
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -13,25 +12,27 @@ from fides_bft import codec, crypto, limits
 from fides_bft.application import Context, StateMachine
 from fides_bft.consensus.ordering import Commit
 from fides_bft.epoch import Epoch
-from fides_bft.errors import Halt, ProtocolError, Rejected
-from fides_bft.replica import requests
+from fides_bft.errors import CodedRejection, Halt, ProtocolError, Rejected
+from fides_bft.replica import requests, version1
 from fides_bft.replica.council import Council
+from fides_bft.replica.outcomes import Handler, Run
 from fides_bft.replica.progress import Progress
 from fides_bft.replica.records import Records
-from fides_bft.replica.requests import Cause, Failure, Kind, Outcome, Reply, Request
+from fides_bft.replica.repeats import Answered
+from fides_bft.replica.requests import Cause, Kind, Reply, Request
+from fides_bft.replica.requests import Route as Route
 
-Route = tuple[bytes, bytes]
-"""A client's key and session."""
 Send = Callable[[Route, Reply], None]
 
-
-_NOTHING = b""
 _PROGRESS_NOTE = b"progress/1"
 _PROGRESS = codec.Decoder(Progress)
 
 
 @dataclass(slots=True)
 class Executed:
+    position: int
+    time_ms: int
+    digest: bytes
     error: Exception | None = None
     """The first thing that the application raised, for its author to read."""
     wants_checkpoint: bool = False
@@ -45,7 +46,9 @@ def notes_for_new_cluster(notes: Mapping[bytes, bytes]) -> tuple[int, dict[bytes
 
 
 class Executor:
-    def __init__(self, app: StateMachine, notes: Mapping[bytes, bytes]) -> None:
+    def __init__(
+        self, app: StateMachine, notes: Mapping[bytes, bytes], answered: Answered | None = None
+    ) -> None:
         if notes and _PROGRESS_NOTE not in notes:
             raise Halt("the stored state is from a newer release of Fides: upgrade this replica")
         self.app = app
@@ -54,6 +57,8 @@ class Executor:
         """No command has been applied since this commit. It is a hint, and no part of the state."""
         self.council = Council(notes)
         self._records = Records(notes)
+        self._answered = answered or Answered()
+        self._resends = version1.Resends()
 
     def notes(self) -> dict[bytes, bytes]:
         """All the state that a replica keeps besides the application's."""
@@ -95,139 +100,94 @@ class Executor:
         # At least one correct member's clock has reached the (f+1)-th highest.
         time_ms = max(before.time_ms, sorted(clocks_ms)[-1 - committee.faults])
 
-        position, executed = before.position + 1, Executed()
         order = [(v.stamp.round, v.stamp.source, v.stamp.body_digest) for v in commit.vertices]
         digest = crypto.digest("commit", epoch.digest, before.digest, order)
+        executed = Executed(before.position + 1, time_ms, digest)
         for vertex in commit.vertices:
             for entry in vertex.body.payload:
-                if answered := self._execute_entry(epoch, entry, position, time_ms, executed):
-                    digest = crypto.digest("result", digest, answered[1].outcome)
-                    send(*answered)
+                if answer := self._execute_entry(epoch, entry, vertex.stamp.source, executed):
+                    send(*answer)
         self.progress = Progress(
-            position, digest, time_ms, volume_bytes, epoch.number, tuple(clocks_ms), commit.cursor
+            executed.position,
+            executed.digest,
+            time_ms,
+            volume_bytes,
+            epoch.number,
+            tuple(clocks_ms),
+            commit.cursor,
         )
         self.council.decide(epoch, self.progress)
         return executed
 
     def _execute_entry(
-        self, epoch: Epoch, entry: bytes, position: int, time_ms: int, executed: Executed
+        self, epoch: Epoch, entry: bytes, proposer: int, executed: Executed
     ) -> tuple[Route, Reply] | None:
         try:
             request = codec.decode(requests.REQUEST, entry)
         except ProtocolError:
             return None  # Only a lying proposer includes this, and there is nobody to answer.
+        is_query, is_version1 = request.kind == Kind.QUERY, version1.rules(epoch)
+        is_repeat = self._answered.has(request)
+        may_skip = is_repeat and not is_version1
+        if is_query and may_skip:
+            return None
         statement = request.statement(epoch.cluster)
         request_id = requests.request_id(statement, request.signature)
         try:
             client = requests.authorise(request, statement, epoch)
         except Rejected:
             return None  # Likewise: a correct one refuses it at the door.
-        context = Context(position, client.name, time_ms)
-        if request.kind == Kind.QUERY:
-            # Answering twice does no harm, so queries need no record.
-            outcome = self._run(self.app.query, request, context, executed)
-        else:
-            outcome = self._run_once(epoch, request, request_id, context, executed)
-        return (request.client, request.session), Reply(request_id, position, outcome)
 
-    def _run_once(
-        self,
-        epoch: Epoch,
-        request: Request,
-        request_id: bytes,
-        context: Context,
-        executed: Executed,
-    ) -> bytes:
+        run = Run(has_codes=not is_version1)
+        context = Context(executed.position, client.name, executed.time_ms)
+        is_applied = not is_query and self._may_apply(request, request_id, context)
+        if is_query:
+            outcome = run.commands(self.app.query, request, context)
+        elif is_applied:
+            outcome = run.commands(self._handler(epoch, request, executed), request, context)
+            self._records.add(request_id, context.position, outcome)
+        elif may_skip:
+            return None
+        else:
+            outcome = self._why_not_applied(run, request, request_id)
+        if executed.error is None:
+            executed.error = run.error
+        if is_applied or is_version1:
+            executed.digest = crypto.digest("result", executed.digest, outcome)
+
+        reply = Reply(request_id, context.position, outcome, run.wording or None)
+        is_resent = is_query and is_version1 and self._resends.hear(reply, proposer, is_repeat)
+        if is_repeat and not (is_applied or is_resent):
+            return None
+        self._answered.add(request)
+        return request.route, reply
+
+    def _may_apply(self, request: Request, request_id: bytes, context: Context) -> bool:
+        is_known = request_id in self._records or self._records.may_have_forgotten(request.since)
+        return not is_known and request.since < context.position
+
+    def _why_not_applied(self, run: Run, request: Request, request_id: bytes) -> bytes:
+        """For a request that has been applied before, that is the outcome it had then."""
         if (outcome := self._records.outcome(request_id)) is not None:
-            return outcome or requests.refusal(
-                Cause.FORGOTTEN, "the request was applied, but its results are no longer kept"
-            )
+            wording = "the request was applied, but its results are no longer kept"
+            return outcome or run.refusal(Cause.FORGOTTEN, "results-forgotten", wording)
         if self._records.may_have_forgotten(request.since):
-            reason = f"the request expired: it is older than the last {limits.REQUEST_RECORDS}"
-            return requests.refusal(Cause.EXPIRED, reason)
-        if request.since >= context.position:
-            # Not a rejection, which would be a promise: the same request may be valid later.
-            return requests.refusal(Cause.EXPIRED, "the request names a commit yet to come")
-        handle: Callable[[bytes, Context], bytes] = self.app.apply
+            wording = f"the request expired: it is older than the last {limits.REQUEST_RECORDS}"
+            return run.refusal(Cause.EXPIRED, "expired", wording)
+        # Not a rejection, which would be a promise: the same request may be valid later.
+        return run.refusal(Cause.EXPIRED, "too-early", "the request names a commit yet to come")
+
+    def _handler(self, epoch: Epoch, request: Request, executed: Executed) -> Handler:
         if request.kind == Kind.ADMIN:
-            handle = partial(_administer, executed)
-        elif request.kind == Kind.COUNCIL:
-            handle = partial(self._hear_council, epoch, request.client)
-        else:
-            self.written = context.position
-        outcome = self._run(handle, request, context, executed)
-        self._records.add(request_id, context.position, outcome)
-        return outcome
-
-    def _hear_council(self, epoch: Epoch, signer: bytes, command: bytes, _: Context) -> bytes:
-        return self.council.handle(epoch, signer, command)
-
-    def _run(
-        self,
-        handle: Callable[[bytes, Context], bytes],
-        request: Request,
-        context: Context,
-        executed: Executed,
-    ) -> bytes:
-        try:
-            commands = codec.decode(requests.COMMANDS, request.commands)
-        except ProtocolError:
-            reason = f"a request holds a list of up to {limits.REQUEST_COMMANDS} byte strings"
-            return requests.refusal(Cause.REJECTED, reason)
+            return partial(_administer, executed)
         if request.kind == Kind.COUNCIL:
-            # They are slow. As after a full reply, the client sends the rest again.
-            del commands[1:]
-        results: list[bytes | Failure] = []
-        room_bytes = limits.RESULT_BYTES
-        for command in commands:
-            try:
-                result = handle(command, context)
-                if result is _NOTHING:  # The usual result of a write, and it needs no checks.
-                    results.append(result)
-                    continue
-                if type(result) is not bytes or len(result) > limits.RESULT_BYTES:
-                    raise _BadResult(f"a result must be bytes, at most {limits.RESULT_BYTES}")
-                results.append(result)
-                room_bytes -= len(result)
-            except Exception as error:
-                if _is_local(error):
-                    raise Halt(
-                        f"the application failed at commit {context.position} with {error!r}:"
-                        " mend that and restart this replica"
-                    ) from error
-                failure = _failure(error)
-                results.append(failure)
-                room_bytes -= len(failure.reason.encode())
-                if failure.cause == Cause.FAILED and executed.error is None:
-                    executed.error = error
-            if room_bytes <= 0:
-                break
-        return codec.encode(Outcome(results))
+            return lambda command, _: self.council.handle(epoch, request.client, command)
+        self.written = executed.position
+        return self.app.apply
 
 
 def _administer(executed: Executed, command: bytes, context: Context) -> bytes:
     if command != requests.CHECKPOINT:
-        raise Rejected("unknown administrative command")
+        raise CodedRejection("malformed-command", "unknown administrative command")
     executed.wants_checkpoint = True
     return b"%d" % context.position
-
-
-class _BadResult(Exception):
-    pass
-
-
-def _is_local(error: Exception) -> bool:
-    """Whether it is this machine's trouble, which the others need not share."""
-    if isinstance(error, OSError):
-        return error.errno != errno.EOVERFLOW  # As from `datetime.fromtimestamp(2**60)`.
-    return isinstance(error, MemoryError)
-
-
-def _failure(error: Exception) -> Failure:
-    if isinstance(error, Rejected):
-        return Failure(Cause.REJECTED, codec.printable(str(error)))
-    if isinstance(error, _BadResult):
-        return Failure(Cause.FAILED, str(error))
-    # Only the type: a message can hold an address, or differ between versions of Python.
-    reason = f"the application raised {type(error).__name__}: see a replica's log"
-    return Failure(Cause.FAILED, codec.printable(reason))

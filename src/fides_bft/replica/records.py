@@ -29,6 +29,9 @@ class Records:
         self._first_whole = self._first
         self._outcome_bytes = sum(map(len, self.notes.values())) - len(self.notes) * _HEAD.size
 
+    def __contains__(self, request: bytes) -> bool:
+        return request in self._keys
+
     def outcome(self, request: bytes) -> bytes | None:
         """None for a request with no record, and empty if only its outcome has been dropped."""
         key = self._keys.get(request)

@@ -25,6 +25,10 @@ CHECKPOINT = b"checkpoint"
 _PERMITTED: dict[Role, Kind] = {"read": Kind.QUERY, "write": Kind.APPLY, "admin": Kind.ADMIN}
 
 
+Route = tuple[bytes, bytes]
+"""A client's key and session."""
+
+
 class Request(Message, frozen=True, tag="Request"):
     client: PublicKey
     session: Nonce
@@ -36,6 +40,10 @@ class Request(Message, frozen=True, tag="Request"):
     commands: bytes
     """An encoded list of byte strings."""
     signature: Signature
+
+    @property
+    def route(self) -> Route:
+        return self.client, self.session
 
     def statement(self, cluster: bytes) -> bytes:
         fields = self.client, self.session, self.number, self.since, self.kind, self.commands
@@ -70,11 +78,13 @@ class Outcome(Record, frozen=True):
     failure: Failure | None = None
 
 
-class Reply(Message, frozen=True, tag="Reply"):
+class Reply(Message, frozen=True, tag="Reply", omit_defaults=True):
     request: Digest
     position: Count
     outcome: bytes
     """An encoded `Outcome`. The client compares these bytes."""
+    wording: dict[int, Reason] | None = None
+    """For failures whose reason is a code: by their place in the results, or 0 for the whole."""
 
 
 REQUEST = codec.Decoder(Request)

@@ -24,7 +24,7 @@ class Peers:
         self,
         folder: ReplicaFolder,
         annals: Annals,
-        connected: Callable[[bytes], None],
+        connected: Callable[[bytes, int], None],
         receive: Callable[[bytes, PeerMessage], None],
         logger: Logger,
     ) -> None:
@@ -37,8 +37,8 @@ class Peers:
         self._troubles: dict[bytes, str] = {}
         own = Credentials(annals.anchor.cluster, folder.identity)
         self._diallers = Diallers(own, lambda: annals.latest.number, self.up, self._down, receive)
-        # A replica that has missed a change may know only of peers that no longer dial it. So one
-        # that has no link asks them for the chain, as a client would.
+        # A replica that has missed a change may know only of peers that no longer dial it. So
+        # unless some link is surely to a correct peer, it asks them for the chain, as clients do.
         self._enquiries = Diallers(
             Credentials(own.cluster, own.signer, os.urandom(16)),
             lambda: annals.latest.number,
@@ -61,21 +61,22 @@ class Peers:
         if peer not in self._annals.peers:
             link.close("no longer listed")
             return
+        if not link.speaks(self._annals.latest.protocol):
+            return
         self.links[peer] = link
         self._enquire_if_alone()
         self._troubles.pop(peer, None)
         link.on_close.append(partial(self._closed, peer))
         link.expect(_FROM_PEER, partial(self._receive, peer))
         self._logger.info("connected to %s", self._annals.peers[peer].name)
-        self._connected(peer)
+        self._connected(peer, link.version)
 
     def send(self, peer: bytes | None, message: PeerMessage) -> None:
-        if peer is None:
-            frame = framing.frame(message)
-            for link in self.links.values():
-                link.send_frame(frame)
-        elif peer in self.links:
-            self.links[peer].send(message)
+        if peer is None or peer in self.links:
+            frame, version = framing.frame(message), self._annals.latest.protocol
+            for link in list(self.links.values()) if peer is None else [self.links[peer]]:
+                if link.speaks(version):
+                    link.send_frame(frame)
 
     async def close(self) -> None:
         for link in list(self.links.values()):
@@ -90,11 +91,14 @@ class Peers:
         if self._enquiring:
             self._enquiring.cancel()
         self._enquiries.keep({})
-        if not self.links:
+        if len(self.links) <= self._annals.latest.committee.faults:
             self._enquiring = asyncio.get_running_loop().call_later(
-                2 * limits.REDIAL_MAX_S,
-                lambda: self._enquiries.keep(self._addresses(ours_to_dial=False)),
+                2 * limits.REDIAL_MAX_S, self._enquire
             )
+
+    def _enquire(self) -> None:
+        awaited = self._addresses(ours_to_dial=False)
+        self._enquiries.keep({key: awaited[key] for key in awaited.keys() - self.links.keys()})
 
     def _addresses(self, ours_to_dial: bool) -> dict[bytes, Address]:
         book, me = self._address_book(), (self._folder.name, self._folder.identity.key)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from logging import Logger
 
-from fides_bft import codec, framing, limits
+from fides_bft import codec, framing, limits, versions
 from fides_bft.cluster.config import ReplicaFolder
 from fides_bft.consensus.ordering import Commit
 from fides_bft.errors import Halt, ProtocolError, Rejected
@@ -15,14 +15,17 @@ from fides_bft.net import handshake, messages
 from fides_bft.net.handshake import PEER_SESSION, Credentials
 from fides_bft.net.link import Link
 from fides_bft.net.messages import (
+    ApproveUpgrade,
     Declined,
     FromClient,
     GetActivity,
     GetHoldings,
+    GetRelease,
     GetReport,
     GetSketch,
     Hello,
     Position,
+    Release,
     ReportWrites,
     Written,
 )
@@ -31,9 +34,8 @@ from fides_bft.node.node import Node
 from fides_bft.node.ports import Outbox, PeerMessage
 from fides_bft.replica import requests
 from fides_bft.replica.checkpoints import GetBlock
-from fides_bft.replica.executor import Route
 from fides_bft.replica.progress import Progress
-from fides_bft.replica.requests import Kind, Reply, Request
+from fides_bft.replica.requests import Kind, Reply, Request, Route
 from fides_bft.server.monitor import Monitor
 from fides_bft.server.peers import Peers
 
@@ -101,6 +103,8 @@ class Server:
 
     def _admit(self, link: Link, hello: Hello) -> None:
         annals, is_peer = self.node.annals, hello.session == PEER_SESSION
+        if not link.speaks(annals.latest.protocol):
+            return
         if hello.key not in (annals.peers if is_peer else annals.latest.parties):
             self._tell(link, hello.epoch, annals.dropped(hello.key, hello.epoch))
             raise ProtocolError(f"this key is not listed in epoch {annals.latest.number}")
@@ -117,6 +121,7 @@ class Server:
         if route in self._clients:
             self._clients[route].close("replaced")
         self._clients[route], self._told[route] = link, told
+        self.node.client_connected(route)
         link.on_close.append(lambda _: self._client_down(route))
         link.expect(messages.FROM_CLIENT, partial(self._from_client, route, link))
 
@@ -129,6 +134,8 @@ class Server:
     def _tell_clients(self) -> None:
         latest = self.node.annals.latest
         for route, link in list(self._clients.items()):
+            if not link.speaks(latest.protocol):
+                continue
             self._told[route] = self._tell(link, self._told[route], latest.number)
             if route[0] not in latest.parties:
                 link.refuse(f"this key is not listed in epoch {latest.number}")
@@ -169,6 +176,19 @@ class Server:
             link.send_frame(self.monitor.sketch_frame())
         elif isinstance(message, GetHoldings | GetBlock):
             self._back_up(route, link, message)
+        elif isinstance(message, GetRelease | ApproveUpgrade):
+            if isinstance(message, ApproveUpgrade):
+                self._approve_upgrade(route, message.approves)
+            link.send(Release(versions.RELEASE, versions.LATEST, self.node.upgrade.approves))
+
+    def _approve_upgrade(self, route: Route, approves: bool) -> None:
+        if route[0] != self._own.signer.key:
+            raise ProtocolError("only this member's own key approves for it")
+        try:
+            self.node.upgrade.approve(approves)
+        except Halt as halt:
+            self.stop(halt)
+        self.step_soon()
 
     def _back_up(self, route: Route, link: Link, wanted: GetHoldings | GetBlock) -> None:
         checkpoints = self.node.checkpoints
@@ -185,7 +205,7 @@ class Server:
 
     def _submit(self, route: Route, link: Link, request: Request) -> None:
         try:
-            if (request.client, request.session) != route:
+            if request.route != route:
                 raise Rejected("the request is not from this connection's client and session")
             self.node.submit(request)
         except Rejected as error:

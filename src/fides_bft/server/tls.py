@@ -9,7 +9,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from fides_bft import crypto
+from fides_bft import crypto, versions
 
 
 def listener_context(identity: crypto.Signer, private_folder: Path) -> ssl.SSLContext:
@@ -21,6 +21,7 @@ def listener_context(identity: crypto.Signer, private_folder: Path) -> ssl.SSLCo
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.num_tickets = 0
+    context.set_alpn_protocols(list(versions.ALPN))
     # The ssl module reads keys only from files.
     with tempfile.NamedTemporaryFile(dir=private_folder, prefix="tls-") as file:
         file.write(certificate.public_bytes(pem))

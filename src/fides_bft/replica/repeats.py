@@ -1,0 +1,65 @@
+"""Which requests a replica has answered, so that proposing one again costs next to nothing.
+
+Any member can copy a request out of the log. A session numbers its requests, so an anti-replay
+window (RFC 6479) tells a copy from a new one. This is each replica's own memory, and no part of the
+replicated state: it decides what is sent, and which queries are run.
+
+A query is answered once, since its client can sign it afresh. A write cannot be, so its answer is
+sent again if the link that carried it has been replaced.
+"""
+
+from dataclasses import dataclass, field
+
+from fides_bft import limits
+from fides_bft.replica.requests import Kind, Request, Route
+
+
+@dataclass(slots=True)
+class _Window:
+    highest: int = 0
+    seen: int = 0
+    """Bit i is for the number `highest - i`."""
+
+    def __contains__(self, number: int) -> bool:
+        age = self.highest - number
+        return age >= limits.REPLAY_WINDOW or (age >= 0 and self.seen >> age & 1 == 1)
+
+    def add(self, number: int) -> None:
+        if (ahead := min(number - self.highest, limits.REPLAY_WINDOW)) > 0:
+            self.highest, self.seen = number, self.seen << ahead | 1
+            if self.seen.bit_length() > 2 * limits.REPLAY_WINDOW:
+                self.seen &= (1 << limits.REPLAY_WINDOW) - 1
+        elif number not in self:
+            self.seen |= 1 << self.highest - number
+
+
+@dataclass(slots=True)
+class _Session:
+    queries: _Window = field(default_factory=_Window)
+    writes: _Window = field(default_factory=_Window)
+
+    def window(self, kind: Kind) -> _Window:
+        return self.queries if kind == Kind.QUERY else self.writes
+
+
+class Answered:
+    def __init__(self) -> None:
+        self._sessions: dict[Route, _Session] = {}
+        """The least recently answered first."""
+
+    def has(self, request: Request) -> bool:
+        session = self._sessions.get(request.route)
+        return session is not None and request.number in session.window(request.kind)
+
+    def add(self, request: Request) -> None:
+        """Only once its signature is checked, or a forgery could silence the real one."""
+        route = request.route
+        session = self._sessions.pop(route) if route in self._sessions else _Session()
+        self._sessions[route] = session
+        session.window(request.kind).add(request.number)
+        if len(self._sessions) > limits.REPLAY_SESSIONS:
+            del self._sessions[next(iter(self._sessions))]
+
+    def reconnected(self, route: Route) -> None:
+        if session := self._sessions.get(route):
+            session.writes = _Window()
