@@ -16,6 +16,7 @@ from fides_bft.errors import ConfigError
 
 if TYPE_CHECKING:
     from fides_bft.cluster.config import Cluster
+    from fides_bft.epoch import Epoch
 
 _SHARED_PORT = 7400
 """For replicas on several machines, where a port that is free on this one means nothing."""
@@ -71,7 +72,13 @@ def init(
 
 
 def restore(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A file from `fides backup`.")],
+    file: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FILE",
+            help="A file from `fides backup`, or with --unverified a stopped replica's folder.",
+        ),
+    ],
     folder: NewFolder,
     replicas: Annotated[
         int | None,
@@ -87,21 +94,39 @@ def restore(
             metavar="DIR", help="Accept only what the members in this cluster.toml signed."
         ),
     ] = None,
+    unverified: Annotated[
+        bool,
+        typer.Option(
+            "--unverified", help="Start from all that one replica holds, on its word alone."
+        ),
+    ] = False,
 ) -> None:
-    """Make a new cluster, with new keys, that starts from a backup."""
+    """Make a new cluster, with new keys, that starts from a backup or from one replica's data."""
+    from fides_bft.cli import salvage
     from fides_bft.cluster import founding
     from fides_bft.cluster.config import Cluster
     from fides_bft.cluster.restore import position_of, signers_of
     from fides_bft.codec import printable
 
+    def found(target: Path, backup: Path, old: "Epoch", app_path: str | None) -> Cluster:
+        return founding.found(
+            target,
+            _addresses(_host_of_each(hosts, replicas, len(old.members)), base_port),
+            founding.Terms.restoring(backup, old.charter),
+            [(client.name, client.role) for client in old.clients if client.name != "client"],
+            app_path,
+        )
+
+    salvage.check_source(file, unverified, signed_by)
+    if unverified:
+        _host_of_each(hosts, replicas, 1)  # A slip in these should not cost a whole replay.
+        cluster, recovered = salvage.restore(file, folder, found)
+        salvage.report(file, recovered)
+        _announce(folder, cluster)
+        salvage.exit_if_partial(recovered)
+        return
     old = signers_of(file, Cluster.load(signed_by).epoch if signed_by else None)
-    cluster = founding.found(
-        folder,
-        _addresses(_host_of_each(hosts, replicas, len(old.members)), base_port),
-        founding.Terms.restoring(file, old.charter),
-        [(client.name, client.role) for client in old.clients if client.name != "client"],
-        _app_path(old.charter.app),
-    )
+    cluster = found(folder, file, old, _app_path(old.charter.app))
     app = printable(old.charter.app)
     print(f"Restored commit {position_of(file)} of cluster {old.cluster.hex()}, which runs {app}.")
     _announce(folder, cluster)

@@ -2,10 +2,13 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+from msgspec.structs import replace
+
+from fides_bft import crypto
 from fides_bft.epoch import Epoch
 from fides_bft.errors import ConfigError
 from fides_bft.replica.checkpoints import Certificate, Checkpoint, block_bytes
@@ -39,6 +42,31 @@ def signers_of(backup: Path, trusted: Epoch | None) -> Epoch:
 def position_of(backup: Path) -> int:
     with _opened(backup) as (trailer, _):
         return trailer.certificate.checkpoint.position
+
+
+def write_unverified(
+    path: Path, epoch: Epoch, notes: Mapping[bytes, bytes], chunks: Iterable[bytes]
+) -> None:
+    """A backup of a state that no members vouch for.
+
+    Its certificate is by a cluster of one that is made up here. That guards the file against
+    damage while a cluster is founded on it, and passes no `--signed-by`.
+    """
+    signer = crypto.Signer(os.urandom(32))
+    alone = replace(
+        epoch,
+        charter=replace(epoch.charter, trusted="mc,rac,rng", spare_enclaves=0),
+        members=(replace(epoch.members[0], key=signer.key),),
+        opening=None,
+    )
+    with closing(RealFile(path)) as file:
+        file.truncate(0)
+        snapshot = SnapshotFile(file, str(path), block_bytes(epoch.charter.checkpoint_bytes))
+        writer = SnapshotWriter(snapshot, notes, chunks)
+        writer.advance(math.inf)
+        checkpoint = Checkpoint(0, 0, 0, writer.size_bytes, writer.digest)
+        vote = {signer.key: signer.sign(checkpoint.statement(alone))}
+        snapshot.seal(Trailer(Certificate.of(checkpoint, alone, vote), alone))
 
 
 def write_origin(backup: Path, path: Path) -> Checkpoint:

@@ -10,6 +10,7 @@ from logging import Logger
 from pathlib import Path
 
 from fides_bft.application import Context, DurableStateMachine, StateMachine
+from fides_bft.cluster.config import ReplicaFolder
 from fides_bft.errors import ConfigError, Halt
 from fides_bft.objects.replicated import Replicated, blueprint_of
 from fides_bft.storage.disk import sync_path
@@ -33,6 +34,11 @@ class Null(StateMachine):
 
     def restore(self, chunks: Iterable[bytes]) -> None:
         pass
+
+
+def app_folders(folder: ReplicaFolder) -> list[Path]:
+    """Where a replica looks for its application."""
+    return [Path.cwd(), folder.path.resolve(), Path(folder.settings.app_path or Path.cwd())]
 
 
 def find_app(app: str, store: str, search: Iterable[Path]) -> type[StateMachine]:

@@ -22,7 +22,7 @@ from fides_bft.node.node import Node
 from fides_bft.node.ports import EnclavePort, Outbox, Ports
 from fides_bft.node.unaided import Unaided
 from fides_bft.server import output
-from fides_bft.server.apps import FolderApps, find_app
+from fides_bft.server.apps import FolderApps, app_folders, find_app
 from fides_bft.server.keeper import Keeper
 from fides_bft.server.listening import bind, bind_metrics, own_address
 from fides_bft.server.server import Server
@@ -111,8 +111,8 @@ async def _serve(
 ) -> None:
     loop, anchor, data = asyncio.get_running_loop(), folder.cluster.epoch, folder.path / "data"
     charter, address = anchor.charter, own_address(folder)
-    search = [Path.cwd(), folder.path.resolve(), Path(folder.settings.app_path or Path.cwd())]
-    apps = FolderApps(find_app(charter.app, charter.store, search), data / "store", logger)
+    app = find_app(charter.app, charter.store, app_folders(folder))
+    apps = FolderApps(app, data / "store", logger)
     sealed = folder.path / "enclave" / "sealed"
     has_own = charter.trusted != "none" and not folder.settings.enclave
     if has_own and charter.restart == "sealed" and not sealed.exists():
