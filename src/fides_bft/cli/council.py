@@ -8,7 +8,7 @@ import tomli_w
 from msgspec import to_builtins
 
 from fides_bft.cards import Card
-from fides_bft.client.council import Councillor, short_id
+from fides_bft.client.council import Councillor, approvals_needed, short_id
 from fides_bft.client.settings import Settings
 from fides_bft.cluster import config
 from fides_bft.codec import printable
@@ -23,7 +23,8 @@ from fides_bft.storage.disk import RealDisk
 if TYPE_CHECKING:
     from fides_bft.cluster.config import Cluster
 
-Draft = Callable[[Councillor], Awaitable[tuple[Change, list[Card]]]]
+Draft = Callable[[Councillor], Awaitable[tuple[Change, list[Card]] | None]]
+"""None says that there is nothing to do."""
 
 
 def councillors(cluster: Path, members: list[Path] | None, timeout_s: float) -> list[Councillor]:
@@ -51,11 +52,18 @@ async def _approve(members: list[Councillor], draft: Draft) -> None:
     for councillor in members:
         async with councillor:
             epoch = councillor.cluster.epoch
-            change, cards = await draft(councillor)
+            if (drafted := await draft(councillor)) is None:
+                return
+            change, cards = drafted
             if councillor is members[0]:
                 print(f"Change {short_id(change)}: {describe(change, epoch)}")
+                if change.protocol and (names := await councillor.left_behind(change.protocol)):
+                    print(
+                        f"Down, or on an older release: {', '.join(names)}. From the upgrade on,"
+                        " each counts as a faulty member until it runs this release."
+                    )
             motion = await councillor.approve(change, cards)
-            if motion.is_approved(councillor.cluster.epoch):
+            if len(motion.approvals) >= approvals_needed(change, councillor.cluster.epoch):
                 if not (outcome := await councillor.outcome(change, epoch.number)):
                     raise FidesError(
                         "the change is approved, and takes effect once enough of the members that"
@@ -63,8 +71,8 @@ async def _approve(members: list[Councillor], draft: Draft) -> None:
                     )
                 print(f"It is in effect from epoch {outcome.number}.")
                 return
-    count, quorum = len(motion.approvals), epoch.committee.quorum
-    print(f"It has {count} of the {quorum} approvals that it needs. Ask other members to run:")
+    count, needed = len(motion.approvals), approvals_needed(change, epoch)
+    print(f"It has {count} of the {needed} approvals that it needs. Ask other members to run:")
     print(f"  fides member approve {short_id(change)} --as THEIR-REPLICA")
 
 
@@ -88,6 +96,8 @@ def describe(change: Change, epoch: Epoch) -> str:
     ]
     if change.policy:
         parts.append(f"set the policy to\n{tomli_w.dumps(to_builtins(change.policy)).rstrip()}")
+    if change.protocol:
+        parts.append(f"move to protocol version {change.protocol}")
     return "; ".join(parts)
 
 
@@ -107,7 +117,7 @@ def agenda(
             "id": short_id(motion.change),
             "change": describe(motion.change, epoch),
             "approved_by": [m.name for m in epoch.members if m.key in motion.approvals],
-            "approvals_needed": epoch.committee.quorum,
+            "approvals_needed": approvals_needed(motion.change, epoch),
         }
         for motion in motions
     ]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fides_bft import limits
+from fides_bft import limits, versions
 from fides_bft.cli import options, usage
 from fides_bft.cli.options import HERE, As, Cluster, Json, Key, Timeout
 from fides_bft.errors import Rejected
@@ -138,6 +138,23 @@ def policy(
 
     async def draft(_: "Councillor") -> "Drafted":
         return change, []
+
+    council.approve(cluster, members, timeout, draft)
+
+
+@app.command()
+def upgrade(
+    cluster: Cluster = HERE, members: As = None, timeout: Timeout = limits.TIMEOUT_S
+) -> None:
+    """Approve moving to the latest protocol version. Upgrade the replicas and clients first."""
+    from fides_bft.cli import council
+    from fides_bft.replica.changes import Change
+
+    async def draft(councillor: "Councillor") -> "Drafted | None":
+        if (version := councillor.cluster.epoch.protocol) >= versions.LATEST:
+            print(f"The cluster is at protocol version {version} already.")
+            return None
+        return Change(protocol=versions.LATEST), []
 
     council.approve(cluster, members, timeout, draft)
 

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
+from fides_bft import versions
 from fides_bft.cli import options
 from fides_bft.cli.options import (
     HERE,
@@ -113,4 +114,10 @@ def _table(report: dict[str, Any]) -> str:
         state = (row["trouble"] or "ready") if row["up"] else f"down: {row['trouble']}"
         rows.append([row["name"], row["address"], *map(str, figures), state])
     verdict = f"{'Ready' if report['ready'] else 'Not ready'}, in epoch {report['epoch']}."
+    if report["protocol"] < versions.LATEST:
+        releases = (f"{row['name']} {row['release'] or 'unknown'}" for row in report["replicas"])
+        verdict += (
+            f"\nProtocol version {report['protocol']}: `fides member upgrade` moves to"
+            f" {versions.LATEST}. Releases: {', '.join(releases)}."
+        )
     return "\n".join([options.table(rows), "", verdict, trust.describe(report)])

@@ -6,7 +6,7 @@ import time
 from collections.abc import Collection, Sequence
 from typing import Self
 
-from fides_bft import codec, limits
+from fides_bft import codec, limits, versions
 from fides_bft.address import Address
 from fides_bft.cards import Card
 from fides_bft.client import status
@@ -16,8 +16,8 @@ from fides_bft.cluster.config import Cluster
 from fides_bft.epoch import Epoch, Member
 from fides_bft.errors import EvidenceRefused, ProtocolError, Rejected
 from fides_bft.net.handshake import Credentials, reaches
-from fides_bft.net.messages import Report
-from fides_bft.replica import council
+from fides_bft.net.messages import ApproveUpgrade, Report
+from fides_bft.replica import council, version1
 from fides_bft.replica.changes import Change
 from fides_bft.replica.council import Agenda, Approve, Command, Motion, Show, Withdraw
 from fides_bft.replica.requests import Kind
@@ -37,6 +37,8 @@ class Councillor:
         self._connection = Connection(self._settings)
         try:
             self.motions = (await self._say(Show())).motions
+            if version1.rules(self.cluster.epoch) and (upgrade := await self._upgrade()).approvals:
+                self.motions += (upgrade,)
         except BaseException:
             await self._connection.close()
             raise
@@ -88,6 +90,10 @@ class Councillor:
                 " `fides member add` or `replace` yourself"
             )
         council.check(change, epoch)
+        if change.protocol > versions.LATEST:
+            raise Rejected(f"this release of Fides does not know version {change.protocol}")
+        if version1.is_upgrade(change, epoch):
+            return await self._upgrade(ApproveUpgrade(True))
         await self._check_quorum(change)
         agenda = await self._say(
             Approve(change, epoch.policy, codec.encode(cards) if cards else b"")
@@ -95,7 +101,16 @@ class Councillor:
         return next(motion for motion in agenda.motions if motion.change == change)
 
     async def withdraw(self, change: Change) -> None:
-        await self._say(Withdraw(change.id))
+        if version1.is_upgrade(change, self.cluster.epoch):
+            await self._upgrade(ApproveUpgrade(False))
+        else:
+            await self._say(Withdraw(change.id))
+
+    async def left_behind(self, version: int) -> list[str]:
+        """The members that are not seen to run a release that knows this version."""
+        cluster, _, releases = await self._reports()
+        knowing = {key for key, release in releases.items() if release.protocol >= version}
+        return [member.name for member in cluster.epoch.members if member.key not in knowing]
 
     async def outcome(self, change: Change, since: int) -> Epoch | None:
         """The epoch after `since` in which an approved change takes effect, if that is soon."""
@@ -114,11 +129,38 @@ class Councillor:
         answer = await self._connection.call(Kind.COUNCIL, codec.encode(command))
         return codec.decode(council.AGENDA, answer)
 
+    async def _reports(self, vote: ApproveUpgrade | None = None) -> status.Reports:
+        patience_s = min(self._settings.timeout_s, limits.READINESS_S)
+        return await status.reports(Settings(self.cluster, self._settings.signer, patience_s), vote)
+
+    async def _upgrade(self, vote: ApproveUpgrade | None = None) -> Motion:
+        """Under version 1 each replica keeps its own member's approval."""
+        cluster, heard, releases = await self._reports(vote)
+        me = self._settings.signer.key
+        if vote and me not in cluster.epoch.seats:
+            raise Rejected("only a member may approve a change")
+        if vote and (me not in releases or releases[me].protocol == versions.FIRST):
+            cause = (
+                f"runs release {releases[me].name}" if me in releases else f"is down ({heard[me]})"
+            )
+            raise Rejected(
+                f"{cluster.epoch.member(me).name} {cause}, and only a running replica that knows"
+                f" protocol version {versions.LATEST} can vote on it: start it on this release"
+            )
+        approvals = tuple(key for key, release in releases.items() if release.approves_upgrade)
+        return Motion(version1.UPGRADE, b"", approvals)
+
     async def _check_quorum(self, change: Change) -> None:
         cluster = self.cluster
         epoch, added = cluster.epoch, [Address.parse(text) for _, text in change.addresses]
         staying, quorum = change.staying(epoch), change.draft(epoch).committee.quorum
         taken = [cluster.by_key()[member.key] for member in staying]
+        taken += [
+            Address.parse(text)
+            for other in self.motions
+            for name, text in other.change.addresses
+            if self._settings.signer.key in other.approvals and name not in dict(change.addresses)
+        ]
         for address in added:
             if (taken + added).count(address) > 1:
                 raise Rejected(f"{address} is another member's address")
@@ -142,11 +184,9 @@ class Councillor:
 
     async def _unready(self, members: list[Member], needed: int) -> list[str]:
         """One that is up gets a moment, since it may be catching up on the last change."""
-        patience_s = min(self._settings.timeout_s, limits.READINESS_S)
-        settings = Settings(self.cluster, self._settings.signer, patience_s)
-        deadline_s = time.monotonic() + patience_s
+        deadline_s = time.monotonic() + min(self._settings.timeout_s, limits.READINESS_S)
         while True:
-            _, heard = await status.reports(settings)
+            heard = (await self._reports()).heard
             unready = [m.name for m in members if not _is_ready(heard.get(m.key))]
             up = sum(isinstance(heard.get(m.key), Report) for m in members)
             if not len(members) - len(unready) < needed <= up or time.monotonic() > deadline_s:
@@ -156,6 +196,11 @@ class Councillor:
 
 def _is_ready(report: Report | str | None) -> bool:
     return isinstance(report, Report) and report.trouble is None
+
+
+def approvals_needed(change: Change, epoch: Epoch) -> int:
+    is_outside_the_log = version1.is_upgrade(change, epoch)
+    return version1.votes_needed(epoch) if is_outside_the_log else epoch.committee.quorum
 
 
 def announced(cards: Sequence[Card]) -> tuple[tuple[str, str], ...]:

@@ -180,7 +180,8 @@ class Ceremony:
             if founder.client and entry.client
         )
         try:
-            draft = Epoch(plan.charter, tuple(e.member for e in entries), clients, (), plan.policy)
+            members = tuple(entry.member for entry in entries)
+            draft = Epoch(plan.charter, members, clients, (), plan.policy, protocol=plan.protocol)
         except ValueError as error:
             raise ConfigError(f"cannot found this cluster: {error}") from None
         return Seeding(crypto.digest("founders", plan.digest, entries), draft, None)

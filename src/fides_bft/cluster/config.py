@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 import tomli_w
 
-from fides_bft import crypto
+from fides_bft import crypto, versions
 from fides_bft.address import Address
 from fides_bft.cluster import files
 from fides_bft.codec import Fields
@@ -21,6 +21,8 @@ REPLICA_FILE = "replica.toml"
 CLIENT_KEY_FILE = "client.key"
 IDENTITY_FILE = "identity.key"
 _FORMAT = 1
+_VERSIONED_FORMAT = 2
+"""Format 1 with `protocol`. Only a file that needs it has it, so release 0.1.0 reads the rest."""
 _PREAMBLE = "# A Fides cluster. This file is public. Only its members' addresses may be edited.\n"
 _REMEDY = "Only addresses may be edited: copy the file again from a replica"
 
@@ -36,7 +38,7 @@ class Cluster:
     def load(cls, location: str | os.PathLike[str]) -> "Cluster":
         path = cluster_file(location)
         table = files.parse_toml(files.read_text(path), path)
-        files.check_format(table, _FORMAT, path)
+        check_format(table, path)
         stated_id = table.pop("id", None)
         stated_digest = table.pop("digest", stated_id)
         members = table.get("members")
@@ -50,7 +52,9 @@ class Cluster:
             raise ConfigError(f"{path}: {error}. {_REMEDY}") from None
         if (stated_id, stated_digest) != (epoch.cluster.hex(), epoch.digest.hex()):
             raise ConfigError(f"{path}: `id` does not match the rest. {_REMEDY}")
-        return cls(epoch, parse_addresses([m.name for m in epoch.members], written, path))
+        # No log can see addresses, so two changes may each bring the same one. Links check keys.
+        names, may_repeat = [member.name for member in epoch.members], epoch.number > 0
+        return cls(epoch, parse_addresses(names, written, path, may_repeat))
 
     def by_key(self) -> dict[bytes, Address]:
         return dict(zip(self.epoch.seats, self.addresses, strict=True))
@@ -73,7 +77,7 @@ class Cluster:
             for m, address in zip(table.pop("members"), self.addresses, strict=True)
         ) + "".join(f"\n[[clients]]\n{tomli_w.dumps(client)}" for client in table.pop("clients"))
         ids = {"id": epoch.cluster.hex()} | ({"digest": epoch.digest.hex()} if epoch.number else {})
-        head = {"format": _FORMAT, **ids, **table.pop("charter"), **table}
+        head = {"format": format_for(epoch.protocol), **ids, **table.pop("charter"), **table}
         return _PREAMBLE + tomli_w.dumps(head) + tables
 
 
@@ -84,14 +88,28 @@ def _member_table(member: dict[str, Any], address: Address) -> str:
     return f"\n[[members]]\n{rest}{boxes}"
 
 
-def parse_addresses(names: list[str], written: list[Any], source: object) -> tuple[Address, ...]:
+def format_for(protocol: int) -> int:
+    """Of `cluster.toml` and `plan.toml`."""
+    return _FORMAT if protocol == versions.FIRST else _VERSIONED_FORMAT
+
+
+def check_format(table: dict[str, Any], path: Path) -> None:
+    protocol = table.get("protocol", versions.FIRST)
+    if isinstance(protocol, int) and protocol > versions.LATEST:
+        raise ConfigError(f"{path}: {versions.too_old(versions.LATEST, protocol)}")
+    files.check_format(table, format_for(protocol), path)
+
+
+def parse_addresses(
+    names: list[str], written: list[Any], source: object, may_repeat: bool = False
+) -> tuple[Address, ...]:
     addresses: list[Address] = []
     for name, text in zip(names, written, strict=True):
         if text is None:
             raise ConfigError(f"{source}: `address` of {name} is missing")
         try:
             address = Address.parse(str(text))
-            if address in addresses:
+            if address in addresses and not may_repeat:
                 raise ConfigError(f"{address} is another member's")
         except ConfigError as error:
             raise ConfigError(f"{source}: `address` of {name}: {error}") from None

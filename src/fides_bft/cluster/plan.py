@@ -9,7 +9,7 @@ import msgspec
 import tomli_w
 from msgspec import Meta
 
-from fides_bft import crypto, limits
+from fides_bft import crypto, limits, versions
 from fides_bft.address import Address
 from fides_bft.cluster import config, files
 from fides_bft.codec import Fields, Nonce
@@ -19,7 +19,6 @@ from fides_bft.errors import ConfigError
 from fides_bft.policy import SOFTWARE, Policy
 
 PLAN_FILE = "plan.toml"
-_FORMAT = 1
 _PREAMBLE = "# The plan of a Fides cluster. This file is public. Read it before you take part.\n"
 
 
@@ -36,6 +35,7 @@ class Plan(Fields, frozen=True, dict=True):
     policy: Policy
     members: Annotated[tuple[Founder, ...], Meta(min_length=1, max_length=limits.MEMBERS)]
     clients: tuple[ListedClient, ...] = ()
+    protocol: versions.Version = versions.FIRST
 
     def __post_init__(self) -> None:
         names = [party.name for party in self.members] + [party.name for party in self.clients]
@@ -63,7 +63,7 @@ class Plan(Fields, frozen=True, dict=True):
     @classmethod
     def load(cls, path: Path) -> "Plan":
         table = files.parse_toml(files.read_text(path), path)
-        files.check_format(table, _FORMAT, path)
+        config.check_format(table, path)
         return cls.checked(table, path)
 
     @cached_property
@@ -80,4 +80,5 @@ class Plan(Fields, frozen=True, dict=True):
         return tuple(Address.parse(member.address) for member in self.members)
 
     def to_toml(self) -> str:
-        return _PREAMBLE + tomli_w.dumps({"format": _FORMAT, **msgspec.to_builtins(self)})
+        table = {"format": config.format_for(self.protocol), **msgspec.to_builtins(self)}
+        return _PREAMBLE + tomli_w.dumps(table)

@@ -1,4 +1,7 @@
-"""Adding to a value that is a number in decimal, written as Redis writes it."""
+"""Adding to a value that is a number in decimal, written as Redis writes it.
+
+A transaction that `goes_on` has these refusals' wording among its results, so it must not change.
+"""
 
 import re
 from fractions import Fraction
@@ -8,8 +11,8 @@ from fides_bft.errors import CodedRejection
 INTEGERS = range(-(2**63), 2**63)
 INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
 
-NOT_AN_INTEGER = "the value is not an integer"
-OVERFLOW = "the result would not fit in a signed 64-bit integer"
+NOT_AN_INTEGER = "not-an-integer", "the value is not an integer"
+OVERFLOW = "overflow", "the result would not fit in a signed 64-bit integer"
 
 _DIGITS, _PLACES = 50, 17
 _FRACTION = re.compile(rb"[+-]?([0-9]{1,50}(\.[0-9]{0,50})?|\.[0-9]{1,50})([eE][+-]?[0-9]{1,3})?")
@@ -17,9 +20,9 @@ _FRACTION = re.compile(rb"[+-]?([0-9]{1,50}(\.[0-9]{0,50})?|\.[0-9]{1,50})([eE][
 
 def add_integer(value: bytes | None, amount: int) -> int:
     if value is not None and not (INTEGER.fullmatch(value) and int(value) in INTEGERS):
-        raise CodedRejection("not-an-integer", NOT_AN_INTEGER)
+        raise CodedRejection(*NOT_AN_INTEGER)
     if (total := int(value or 0) + amount) not in INTEGERS:
-        raise CodedRejection("overflow", OVERFLOW)
+        raise CodedRejection(*OVERFLOW)
     return total
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from fides_bft import limits
 from fides_bft.application import DurableStateMachine, StateMachine
+from fides_bft.chain import Chain
 from fides_bft.consensus.ordering import Commit
 from fides_bft.epoch import Epoch
 from fides_bft.errors import FidesError, Halt
@@ -54,6 +55,8 @@ class Machine:
 
     def open_epoch(self, old: Epoch, new: Epoch) -> None:
         self._executor.open_epoch(old, new)
+        if new.protocol != old.protocol:  # Peers that missed the upgrade have shown other commits.
+            self.audit = Audit(self.progress.position, self.progress.digest)
 
     def execute(self, epoch: Epoch, commit: Commit, send: Send) -> Executed:
         self._may_save = False
@@ -87,8 +90,14 @@ class Machine:
         self._executor.mark_unsaved()
         self._save(flush=True)
 
-    def rewind(self) -> None:
-        """Go back to the newest certified snapshot, or to the start."""
+    def rewind(self, chain: Chain) -> None:
+        """Go back to the newest snapshot that lies within its epoch, or to the start."""
+        for held in self._shelf.certified.copy():
+            checkpoint = held.checkpoint
+            if chain.get(checkpoint.epoch) and not chain.spans(
+                checkpoint.epoch, checkpoint.position
+            ):
+                self._shelf.discard(held)
         self._may_save = False
         self.close()
         self._adopt(self._ports.apps.blank(), {})

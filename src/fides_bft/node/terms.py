@@ -86,7 +86,7 @@ class Terms:
         return bool(is_upgraded) and not chain.spans(progress.epoch, progress.position)
 
     def rewind(self) -> None:
-        self._machine.rewind()
+        self._machine.rewind(self._annals.chain)
         self.current = self.succession = None
 
     def greet(self, peer: bytes) -> None:

@@ -101,8 +101,8 @@ class Council:
         except ProtocolError:
             command = None
             self._upgrade = self._upgrade or version1.upgrade_in(encoded, epoch, signer)
-        is_upgrade = isinstance(command, Approve) and command.change.protocol
-        if command is None or (is_upgrade and version1.rules(epoch)):
+        is_unknown = isinstance(command, Approve) and version1.is_upgrade(command.change, epoch)
+        if command is None or is_unknown:
             raise CodedRejection("malformed-command", "malformed command")
         if isinstance(command, Show):
             return self._agenda(epoch, command.cards_of)

@@ -34,6 +34,10 @@ def rules(epoch: Epoch) -> bool:
     return epoch.protocol == versions.FIRST
 
 
+def is_upgrade(change: Change, epoch: Epoch) -> bool:
+    return rules(epoch) and change.protocol > 0
+
+
 class UpgradeVote(Message, frozen=True, tag="UpgradeVote"):
     """Whether the sender's operator approves. It signs only once enough others say so too, so that
     until then an approval can be withdrawn.

@@ -191,6 +191,7 @@ class Replica(msgspec.Struct):
     commit: int | None
     digest: str | None
     trouble: str | None
+    release: str | None
 
 
 class Status(msgspec.Struct):
@@ -198,6 +199,7 @@ class Status(msgspec.Struct):
 
     ready: bool
     epoch: int
+    protocol: int
     cluster: str
     trust: str
     trusted: str

@@ -21,9 +21,9 @@ from fides_bft.kv.commands import (
 )
 
 _EXPIRY = {b"ex", b"px", b"exat", b"pxat"}
-_REFUSALS = {
-    numbers.NOT_AN_INTEGER: replies.NOT_AN_INTEGER,
-    numbers.OVERFLOW: "ERR increment or decrement would overflow",
+_REFUSALS = {  # A refusal comes as its code or its wording.
+    **dict.fromkeys(numbers.NOT_AN_INTEGER, replies.NOT_AN_INTEGER),
+    **dict.fromkeys(numbers.OVERFLOW, "ERR increment or decrement would overflow"),
 }
 
 
