@@ -36,7 +36,7 @@ class Adapter:
         self._executor = Executor(app, {})
 
     def execute(self, vertices):
-        """Each vertex is a round, a source, a time and entries. Returns the replies' fields."""
+        """Each vertex is a round, a source, a time and entries. Returns each reply as sent."""
         made, replies = [], []
         for round, source, time_ms, entries in vertices:
             body = Body(time_ms, (), tuple(entries))
@@ -44,7 +44,7 @@ class Adapter:
             made.append(Vertex(Stamp(*place, b"", bytes(32), body.digest(), 0, bytes(64)), body))
         commit = Commit(made, Cursor(vertices[-1][0]), True)
         self._executor.execute(self.epoch, commit, lambda _, reply: replies.append(reply))
-        return [(reply.request, reply.position, reply.outcome) for reply in replies]
+        return [msgpack.decode(codec.encode(reply))[1:] for reply in replies]
 
     def digests(self):
         """The chained digest, and that of a snapshot taken now."""

@@ -12,11 +12,15 @@ SCENARIOS = replay.scenarios()
 TRANSCRIPT = golden.read("transcript.txt")
 
 
+def without_repeats(lines):
+    return [line for line in lines if line[0] != "again"]
+
+
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_each_commit_has_the_releases_outcomes_and_digests(name):
     today = replay.transcript(name, SCENARIOS[name])
     assert list(today) == [commit for commit in TRANSCRIPT if commit.startswith(f"{name} ")]
     for commit, lines in today.items():
         # Whether to answer a repeat is each replica's own affair. The digest covers its outcome.
-        released = [line for line in TRANSCRIPT[commit] if line[0] != "again" or line in lines]
-        assert lines == released, commit
+        assert without_repeats(lines) == without_repeats(TRANSCRIPT[commit]), commit
+        assert set(lines) <= set(TRANSCRIPT[commit]), commit
