@@ -19,8 +19,8 @@ def differences(cls, lines):
     fields = {field.encode_name: field for field in msgspec.structs.fields(cls)}
     for label, value in lines:
         if label == "fields":
-            # Only a type that leaves out its defaults can gain a field and keep its bytes.
-            may_grow = cls.__struct_config__.omit_defaults
+            # A map leaves out a field that has its default, so it alone may gain some.
+            may_grow = cls.__struct_config__.omit_defaults and not cls.__struct_config__.array_like
             if [name for name in fields if not may_grow or name in value.split()] != value.split():
                 yield f"its fields are {', '.join(fields)}"
                 return
