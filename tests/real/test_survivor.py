@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from fides_bft import Client, kv
+from fides_bft.address import Address
 from fides_bft.cluster import files
 from fides_bft.cluster.config import Cluster
 from tests.real.durability import (
@@ -198,3 +199,23 @@ def test_each_misuse_is_told_apart_and_leaves_nothing(old, tmp_path):
         assert "in use" in error_of("restore", home, new, "--unverified")
     assert "too large" in error_of("restore", home, new, "--unverified", file_bytes=1024)
     assert everything_in(old) == before and not new.exists()
+
+
+@pytest.mark.long
+def test_replay_follows_an_upgrade_of_the_protocol(tmp_path):
+    old, new = unpack("disk", tmp_path), tmp_path / "new"
+    port = reserve_ports()
+    for path in old.rglob("cluster.toml"):
+        cluster = Cluster.load(path)
+        moved = tuple(Address("127.0.0.1", port + index) for index in range(3))
+        path.write_text(Cluster(cluster.epoch, moved).to_toml())
+    with running(old), connect(old) as db:
+        for index in (0, 1):
+            fides("member", "upgrade", "--as", old / f"replica-{index}")
+        wait_for(lambda: Cluster.load(old / "replica-0").epoch.protocol == 2, "the upgrade")
+        db.put(b"upgraded", b"1")
+        expected = dict(db.scan())
+        wait_until_level(old)
+    shutil.rmtree(old / "replica-0" / "data" / "store")
+    restore(old / "replica-0", new, "--replicas", 1)
+    assert contents(new) == expected

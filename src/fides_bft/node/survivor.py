@@ -74,6 +74,8 @@ class Survivor:
         charter = self._ports.anchor.charter
         protocol = protocol_for(charter.ordering, charter.trusted)
         terms = Terms(self._ports, protocol, self._annals, self._logbook, machine, self._execute)
+        if terms.has_overshot():
+            terms.rewind()
         terms.replay()
         term, progress = terms.current, machine.progress
         records = Records(machine.prepare_checkpoint())
