@@ -33,7 +33,7 @@ def test_from_version_2_releases_may_word_a_refusal_differently(protocol, may_di
     replies = [replica.order(signed(b"x", protocol=protocol))[0] for replica in (old, new)]
     assert (old.executor.notes() == new.executor.notes()) == may_differ
     assert (replies[0].outcome == replies[1].outcome) == may_differ
-    assert replies[1].wording == ({0: "No, thank you."} if may_differ else None)
+    assert not may_differ or replies[1].wording == {0: "No, thank you."}
 
 
 def test_wording_cannot_take_a_reply_past_a_frame():

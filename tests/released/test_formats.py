@@ -7,7 +7,7 @@ from fides_bft import codec, crypto
 from tests.released import catalogue, golden, probes
 
 # What the release does not know. It drops a link that carries such a message.
-ADDED_TAGS = {"ApproveUpgrade", "GetRelease", "Release", "Upgrade", "UpgradeVote"}
+ADDED_TAGS = {"ApproveUpgrade", "EpochReply", "GetRelease", "Release", "Upgrade", "UpgradeVote"}
 ADDED_PURPOSES = {"upgrade"}
 
 FORMATS = golden.read("formats.txt")

@@ -9,7 +9,7 @@ from fides_bft.chain import Epochs
 from fides_bft.codec import Count, Digest, Message, Nonce, PublicKey, Reason, Signature
 from fides_bft.node.sketch import Sketch
 from fides_bft.replica.checkpoints import Block, GetBlock, Holdings
-from fides_bft.replica.requests import Reply, Request
+from fides_bft.replica.requests import EpochReply, Reply, Request
 
 
 class Challenge(Message, frozen=True, tag="Challenge"):
@@ -117,7 +117,7 @@ FromClient = (
     | (GetHoldings | GetBlock)
 )
 ToClient = (
-    (Reply | Position | Written | Declined | Epochs)
+    (Reply | EpochReply | Position | Written | Declined | Epochs)
     | (Report | Activity | Sketch | Release)
     | (Holdings | Block)
 )

@@ -19,7 +19,7 @@ from fides_bft.replica.outcomes import Handler, Run
 from fides_bft.replica.progress import Progress
 from fides_bft.replica.records import Records
 from fides_bft.replica.repeats import Answered
-from fides_bft.replica.requests import Cause, Kind, Reply, Request
+from fides_bft.replica.requests import Cause, EpochReply, Kind, Reply, Request
 from fides_bft.replica.requests import Route as Route
 
 Send = Callable[[Route, Reply], None]
@@ -155,7 +155,8 @@ class Executor:
         if is_applied or is_version1:
             executed.digest = crypto.digest("result", executed.digest, outcome)
 
-        reply = Reply(request_id, context.position, outcome, run.wording or None)
+        fields = request_id, context.position, outcome
+        reply = Reply(*fields) if is_version1 else EpochReply(*fields, epoch.digest, run.wording)
         is_resent = is_query and is_version1 and self._resends.hear(reply, proposer, is_repeat)
         if is_repeat and not (is_applied or is_resent):
             return None

@@ -1,5 +1,6 @@
 """Signed requests, and the replies to them."""
 
+from collections.abc import Mapping
 from enum import IntEnum
 from typing import Annotated
 
@@ -78,12 +79,18 @@ class Outcome(Record, frozen=True):
     failure: Failure | None = None
 
 
-class Reply(Message, frozen=True, tag="Reply", omit_defaults=True):
+class Reply(Message, frozen=True, tag="Reply"):
     request: Digest
     position: Count
     outcome: bytes
     """An encoded `Outcome`. The client compares these bytes."""
-    wording: dict[int, Reason] | None = None
+
+
+class EpochReply(Reply, frozen=True, tag="EpochReply"):
+    """The reply from protocol version 2 on."""
+
+    epoch: Digest
+    wording: dict[int, Reason]
     """For failures whose reason is a code: by their place in the results, or 0 for the whole."""
 
 
@@ -92,6 +99,14 @@ OUTCOME = codec.Decoder(Outcome)
 COMMANDS: "codec.Decoder[list[bytes]]" = codec.Decoder(
     Annotated[list[bytes], Meta(max_length=limits.REQUEST_COMMANDS)]
 )
+
+
+def worded(outcome: Outcome, wording: Mapping[int, str]) -> Outcome:
+    def word(index: int, failure: Failure) -> Failure:
+        return Failure(failure.cause, wording.get(index, failure.reason))
+
+    results = [word(i, r) if isinstance(r, Failure) else r for i, r in enumerate(outcome.results)]
+    return Outcome(results, outcome.failure and word(0, outcome.failure))
 
 
 def refusal(cause: Cause, reason: str) -> bytes:
