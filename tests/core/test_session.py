@@ -1,5 +1,6 @@
 """The client's rules, against replicas that answer as each test pleases."""
 
+import math
 from concurrent.futures import Future
 
 import pytest
@@ -19,7 +20,7 @@ KEYS = [signer.key for signer in STAGE.identities]
 
 class Rig:
     def __init__(self, connected=(0, 1, 2)):
-        self.sent = []
+        self.sent, self.now_s = [], 0.0
         self.session = Session(STAGE.genesis, STAGE.client_keys[0], bytes(16), self.send)
         for replica in connected:
             self.session.heard(KEYS[replica], 7)
@@ -31,7 +32,7 @@ class Rig:
         future = Future()
         self.session.submit(kind, list(commands), future, deadline_s)
         if poll:
-            self.session.poll(0.0)
+            self.session.poll(self.now_s)
         return future
 
     def request_id(self, index=-1):
@@ -41,8 +42,23 @@ class Rig:
     def answer(self, replicas, *results, outcome=None, index=-1):
         reply = Reply(self.request_id(index), 8, outcome or codec.encode(Outcome(list(results))))
         for replica in replicas:
-            self.session.receive(KEYS[replica], reply, 0.0)
-        self.session.poll(0.0)
+            self.session.receive(KEYS[replica], reply, self.now_s)
+        self.session.poll(self.now_s)
+
+    def wait(self):
+        """Until the session next sends something."""
+        before = len(self.sent)
+        while (wake_s := self.session.poll(self.now_s)) < math.inf and len(self.sent) == before:
+            self.now_s = wake_s
+
+    def serve(self, latency_s, calls=1):
+        for _ in range(calls):
+            self.call(b"x", deadline_s=math.inf)
+            self.now_s += latency_s
+            self.answer([0, 1], b"done")
+
+    def targets(self):
+        return [replica for replica, _ in self.sent]
 
     def commands(self):
         return [requests.COMMANDS.decode(request.commands) for _, request in self.sent]
@@ -110,6 +126,119 @@ def test_a_query_that_all_have_answered_differently_is_sent_afresh_at_once():
     assert not future.done()
     rig.answer([2], b"truth", index=1)
     assert future.result(0) == [b"truth"]
+
+
+def test_a_timeout_repeats_only_the_newest_request_and_the_rest_follow_its_answer():
+    rig = Rig()
+    for command in (b"a", b"b", b"c"):
+        rig.call(command)
+        rig.now_s += 0.01
+    rig.wait()
+    assert rig.commands()[3:] == [[b"c"]]
+    rig.answer([1, 2], b"C")
+    rig.wait()
+    rig.wait()
+    assert rig.commands()[3:] == [[b"c"], [b"a"], [b"b"]] and rig.targets()[3:] == [1, 1, 1]
+
+
+def test_each_timeout_tries_another_replica_though_it_repeats_another_request():
+    rig = Rig()
+    rig.session.follow(replace(STAGE.genesis, members=(*STAGE.genesis.members, *NEWCOMERS)))
+    for command in (b"a", b"b", b"c"):
+        rig.call(command)
+    rig.wait()
+    rig.wait()
+    assert rig.targets() == [0, 0, 0, 1, 2]
+
+
+def test_requests_lost_in_an_outage_are_repeated_before_their_deadline():
+    rig = Rig()
+    rig.serve(0.1)
+    rig.call(b"a")
+    rig.call(b"b")
+    rig.now_s = 8.0
+    rig.answer([1, 2], b"B")
+    rig.wait()
+    assert rig.commands()[1:] == [[b"a"], [b"b"], [b"a"]] and rig.now_s <= 9.0
+
+
+def test_the_back_off_outlasts_a_repeated_request_and_ends_with_a_measurement():
+    def patience_s():
+        began_s = rig.now_s
+        rig.call(b"x", deadline_s=math.inf)
+        rig.wait()
+        rig.answer([0, 1], b"done")
+        return rig.now_s - began_s
+
+    rig = Rig()
+    assert [patience_s(), patience_s()] == pytest.approx([0.3, 0.6])
+    rig.serve(0.001)
+    assert patience_s() == pytest.approx(limits.RESEND_S)
+
+
+def test_slow_handshakes_lengthen_the_first_patience_and_idling_after_them_does_not():
+    rig = Rig(connected=[])
+    rig.session.poll(0.0)
+    for key in KEYS[:3]:
+        rig.session.heard(key, 7)
+    rig.session.poll(0.8)
+    rig.now_s = 100.0
+    rig.call(b"x", deadline_s=math.inf)
+    rig.wait()
+    assert rig.now_s == pytest.approx(101.0)
+
+
+def test_a_request_is_repeated_in_time_for_its_deadline():
+    rig = Rig()
+    rig.serve(1.0)
+    rig.call(b"x", deadline_s=rig.now_s + 3.0)
+    rig.wait()
+    assert rig.now_s == pytest.approx(2.5) and rig.targets() == [0, 0, 1]
+
+
+def test_a_request_that_expires_with_no_time_for_a_repeat_moves_the_next_elsewhere():
+    rig = Rig()
+    rig.serve(1.0)
+    rig.call(b"x", deadline_s=rig.now_s + 1.2)
+    rig.wait()
+    rig.call(b"y")
+    assert rig.targets() == [0, 0, 1]
+
+
+@pytest.mark.parametrize(("latency_s", "timeout_s"), [(7.0, math.inf), (6.0, 10.0)])
+def test_calls_slower_than_any_back_off_or_half_their_timeout_are_soon_sent_once(
+    latency_s, timeout_s
+):
+    rig = Rig()
+    for _ in range(200):
+        answer_s, first = rig.now_s + latency_s, len(rig.sent)
+        rig.call(b"x", deadline_s=rig.now_s + timeout_s)
+        while (wake_s := rig.session.poll(rig.now_s)) < answer_s:
+            rig.now_s = wake_s
+        rig.now_s = answer_s
+        rig.answer([0, 1], b"done", index=first)
+    assert len(rig.sent) < 210
+
+
+def test_a_first_request_waits_for_more_members_only_if_positions_are_far_apart():
+    near, far, alone = Rig(connected=[0]), Rig(connected=[0]), Rig(connected=[0])
+    for rig, position in ((near, 9), (far, 10**6), (alone, 10**6)):
+        rig.session.heard(KEYS[1], position)
+        rig.call(b"x")
+    assert near.targets() == [0] and not far.sent
+    far.session.heard(KEYS[2], 10**6)
+    far.wait()
+    assert [(replica, request.since) for replica, request in far.sent] == [(1, 10**6)]
+    alone.wait()
+    assert (alone.now_s, alone.sent[0][1].since) == (5.0, 7)
+
+
+def test_a_liar_cannot_lower_a_date_that_was_vouched_for():
+    rig = Rig(connected=[0, 1])
+    rig.call(b"x")
+    rig.session.heard(KEYS[1], 0)
+    rig.call(b"y")
+    assert [request.since for _, request in rig.sent] == [7, 7]
 
 
 def test_a_call_ends_at_its_deadline_naming_who_is_missing():

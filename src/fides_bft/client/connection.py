@@ -25,6 +25,7 @@ class Connection:
         self._session = Session(settings.cluster.epoch, settings.signer, links.session, links.send)
         self._wakeups = Wakeups(links)
         self._stepper = Stepper(self._poll)
+        self._stepper.soon()  # The session times the handshakes from its first poll.
 
     def submit(self, kind: Kind, commands: list[bytes], promise: Promise) -> None:
         self._session.submit(kind, commands, promise, time.monotonic() + self._timeout_s)

@@ -2,23 +2,29 @@
 
 One replica's word settles nothing, since it may lie. A call ends on f+1 matching replies, or at
 its deadline. Replicas are named by their keys, and only the latest known epoch's are counted.
+
+A late request may have been dropped, or the whole cluster may be slow, and then repeats only add to
+its load. As in RACK-TLP (RFC 8985), a timeout therefore repeats one request, the newest. The others
+follow only once a request that was sent after them has been answered.
 """
 
 import math
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Protocol
 
 from msgspec.structs import replace
 
 from fides_bft import codec, crypto, limits
+from fides_bft.client.flight import Call, Flight
+from fides_bft.client.flight import Promise as Promise
+from fides_bft.client.flight import Results as Results
+from fides_bft.client.positions import Positions
+from fides_bft.client.router import Router
+from fides_bft.client.timer import RetryTimer
 from fides_bft.epoch import Epoch
 from fides_bft.errors import ApplicationError, FidesError, OutcomeUnknown, Rejected
 from fides_bft.replica import requests
 from fides_bft.replica.requests import Cause, Failure, Kind, Reply, Request
-
-Results = list[bytes | Failure]
 
 QUERY_COPIES = 8
 """A query is signed afresh each time it is sent. Replies count for this many of the latest."""
@@ -26,47 +32,9 @@ QUERY_COPIES = 8
 _ENCODING_BYTES = 5  # The most that MessagePack adds to a byte string, or to a list.
 
 
-class Promise(Protocol):
-    """A future, of asyncio's kind or of threads'."""
-
-    def done(self) -> bool: ...
-    def set_result(self, results: Results, /) -> None: ...
-    def set_exception(self, error: BaseException, /) -> None: ...
-
-
 def error_for(failure: Failure) -> FidesError:
     kinds = {Cause.REJECTED: Rejected, Cause.FAILED: ApplicationError}
     return kinds.get(failure.cause, OutcomeUnknown)(failure.reason)
-
-
-@dataclass(slots=True)
-class _Call:
-    commands: list[bytes]
-    size_bytes: int
-    promise: Promise
-    deadline_s: float
-    results: Results | None = None
-    """Those of its first commands, if a reply had no room for all."""
-
-    def fail(self, error: FidesError) -> None:
-        if not self.promise.done():
-            self.promise.set_exception(error)
-
-
-@dataclass(slots=True, eq=False)
-class _Flight:
-    request: Request
-    calls: list[_Call]
-    witnesses: set[bytes]
-    """Replicas connected since before the request existed: they report its first outcome too."""
-    began_s: float
-    patience_s: float
-    deadline_s: float
-    target: bytes | None = None
-    resend_s: float = -math.inf
-    refused_by: set[bytes] = field(default_factory=set)
-    votes: dict[bytes, dict[bytes, set[bytes]]] = field(default_factory=dict)
-    """Who gave each outcome, for each signed copy by its id. Only a query has several copies."""
 
 
 class Session:
@@ -80,15 +48,22 @@ class Session:
         self._signer = signer
         self._id = session_id
         self._send = send
-        self._target = epoch.members[int.from_bytes(session_id) % len(epoch.members)].key
-        self._positions: dict[bytes, int] = {}
+        self._positions = Positions(epoch)
+        self._connected = self._positions.claims
+        self._timer = RetryTimer()
+        first = epoch.members[int.from_bytes(session_id) % len(epoch.members)].key
+        self._router = Router(self._positions, self._timer, first)
         self._turned_away: set[bytes] = set()
         self._troubles: dict[bytes, str] = {}
-        self._queues: dict[Kind, deque[_Call]] = {kind: deque() for kind in Kind}
+        self._queues: dict[Kind, deque[Call]] = {kind: deque() for kind in Kind}
         self._queued_calls = self._queued_bytes = self._flying_bytes = self._number = 0
-        self._flights: list[_Flight] = []
-        self._copies: dict[bytes, _Flight] = {}
-        self._latency_s = limits.RESEND_S / 2
+        self._flights: list[Flight] = []
+        self._copies: dict[bytes, Flight] = {}
+        self._review_s = math.inf
+        """No flight needs attention before this."""
+        self._opened_s = math.inf
+        self._is_opening = True
+        self._held_until_s: float | None = None
         self.follow(epoch)
 
     # What the caller does
@@ -108,7 +83,7 @@ class Session:
                 f"overloaded: a client queues at most {limits.QUEUED_CALLS} calls or"
                 f" {limits.QUEUED_BYTES} bytes. Wait for earlier calls to end"
             )
-        self._queues[kind].append(_Call(commands, size_bytes, promise, deadline_s))
+        self._queues[kind].append(Call(commands, size_bytes, promise, deadline_s))
         self._queued_calls += 1
         self._queued_bytes += size_bytes
 
@@ -127,16 +102,18 @@ class Session:
     def follow(self, epoch: Epoch) -> None:
         """The caller has checked this epoch, and passes on no more from members that it drops."""
         self._epoch, self._needed = epoch, epoch.committee.faults + 1
-        for former in self._positions.keys() - epoch.seats.keys():
+        self._positions.epoch = epoch
+        for former in self._connected.keys() - epoch.seats.keys():
             self.lost(former, "")
         for request_id, flight in self._copies.items():
             for voters in flight.votes[request_id].values():
                 voters.intersection_update(epoch.seats)
+        self._positions.links_changed()
         self._turned_away.clear()
         self._troubles = {
             key: self._troubles.get(key, "not connected")
             for key in epoch.seats
-            if key not in self._positions
+            if key not in self._connected
         }
         self._forbidden: dict[Kind, str] = {}
         for kind in Kind:
@@ -147,29 +124,32 @@ class Session:
 
     def heard(self, replica: bytes, position: int) -> None:
         """A replica is connected, and has executed this far."""
-        if replica not in self._positions:
+        is_new = replica not in self._connected
+        self._connected[replica] = position
+        if is_new:
             self._troubles.pop(replica, None)
-        self._positions[replica] = position
+            self._positions.links_changed()
 
     def lost(self, replica: bytes, reason: str, turned_away: bool = False) -> None:
         self._troubles[replica] = reason
         if turned_away:
             self._turned_away.add(replica)
-        if self._positions.pop(replica, None) is not None:
+        if self._connected.pop(replica, None) is not None:
+            self._positions.links_changed()
             for flight in self._flights:
                 flight.witnesses.discard(replica)
                 if flight.target == replica:
-                    flight.resend_s = -math.inf
+                    self._hurry(flight)
 
     def refused(self, replica: bytes, request_id: bytes, reason: str) -> None:
         flight = self._copies.get(request_id)
-        if flight and flight.target == replica and replica not in flight.refused_by:
+        if flight and flight.target == replica:
             self._troubles[replica] = reason
-            flight.refused_by.add(replica)
-            flight.resend_s = -math.inf
+            self._router.failed(replica, flight.sent_s)
+            self._hurry(flight)
 
     def receive(self, replica: bytes, reply: Reply, now_s: float) -> None:
-        self._positions[replica] = reply.position
+        self._connected[replica] = reply.position
         flight = self._copies.get(reply.request)
         if flight is None:
             return
@@ -182,44 +162,125 @@ class Session:
         voters = votes.setdefault(crypto.digest("outcome", reply.outcome), set())
         voters.add(replica)
         if len(voters) >= self._needed:
-            self._latency_s += (now_s - flight.began_s - self._latency_s) / 8
+            self._learn(flight, now_s)
             self._troubles.pop(flight.target or b"", None)
             self._settle(self._land(flight), reply.outcome, voters)
         elif flight.request.kind == Kind.QUERY and self._is_split(flight):
-            flight.resend_s = -math.inf
+            flight.tried.clear()
+            self._hurry(flight)
 
-    def _is_split(self, flight: _Flight) -> bool:
+    def _is_split(self, flight: Flight) -> bool:
         """Whether every connected replica has answered the latest copy, so no more will come."""
         voters = set().union(*next(reversed(flight.votes.values())).values())
-        return len(self._positions) >= self._needed and voters.issuperset(self._positions)
+        return len(self._connected) >= self._needed and voters.issuperset(self._connected)
+
+    def _hurry(self, flight: Flight) -> None:
+        flight.target, flight.is_urgent, self._review_s = None, True, -math.inf
+
+    def _learn(self, answered: Flight, now_s: float) -> None:
+        latency_s = now_s - answered.began_s
+        if answered.sends > 1:
+            self._timer.spend()
+        elif answered.is_trial and answered.target:
+            self._router.judge(answered.target, latency_s, now_s)
+        else:
+            self._timer.measured(latency_s)
+            self._review_s = min(self._review_s, now_s + self._timer.patience_s())
+        for flight in self._flights:
+            if flight is answered:
+                break
+            if flight.overtaken_s is None and flight.sent_s <= answered.began_s:
+                # Replicas' vertices overtake each other a little in any case.
+                window_s = min(now_s - answered.sent_s, flight.deadline_s - now_s) / 2
+                flight.overtaken_s = flight.sent_s + latency_s + window_s
+                self._review_s = min(self._review_s, self._due_s(flight))
 
     # Time
 
     def poll(self, now_s: float) -> float:
         """Send what is due. Returns when to poll again if nothing else happens."""
-        wake_s = math.inf
+        if self._is_opening:
+            self._time_handshakes(now_s)
         for waiting, queue in self._queues.items():
             if queue and waiting in self._forbidden:
                 self._reject(queue, self._forbidden[waiting], now_s)
             while queue and queue[0].deadline_s <= now_s:
                 self._dequeue(queue).fail(self._timed_out())
-        while len(self._positions) >= self._needed and (kind := self._ready_kind()) is not None:
+        if self._review_s <= now_s:
+            self._review(now_s)
+        wake_s = math.inf
+        while len(self._connected) >= self._needed and (kind := self._ready_kind()) is not None:
+            if held_s := self._hold(self._queues[kind][0].deadline_s, now_s):
+                wake_s = held_s
+                break
             self._launch(kind, now_s)
         for queue in self._queues.values():
             wake_s = min(wake_s, queue[0].deadline_s) if queue else wake_s
+        return min(wake_s, self._review_s) if self._flights else wake_s
+
+    def _time_handshakes(self, now_s: float) -> None:
+        self._opened_s = min(self._opened_s, now_s)
+        if len(self._connected) >= self._needed:
+            self._is_opening = False
+            self._timer.connected(now_s - self._opened_s, self._epoch.charter)
+
+    def _hold(self, deadline_s: float, now_s: float) -> float | None:
+        """Until when to wait for more members to connect, so that a request does not expire."""
+        if self._positions.may_be_stale():
+            if self._held_until_s is None:
+                self._held_until_s = now_s + min(limits.SILENCE_S, (deadline_s - now_s) / 2)
+            if now_s < self._held_until_s:
+                return self._held_until_s
+            self._positions.stop_waiting()
+        self._held_until_s = None
+        return None
+
+    def _review(self, now_s: float) -> None:
         for flight in list(self._flights):
             if flight.deadline_s <= now_s and not self._expire(flight, now_s):
-                self._land(flight)
-                wake_s = now_s  # That made room.
-                continue
-            if flight.resend_s <= now_s:
-                self._transmit(flight, now_s)
-            wake_s = min(wake_s, flight.resend_s, flight.deadline_s)
-        return wake_s
+                self._abandon(flight, now_s)
+            elif flight.is_urgent:
+                self._transmit(flight, self._router.choose(flight.tried, now_s), now_s)
+        late = [flight for flight in self._flights if self._due_s(flight) <= now_s]
+        for replica in dict.fromkeys(flight.target for flight in late if flight.target):
+            self._router.failed(replica, now_s)
+        doubtful = [flight for flight in late if flight.overtaken_s is None]
+        dropped = [flight for flight in late if flight.overtaken_s is not None or not flight.target]
+        for flight in dropped + self._probes([f for f in doubtful if f.target]):
+            self._repeat(flight, now_s)
+        if doubtful:
+            self._timer.back_off(now_s)
+        times_s = (min(self._due_s(flight), flight.deadline_s) for flight in self._flights)
+        self._review_s = min(times_s, default=math.inf)
 
-    def _reject(self, queue: deque[_Call], reason: str, now_s: float) -> None:
+    def _due_s(self, flight: Flight) -> float:
+        """When it is late. A timeout restarts the wait of all that may yet be on their way."""
+        start_s = flight.sent_s
+        if flight.target and flight.overtaken_s is None:
+            start_s = max(start_s, self._timer.fired_s)
+        due_s = start_s + self._timer.patience_s(flight.deadline_s - start_s)
+        return max(due_s, flight.overtaken_s or due_s)
+
+    def _probes(self, late: list[Flight]) -> list[Flight]:
+        """The newest at those replicas. They take turns, in case one can never be answered."""
+        suspects = {flight.target for flight in late}
+        held = [f for f in reversed(self._flights) if f.target in suspects]
+        return sorted((f for f in held if f.overtaken_s is None), key=lambda f: f.sends)[:1]
+
+    def _repeat(self, flight: Flight, now_s: float) -> None:
+        if flight.tried.issuperset(self._connected):
+            flight.tried = {flight.target} if flight.target and len(self._connected) > 1 else set()
+        self._transmit(flight, self._router.choose(flight.tried, now_s), now_s)
+
+    def _abandon(self, flight: Flight, now_s: float) -> None:
+        """With a deadline too short for a repeat, only this leads away from a useless replica."""
+        self._land(flight)
+        if flight.target and flight.sends == 1:
+            self._router.failed(flight.target, now_s)
+
+    def _reject(self, queue: deque[Call], reason: str, now_s: float) -> None:
         """Not before replicas have had the chance to show a later epoch, which may list us."""
-        is_current = len(self._turned_away.union(self._positions)) >= self._needed
+        is_current = len(self._turned_away.union(self._connected)) >= self._needed
         while queue and (is_current or queue[0].deadline_s <= now_s):
             call = self._dequeue(queue)
             call.fail(Rejected(reason) if call.results is None else OutcomeUnknown(reason))
@@ -244,7 +305,7 @@ class Session:
 
     def _launch(self, kind: Kind, now_s: float) -> None:
         queue = self._queues[kind]
-        calls: list[_Call] = []
+        calls: list[Call] = []
         commands: list[bytes] = []
         size_bytes = 0
         while queue and not (calls and size_bytes + queue[0].size_bytes > limits.COALESCE_BYTES):
@@ -257,27 +318,30 @@ class Session:
             return
         request_id, request = self._sign(kind, codec.encode(commands))
         self._flying_bytes += len(request.commands)
-        self._copies[request_id] = flight = _Flight(
+        self._copies[request_id] = flight = Flight(
             request,
             calls,
-            witnesses=set(self._positions),
-            began_s=now_s,
-            patience_s=min(max(limits.RESEND_S, 3 * self._latency_s), limits.RESEND_MAX_S),
-            deadline_s=min(call.deadline_s for call in calls),
+            witnesses=set(self._connected),
             votes={request_id: {}},
+            began_s=now_s,
+            deadline_s=min(call.deadline_s for call in calls),
         )
         self._flights.append(flight)
+        challenger = self._router.trial(flight.deadline_s - now_s, now_s)
+        flight.is_trial = challenger is not None
+        self._transmit(flight, challenger or self._router.choose(flight.tried, now_s), now_s)
+        review_s = min(self._due_s(flight), flight.deadline_s)
+        self._review_s = min(self._review_s, review_s) if len(self._flights) > 1 else review_s
 
     def _sign(self, kind: Kind, commands: bytes) -> tuple[bytes, Request]:
         self._number += 1
-        # Some correct replica has got this far.
-        since = sorted(self._positions.values())[-self._needed]
+        since = self._positions.date()
         request = Request(self._signer.key, self._id, self._number, since, kind, commands, b"")
         statement = request.statement(self._epoch.cluster)
         request = replace(request, signature=self._signer.sign(statement))
         return requests.request_id(statement, request.signature), request
 
-    def _sign_afresh(self, flight: _Flight) -> None:
+    def _sign_afresh(self, flight: Flight) -> None:
         """Replicas answer a query only once, so a repeat would bring no reply that was missed."""
         request_id, flight.request = self._sign(Kind.QUERY, flight.request.commands)
         flight.votes[request_id] = {}
@@ -286,28 +350,19 @@ class Session:
             oldest = next(iter(flight.votes))
             del flight.votes[oldest], self._copies[oldest]
 
-    def _transmit(self, flight: _Flight, now_s: float) -> None:
-        if flight.resend_s > -math.inf:  # Else a silent liar would be the only one left to ask.
-            flight.refused_by.clear()
-        flight.resend_s = now_s + flight.patience_s
-        members, seats = self._epoch.members, self._epoch.seats
-        first = seats.get(flight.target, -1) + 1 if flight.target else seats.get(self._target, 0)
-        for step in range(len(members)):
-            replica = members[(first + step) % len(members)].key
-            if replica in self._positions and replica not in flight.refused_by:
-                break
-        else:
+    def _transmit(self, flight: Flight, replica: bytes | None, now_s: float) -> None:
+        """With no replica left to try, it waits for the timer."""
+        flight.target, flight.sent_s = replica, now_s
+        flight.is_urgent, flight.overtaken_s = False, None
+        if replica is None:
             return
-        if flight.target:
-            flight.patience_s = min(2 * flight.patience_s, limits.RESEND_MAX_S)
-            if flight.request.kind == Kind.QUERY and len(self._positions) >= self._needed:
-                self._sign_afresh(flight)
-        if flight.target in (None, self._target):
-            self._target = replica  # Later requests avoid a replica that let us down.
-        flight.target = replica
+        if flight.sends and flight.request.kind == Kind.QUERY:
+            self._sign_afresh(flight)
+        flight.sends += 1
+        flight.tried.add(replica)
         self._send(replica, flight.request)
 
-    def _expire(self, flight: _Flight, now_s: float) -> bool:
+    def _expire(self, flight: Flight, now_s: float) -> bool:
         """Fail the calls whose time is up. Returns whether any is left."""
         error = self._timed_out()
         for call in flight.calls:
@@ -317,7 +372,7 @@ class Session:
         flight.deadline_s = min(waiting, default=math.inf)
         return bool(waiting)
 
-    def _settle(self, flight: _Flight, encoded: bytes, voters: set[bytes]) -> None:
+    def _settle(self, flight: Flight, encoded: bytes, voters: set[bytes]) -> None:
         outcome = codec.decode(requests.OUTCOME, encoded)
         if failure := outcome.failure:
             never_applied = len(voters & flight.witnesses) >= self._needed
@@ -340,19 +395,19 @@ class Session:
             if not call.promise.done():
                 call.promise.set_result(call.results + results if call.results else results)
 
-    def _requeue(self, kind: Kind, calls: list[_Call]) -> None:
+    def _requeue(self, kind: Kind, calls: list[Call]) -> None:
         merged = sorted([*calls, *self._queues[kind]], key=lambda call: call.deadline_s)
         self._queues[kind] = deque(merged)
         self._queued_calls += len(calls)
         self._queued_bytes += sum(call.size_bytes for call in calls)
 
-    def _dequeue(self, queue: deque[_Call]) -> _Call:
+    def _dequeue(self, queue: deque[Call]) -> Call:
         call = queue.popleft()
         self._queued_calls -= 1
         self._queued_bytes -= call.size_bytes
         return call
 
-    def _land(self, flight: _Flight) -> _Flight:
+    def _land(self, flight: Flight) -> Flight:
         self._flights.remove(flight)
         for request_id in flight.votes:
             del self._copies[request_id]

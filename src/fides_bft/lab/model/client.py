@@ -13,6 +13,7 @@ from fides_bft.replica.requests import Kind, Outcome, Reply, Request
 
 REPLY_BYTES = 64
 _ENVELOPE_BYTES = 140
+_HANDSHAKE_ROUND_TRIPS = 4  # TCP, TLS, the challenge and the hello.
 
 
 @dataclass(slots=True)
@@ -56,8 +57,12 @@ class Client:
         self._ids: dict[int, bytes] = {}
         identity = stage.client_keys[0], point.session_id(number)
         self.session = Session(stage.genesis, *identity, self._send)
+        # The handshakes end as the run begins. The session's first patience rests on their time.
+        trips_s = sorted(world.network.round_trip_s(self.end, r.seat) for r in world.replicas)
+        self.session.poll(-_HANDSHAKE_ROUND_TRIPS * trips_s[point.f])
         for member in stage.genesis.members:
             self.session.heard(member.key, 0)
+        self.session.poll(0.0)
         thread.clients.append(self)
         callers = point.replicas * point.calls
         self.period_s = point.batch * callers / point.rate if point.rate else 0.0

@@ -120,6 +120,9 @@ class Network:
         self._last_s = [[0.0 for _ in ends] for _ in ends]
         self._free_s = [0.0 for _ in ends]
 
+    def round_trip_s(self, one: int, other: int) -> float:
+        return self._mean_s[one][other] + self._mean_s[other][one]
+
     def arrival_s(self, sender: int, receiver: int, size_bytes: int, sent_s: float) -> float:
         if size_bytes >= _SMALL_BYTES:
             sent_s = max(sent_s, self._free_s[sender]) + size_bytes * self._byte_s

@@ -1,0 +1,54 @@
+"""A client's calls, and the requests under way that carry them."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from fides_bft.errors import FidesError
+from fides_bft.replica.requests import Failure, Request
+
+Results = list[bytes | Failure]
+
+
+class Promise(Protocol):
+    """A future, of asyncio's kind or of threads'."""
+
+    def done(self) -> bool: ...
+    def set_result(self, results: Results, /) -> None: ...
+    def set_exception(self, error: BaseException, /) -> None: ...
+
+
+@dataclass(slots=True)
+class Call:
+    commands: list[bytes]
+    size_bytes: int
+    promise: Promise
+    deadline_s: float
+    results: Results | None = None
+    """Those of its first commands, if a reply had no room for all."""
+
+    def fail(self, error: FidesError) -> None:
+        if not self.promise.done():
+            self.promise.set_exception(error)
+
+
+@dataclass(slots=True, eq=False)
+class Flight:
+    request: Request
+    calls: list[Call]
+    witnesses: set[bytes]
+    """Replicas connected since before the request existed: they report its first outcome too."""
+    votes: dict[bytes, dict[bytes, set[bytes]]]
+    """Who gave each outcome, for each signed copy by its id. Only a query has several copies."""
+    began_s: float
+    deadline_s: float
+    is_trial: bool = False
+    target: bytes | None = None
+    """The replica that has it, unless that one declined it or was lost."""
+    tried: set[bytes] = field(default_factory=set)
+    sends: int = 0
+    sent_s: float = -math.inf
+    is_urgent: bool = False
+    """Whether it is to be sent again at once, since no reply is to be expected."""
+    overtaken_s: float | None = None
+    """When it counts as dropped, given that a request sent after it has been answered."""
