@@ -1,5 +1,6 @@
 """Where checkpoints fall, what certifies one, and taking a snapshot from holders that misbehave."""
 
+from functools import partial
 from itertools import pairwise
 
 import pytest
@@ -156,7 +157,6 @@ def converges(stage):
     assert laggard.apps.current.entries == leader.apps.current.entries != []
 
 
-@pytest.mark.parametrize("bad", [0, 1])
 @pytest.mark.parametrize(
     "spoil",
     [
@@ -167,10 +167,16 @@ def converges(stage):
     ],
     ids=["silence", "wrong data", "wrong link", "wrong index"],
 )
-def test_a_download_finishes_from_the_other_holder(behind, bad, spoil):
+def test_a_download_finishes_from_the_other_holder(behind, spoil):
     stage, laggard, asked = behind
-    stage.hosts[bad].is_correct = False
-    intercept(stage.hosts[bad], lambda sent: spoil(sent) if isinstance(sent, Block) else sent)
+
+    def spoil_if_asked_first(host, sent):
+        if isinstance(sent, Block) and all(other.is_correct for other in stage.hosts):
+            host.is_correct = False
+        return spoil(sent) if isinstance(sent, Block) and not host.is_correct else sent
+
+    for host in stage.hosts[:2]:
+        intercept(host, partial(spoil_if_asked_first, host))
     laggard.start()
     converges(stage)
     assert len(set(asked)) < len(asked) < 2 * len(set(asked))
@@ -180,9 +186,11 @@ def test_a_download_finishes_from_the_other_holder(behind, bad, spoil):
 def test_a_download_resumes_after_a_power_cut_from_its_last_sound_block(behind, damaged):
     stage, laggard, asked = behind
     laggard.start()
-    run_until(stage, lambda: len(asked) == 4)
+    run_until(stage, lambda: len(asked) > 2)  # So a block has come, and the window has moved on.
+    (download,) = laggard.node._transfer._downloader.downloads.values()
     laggard.crash(cut_power=True)
-    first, *_, pending = asked
+    first, pending = asked[0], download.index
+    assert 0 < pending < first
     if damaged:  # The block that came first lies last.
         (file,) = (f for name, f in laggard.disk.files.items() if name.startswith("incoming-"))
         file.cached[-1] ^= 1

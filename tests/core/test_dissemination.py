@@ -74,8 +74,10 @@ def test_a_peer_that_claims_what_it_never_sends_does_not_starve_the_others():
     dag = Signed("1 b c")
     watcher = Watcher(dag).feed([Status(0, 99, b"\x07", 0, None, 0)], peer=1)
     watcher.feed([Status(0, 1, b"\x06", 0, None, 0)], peer=2).poll(after_s=0.01)
-    watcher.feed([Fetched(0, (), (5, 0))], peer=1)
     assert [peer for peer, _ in watcher.sent(Fetch)] == [1, 2]
+    for round in range(5, 50):
+        watcher.feed([Fetched(0, (), (round, 0))], peer=1)
+    assert [peer for peer, _ in watcher.sent(Fetch)] == [1, 2, 1]
 
 
 def test_waiting_vertices_are_bounded_for_each_author():

@@ -10,7 +10,7 @@ import pytest
 from fides_bft import codec, framing, limits
 from fides_bft.cards import Card
 from fides_bft.chain import Epochs
-from fides_bft.consensus.messages import Ack, Certified, Fetched, Offer
+from fides_bft.consensus.messages import Ack, Certified, Fetch, Fetched, Offer
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.enclave import calls
 from fides_bft.errors import ProtocolError, Rejected
@@ -87,7 +87,7 @@ UNSENT = [{Offer, Ack, Certified, Vacancy}, {Vertex, Card, Vacancy, Stance, Endo
 
 
 def kinds_for(seed):
-    return set(get_args(PeerMessage)) - UNSENT[seed % 2]
+    return set(get_args(PeerMessage)) - UNSENT[seed % 2] - {Fetch}  # That travels in a FetchPage.
 
 
 def provoke_a_transfer(stage, seen):

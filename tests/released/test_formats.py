@@ -7,7 +7,15 @@ from fides_bft import codec, crypto
 from tests.released import catalogue, golden, probes
 
 # What the release does not know. It drops a link that carries such a message.
-ADDED_TAGS = {"ApproveUpgrade", "EpochReply", "GetRelease", "Release", "Upgrade", "UpgradeVote"}
+ADDED_TAGS = {
+    "FetchPage",
+    "ApproveUpgrade",
+    "EpochReply",
+    "GetRelease",
+    "Release",
+    "Upgrade",
+    "UpgradeVote",
+}
 ADDED_PURPOSES = {"upgrade"}
 
 FORMATS = golden.read("formats.txt")

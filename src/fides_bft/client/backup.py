@@ -11,10 +11,10 @@ from fides_bft import limits
 from fides_bft.client.connection import Connection
 from fides_bft.client.links import Links
 from fides_bft.client.settings import Settings
-from fides_bft.errors import ConfigError, FidesError, ProtocolError
+from fides_bft.errors import ConfigError, FidesError
 from fides_bft.net.messages import GetHoldings, ToClient
-from fides_bft.replica.checkpoints import Block, Checkpoint, Holdings, block_bytes
-from fides_bft.replica.download import Download
+from fides_bft.replica.checkpoints import Block, Certificate, Checkpoint, Holdings, block_bytes
+from fides_bft.replica.download import Download, Downloader
 from fides_bft.replica.requests import CHECKPOINT, Kind
 from fides_bft.storage.disk import RealFile, sync_path
 from fides_bft.storage.snapshots import SnapshotFile, Trailer
@@ -29,15 +29,10 @@ async def back_up(settings: Settings, path: Path, show: Callable[[int, int], Non
         raise ConfigError(f"{path} exists already, or its folder does not: choose another name")
     position = await _request_checkpoint(settings)
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".fides-backup-") as folder:
-        draft = Path(folder) / "draft"
-        with contextlib.closing(RealFile(draft)) as file:
-            size_bytes = block_bytes(settings.cluster.epoch.charter.checkpoint_bytes)
-            target = SnapshotFile(file, str(path), size_bytes)
-            trailer = await _Collector(settings, position, target, show).run()
-            target.seal(trailer)
-        draft.rename(path)
+        checkpoint = await _Collector(settings, position, Path(folder), show).run()
+        _draft(Path(folder), checkpoint).rename(path)
     sync_path(path.parent)
-    return trailer.certificate.checkpoint
+    return checkpoint
 
 
 async def _request_checkpoint(settings: Settings) -> int:
@@ -50,47 +45,47 @@ async def _request_checkpoint(settings: Settings) -> int:
 
 class _Collector:
     def __init__(
-        self,
-        settings: Settings,
-        position: int,
-        target: SnapshotFile,
-        show: Callable[[int, int], None],
+        self, settings: Settings, position: int, folder: Path, show: Callable[[int, int], None]
     ) -> None:
         self._settings = settings
         self._position = position
-        self._target = target
+        self._folder = folder
         self._show = show
-        self._heard: dict[bytes, Holdings] = {}
-        self._download: Download | None = None
-        self._accepted: list[Block] = []
+        self._offers: dict[bytes, Holdings] = {}
+        """They outlast their links, so that a brief break does not cost us the blocks so far."""
+        self._files: dict[Checkpoint, SnapshotFile] = {}
+        # A replica of any version answers each of a client's requests.
+        self._downloader = Downloader(self._begin, self._discard, lambda _: True)
         self._woken = asyncio.Event()
 
-    async def run(self) -> Trailer:
-        self._links = Links(self._settings, self._receive, self._down)
+    async def run(self) -> Checkpoint:
+        """Leaves the sealed snapshot in the folder."""
+        self._links = Links(self._settings, self._receive, lambda *_: None)
         try:
-            certificate = (await self._collect()).certificate
-            return Trailer(
-                certificate, self._links.chain.handover(certificate.checkpoint.epoch).epoch
-            )
+            whole = await self._collect()
+            signers = self._links.chain.handover(whole.checkpoint.epoch).epoch
+            self._files[whole.checkpoint].seal(Trailer(whole.certificate, signers))
+            return whole.checkpoint
         finally:
+            for target in self._files.values():
+                target.file.close()
             await self._links.close()
 
     async def _collect(self) -> Download:
         linked_s = time.monotonic()
         give_up_s, poll_s = linked_s + limits.BACKUP_PATIENCE_S, 0.0
-        while True:
+        shown = None
+        while not (whole := self._downloader.take()):
             now_s = time.monotonic()
-            while self._accepted:
-                block = self._accepted.pop(0)
-                self._target.write_block(block.index, block.previous, block.data)
-                give_up_s = now_s + limits.BACKUP_PATIENCE_S
-            if download := self._download:
-                total = download.checkpoint.size_bytes
-                self._show(max(0, total - (download.index + 1) * self._target.block_bytes), total)
-                if download.is_complete:
-                    return download
-                if request := download.poll(self._heard, now_s):
-                    self._links.send(*request)
+            for request in self._downloader.poll(self._offers, now_s):
+                self._links.send(*request)
+            if downloads := self._downloader.downloads.values():
+                nearest = min(downloads, key=lambda download: download.missing_bytes)
+                total = nearest.checkpoint.size_bytes
+                before, shown = shown, (total - nearest.missing_bytes, total)
+                self._show(*shown)
+                if shown[0] and shown != before:
+                    give_up_s = now_s + limits.BACKUP_PATIENCE_S
             if self._links.open:
                 linked_s = now_s
             elif now_s - linked_s > (timeout_s := self._settings.timeout_s):
@@ -107,27 +102,39 @@ class _Collector:
             self._woken.clear()
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._woken.wait(), limits.BACKUP_POLL_S)
+        self._show(whole.checkpoint.size_bytes, whole.checkpoint.size_bytes)
+        return whole
 
-    def _down(self, replica: bytes, reason: str) -> None:
-        self._heard.pop(replica, None)
+    def _begin(self, checkpoint: Checkpoint) -> SnapshotFile:
+        path = _draft(self._folder, checkpoint)
+        size_bytes = block_bytes(self._settings.cluster.epoch.charter.checkpoint_bytes)
+        target = self._files[checkpoint] = SnapshotFile(RealFile(path), str(path), size_bytes)
+        return target
+
+    def _discard(self, checkpoint: Checkpoint) -> None:
+        self._files.pop(checkpoint).file.close()
+        _draft(self._folder, checkpoint).unlink()
 
     def _receive(self, replica: bytes, message: ToClient) -> None:
-        download, now_s = self._download, time.monotonic()
-        if isinstance(message, Holdings):
-            self._heard[replica] = message
-            offer = message.certificate
-            least = download.checkpoint.position if download else self._position
-            if (
-                offer
-                and offer.checkpoint.position >= least
-                and (download is None or download.should_yield_to(offer, self._heard, now_s))
-                and self._links.chain.spans(offer.checkpoint.epoch, offer.checkpoint.position)
-                and (epoch := self._links.chain.get(offer.checkpoint.epoch))
-                and offer.is_valid(epoch)
-            ):
-                self._download = Download(offer, self._target.block_bytes, now_s)
-        elif isinstance(message, Block) and download and download.wants(message):
-            if not download.accept(message, now_s):
-                raise ProtocolError("a block is not part of the certified snapshot")
-            self._accepted.append(message)
+        if isinstance(message, Block):
+            self._downloader.receive(replica, message, time.monotonic())
             self._woken.set()
+        elif isinstance(message, Holdings) and message != self._offers.get(replica):
+            self._offers.pop(replica, None)
+            if self._will_do(message.certificate):
+                self._offers[replica] = message
+                self._woken.set()
+
+    def _will_do(self, offer: Certificate | None) -> bool:
+        chain = self._links.chain
+        return bool(
+            offer
+            and offer.checkpoint.position >= self._position
+            and chain.spans(offer.checkpoint.epoch, offer.checkpoint.position)
+            and (epoch := chain.get(offer.checkpoint.epoch))
+            and offer.is_valid(epoch)
+        )
+
+
+def _draft(folder: Path, checkpoint: Checkpoint) -> Path:
+    return folder / f"draft-{checkpoint.position}"

@@ -17,12 +17,14 @@ from fides_bft.consensus import ordering, proposer, vertex
 from fides_bft.consensus.coin import Coin, ThresholdCoin
 from fides_bft.consensus.dag import Cursor, Dag
 from fides_bft.consensus.fetcher import Claim, Fetcher
+from fides_bft.consensus.lag import Lag, Laggards
 from fides_bft.consensus.messages import (
     Acknowledged,
     Conflict,
     DagMessage,
     Fetched,
     LogRecord,
+    Offer,
     PeerMessage,
     Proposal,
     Status,
@@ -89,6 +91,8 @@ class Consensus:
         self._committee = committee
         self.rule = rule
         self._fetcher = Fetcher(self.dag, self.waiting)
+        self.lag = Lag(self.dag)
+        self._laggards = Laggards()
         self.pacer = self.pacer_type(self.dag, rule, me)
         self._batch = Batch()
         self._latest: list[Stamp | None] = [None] * committee.size
@@ -108,6 +112,10 @@ class Consensus:
         if self.has_ended:
             return math.inf
         return min(self._fetcher.deadline_s, self.roll_call.deadline_s, self.pacer.deadline_s)
+
+    @property
+    def fetcher(self) -> Fetcher:
+        return self._fetcher
 
     @property
     def has_ended(self) -> bool:
@@ -145,6 +153,8 @@ class Consensus:
             self._receive_vertex(message)
             round, source = message.place
             self._fetcher.claim(peer, Claim(now_s, round, 1 << source))
+            if self._committee.trusts("rac"):
+                self.lag.proven(round, now_s)
         elif isinstance(message, Status):
             self._receive_status(peer, message, now_s)
         elif isinstance(message, Fetched):
@@ -214,15 +224,24 @@ class Consensus:
             self._take_part(now_s)
             if may_call and self.is_seated and self._asked is None:
                 self._ask_enclave(now_s, clock_ms)
-            if fetch := self._fetcher.poll(now_s, self.pacer.delay_s):
-                self._batch.sends.append(fetch)
+            self._batch.sends += self._fetcher.poll(now_s, self.pacer.delay_s)
         batch, self._batch = self._batch, Batch()
+        if self._laggards.seats:
+            batch.sends = [each for send in batch.sends for each in self._without_laggards(*send)]
         batch.sync |= self._unsynced and bool(batch.commits)
         self._unsynced &= not batch.sync
         return batch
 
     def next_commit(self) -> Commit | None:
         return ordering.next_commit(self.dag, self.rule, self.coin.tossed_in)
+
+    def _without_laggards(
+        self, peer: int | None, message: PeerMessage
+    ) -> list[tuple[int | None, PeerMessage]]:
+        if peer is not None or not isinstance(message, Vertex | Offer):
+            return [(peer, message)]
+        left_out = self._laggards.seats | {self.me}
+        return [(seat, message) for seat in range(self._committee.size) if seat not in left_out]
 
     # Building the DAG
 
@@ -258,6 +277,10 @@ class Consensus:
         self._peers_signed[peer] = status.signed or 0
         claim = Claim(now_s, status.top, unpack_mask(status.top_mask), status.anchor)
         self._fetcher.claim(peer, claim)
+        self.lag.claimed(peer, claim)
+        proof = self._laggards.hear(peer, self._peers_reached[peer])
+        if proof and self._committee.trusts("rac"):
+            self._batch.sends.append((peer, proof))
 
     def _known(self, stamp: Stamp) -> Stamp | None:
         place = stamp.round, stamp.source
@@ -301,6 +324,8 @@ class Consensus:
         if valid.body.annex and valid.stamp.source != self.me and not self.coin.accepts(valid):
             return True
         self.dag.add(valid, digest)
+        if valid.stamp.source == self.me:
+            self._laggards.joined(valid)
         self._batch.records.append(valid)
         self._changed = self._unsynced = True
         return True

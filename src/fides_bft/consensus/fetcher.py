@@ -1,22 +1,44 @@
 """T-RBC's catch-up.
 
 A peer that sends a vertex or a status claims to hold something. If we still lack it a little
-later, we tell that peer what we have and it sends the rest, lowest first. The one exchange serves
-for a missing parent, a lost broadcast and an hour's absence.
+later, we tell that peer what we have and it sends the rest, lowest first. That first answer is
+small, so we can ask again soon, and ask others too: it is all that a lost vertex needs.
+
+A peer whose answer says that there is more can *stream* it, page after page. One peer does so at a
+time, under the rules in `flow.py`. Meanwhile the others still get their first question, so a peer
+that streams slowly holds up no repair.
 """
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fides_bft import limits
 from fides_bft.codec import bits, pack_mask, unpack_mask
 from fides_bft.consensus.dag import Dag
-from fides_bft.consensus.messages import Fetch, Fetched
+from fides_bft.consensus.flow import Flow
+from fides_bft.consensus.messages import Fetch, Fetched, FetchPage
 from fides_bft.consensus.vertex import Place, Vertex
 from fides_bft.consensus.waiting import WaitingRoom
+
+FIRST_PAGE_BYTES = 64 * limits.KIB
+"""The most in a first answer, which several peers may send, and more than once."""
+
+PAGE_BYTES = 256 * limits.KIB
+"""A later page closes once it has this much. It takes 0.2 s to cross 10 Mbit/s."""
+
+VERTEX_OVERHEAD_BYTES = 256
+"""About what a vertex takes on a link besides its payload."""
+
+FAR_ROUNDS = 8
+"""A peer that has no small first answer, and is this far ahead, streams from the start."""
+
+MISSES = 2
+"""Answers in a row of which nothing can join, before a peer's log counts as fruitless."""
+
+_START: Place = (0, 0)
 
 
 class Claim(NamedTuple):
@@ -25,11 +47,27 @@ class Claim(NamedTuple):
     mask: int
     anchor: int = 0
 
+    def is_met(self, dag: Dag) -> bool:
+        return not dag.lacks(self.round, self.mask) and dag.cursor.anchor >= self.anchor
+
+
+class _Answer(NamedTuple):
+    at_s: float
+    sizes: dict[Place, int]
+    """Of its vertices, in bytes. Zero for those that we had."""
+    resume: Place | None
+
 
 @dataclass(slots=True)
 class _Peer:
     claims: deque[Claim] = field(default_factory=deque)
-    resume: Place = (0, 0)
+    answers: list[_Answer] = field(default_factory=list)
+    """They are judged at the next poll, when all that can join has."""
+    resume: Place | None = None
+    """Where its stream would go on, if it has said that there is more."""
+    page_rounds: int = 0
+    """How far its last page took us."""
+    misses: int = 0
     began_s: float = 0.0
     """When the current sweep began. Its end settles every claim made before then."""
     asked_s: float = -math.inf
@@ -41,6 +79,11 @@ class Fetcher:
     def __init__(self, dag: Dag, waiting: WaitingRoom) -> None:
         self._dag = dag
         self._waiting = waiting
+        self.serves_pages: Callable[[int], bool] = lambda _: False
+        """Whether a peer knows `FetchPage`."""
+        self.spared: Collection[int] = ()
+        """Peers to ask nothing of."""
+        self._flow: Flow[int] = Flow(lambda peer: self.serves_pages(peer))
         self._peers: dict[int, _Peer] = defaultdict(_Peer)
         self._claimants: set[int] = set()
         self._relied_on = self._peers[0]
@@ -48,10 +91,21 @@ class Fetcher:
         self._doubted = 0
         self.deadline_s = math.inf
 
+    def fruitless(self) -> list[int]:
+        """Peers that claim more, but whose logs do not lead on from ours."""
+        return [peer for peer in self._claimants if self._peers[peer].misses >= MISSES]
+
+    def start_afresh(self) -> None:
+        """After a snapshot, what their logs lacked may no longer matter."""
+        for state in self._peers.values():
+            state.misses, state.resume = 0, None
+
     def claim(self, peer: int, claim: Claim) -> None:
-        claims = self._peers[peer].claims
-        if self._unmet(claim) and len(claims) < limits.WAITING_VERTICES:
-            claims.append(claim)
+        state = self._peers[peer]
+        if claim.is_met(self._dag):
+            state.misses = 0
+        elif len(state.claims) < limits.WAITING_VERTICES:
+            state.claims.append(claim)
             self._claimants.add(peer)
 
     def doubt(self, round: int) -> None:
@@ -59,28 +113,98 @@ class Fetcher:
         self._doubted = round
 
     def answered(self, peer: int, fetched: Fetched, now_s: float) -> None:
+        """Call before its vertices are taken in."""
         state = self._peers[peer]
-        if state.answered:
-            return
-        state.answered = True
-        state.resume = fetched.resume or (0, 0)
-        state.patience_s = max(limits.FETCH_PATIENCE_S, state.patience_s / 2)
-        while fetched.resume is None and state.claims and state.claims[0].made_s <= state.began_s:
-            state.claims.popleft()
+        if len(state.answers) < (not state.answered) + self._flow.in_flight(peer):
+            sizes = {v.place: _size_bytes(v) * self._lacks(v.place) for v in fetched.vertices}
+            state.answers.append(_Answer(now_s, sizes, fetched.resume))
+            self._claimants.add(peer)
 
-    def poll(self, now_s: float, delay_s: float) -> tuple[int, Fetch] | None:
-        """The next fetch, if one is due. Peers take turns, so that none can hold us up."""
-        self.deadline_s = math.inf
-        due = []
-        for peer in sorted(self._claimants):
+    def poll(self, now_s: float, delay_s: float) -> list[tuple[int, Fetch | FetchPage]]:
+        """The fetches that are due."""
+        for peer in list(self._claimants):
+            self._review(peer, self._peers[peer], now_s)
+        wanted = sorted(peer for peer in self._claimants if peer not in self.spared)
+        for peer in wanted:
             state = self._peers[peer]
-            while state.claims and not self._unmet(state.claims[0]):
+            if state.resume is None and self._streams_at_once(peer, state):
+                state.resume, state.began_s = _START, now_s
+        able = [peer for peer in wanted if self._peers[peer].resume is not None]
+        fetches = self._stream(able, now_s)
+        self.deadline_s = self._flow.deadline_s
+        others = [peer for peer in wanted if self._peers[peer].resume is None]
+        return fetches + self._repair(others, now_s, delay_s)
+
+    def _review(self, peer: int, state: _Peer, now_s: float) -> None:
+        self._drop_met(state)
+        while state.answers:
+            self._judge(peer, state, state.answers.pop(0))
+            self._drop_met(state)
+        if not state.claims:
+            state.resume = None
+            self._claimants.remove(peer)
+            self._flow.finished(peer, now_s)
+
+    def _drop_met(self, state: _Peer) -> None:
+        while state.claims and state.claims[0].is_met(self._dag):
+            state.claims.popleft()
+            state.misses = 0
+
+    def _judge(self, peer: int, state: _Peer, answer: _Answer) -> None:
+        joined = [size for place, size in answer.sizes.items() if not self._lacks(place)]
+        is_first, before = not state.answered, state.resume or _START
+        if is_first:
+            state.answered = True
+            state.patience_s = max(limits.FETCH_PATIENCE_S, state.patience_s / 2)
+        elif answer.resume and answer.resume <= before and not any(joined):
+            return  # To a first question that we repeated.
+        self._flow.answered(peer, sum(joined), answer.at_s)
+        if any(joined):
+            state.misses = 0
+        if answer.resume is None:
+            state.resume = None
+            self._flow.finished(peer, answer.at_s)
+            is_short = bool(state.claims) and state.claims[0].made_s <= state.began_s
+            state.misses += is_short and not any(joined)
+            while state.claims and state.claims[0].made_s <= state.began_s:
                 state.claims.popleft()
-            if not state.claims:
-                self._claimants.remove(peer)
-                state.resume = (0, 0)
-                continue
+            return
+        state.resume = max(before, answer.resume)
+        state.page_rounds = answer.resume[0] - min(answer.sizes, default=answer.resume)[0]
+        if not joined and (answer.sizes or not is_first):
+            state.misses += 1
+            if state.misses >= MISSES:
+                state.resume = None
+                self._flow.failed(peer, answer.at_s)
+
+    def _streams_at_once(self, peer: int, state: _Peer) -> bool:
+        is_far = state.claims[-1].round > max(self._dag.top, self._dag.cursor.anchor) + FAR_ROUNDS
+        return is_far and not self.serves_pages(peer)
+
+    def _stream(self, able: list[int], now_s: float) -> list[tuple[int, Fetch | FetchPage]]:
+        flow, before = self._flow, self._flow.source
+        source = flow.choose(able, now_s)
+        if before is not None and before != source and flow.in_flight(before):
+            self._peers[before].resume = None  # Pages may be lost, so it must start again.
+        if source is None or not (room := flow.room):
+            return []
+        state = self._peers[source]
+        for _ in range(room):
+            flow.asked(now_s)
+        # As far as the pages in flight are likely to reach. Past that it may send what we hold.
+        reach = 2 * (flow.in_flight(source) + 1) * (max(0, state.page_rounds) + 1)
+        return [(source, self._fetch(source, state.resume or _START, reach, True))] * room
+
+    def _repair(
+        self, peers: list[int], now_s: float, delay_s: float
+    ) -> list[tuple[int, Fetch | FetchPage]]:
+        """A first question, if one is due. Peers take turns, so that none can hold us up."""
+        due = []
+        for peer in peers:
+            state = self._peers[peer]
             due_s = state.claims[0].made_s + delay_s / 2
+            if state.misses >= MISSES:
+                due_s = max(due_s, state.asked_s + limits.STATUS_S)
             if not state.answered:
                 due_s = max(due_s, state.asked_s + state.patience_s + 4 * delay_s)
             if not self._relied_on.answered:
@@ -89,29 +213,29 @@ class Fetcher:
                 due.append(peer)
             self.deadline_s = min(self.deadline_s, due_s)
         if not due:
-            return None
+            return []
         peer = min(due, key=lambda p: (self._peers[p].asked_s, self._peers[p].claims[0].made_s))
-        return peer, self._ask(self._peers[peer], now_s, delay_s)
-
-    def _ask(self, state: _Peer, now_s: float, delay_s: float) -> Fetch:
-        if state.answered:
-            # Others would send the same vertices, so this peer gets a head start: a long one if
-            # there is much to send.
-            head_start_s = 2 * delay_s + (limits.FETCH_PATIENCE_S if state.resume > (0, 0) else 0)
-            self._relied_on, self._relied_until_s = state, now_s + head_start_s
+        state = self._peers[peer]
+        if state.answered:  # Others would send the same vertices, so this peer gets a head start.
+            self._relied_on, self._relied_until_s = state, now_s + 2 * delay_s
         else:
             state.patience_s = min(2 * state.patience_s, limits.SILENCE_S)
-        if state.resume == (0, 0):
-            state.began_s = now_s
-        state.asked_s, state.answered = now_s, False
-        start = max(state.resume, (self._dag.floor + 1, 0))
-        waiting = self._waiting.masks()
-        rounds = range(start[0], max([self._dag.top, *waiting]) + 1)[: limits.FETCH_ROUNDS]
-        have = (0 if r == self._doubted else self._dag.mask(r) | waiting[r] for r in rounds)
-        return Fetch(self._dag.committee.epoch, start, tuple(map(pack_mask, have)))
+        state.began_s, state.asked_s, state.answered = now_s, now_s, False
+        return [(peer, self._fetch(peer, _START, limits.FETCH_VERTICES, False))]
 
-    def _unmet(self, claim: Claim) -> bool:
-        return self._dag.lacks(claim.round, claim.mask) or self._dag.cursor.anchor < claim.anchor
+    def _fetch(self, peer: int, resume: Place, reach: int, goes_on: bool) -> Fetch | FetchPage:
+        """Says what we hold, up to `reach` rounds past what has joined."""
+        dag, waiting = self._dag, self._waiting.masks()
+        start = max(resume, (dag.floor + 1, 0))
+        joined = max(dag.top, dag.cursor.anchor)
+        last = max([dag.top, *(round for round in waiting if round <= joined + reach)])
+        rounds = range(start[0], last + 1)[: limits.FETCH_ROUNDS]
+        have = (0 if r == self._doubted else dag.mask(r) | waiting[r] for r in rounds)
+        fetch = Fetch(dag.committee.epoch, start, tuple(map(pack_mask, have)))
+        return FetchPage(fetch, goes_on) if self.serves_pages(peer) else fetch
+
+    def _lacks(self, place: Place) -> bool:
+        return self._dag.lacks(place[0], 1 << place[1])
 
 
 class Archive(NamedTuple):
@@ -122,20 +246,38 @@ class Archive(NamedTuple):
     read: Callable[[Place], Vertex | None]
 
 
-def serve(fetch: Fetch, archive: Archive) -> Fetched:
+def serve(wanted: Fetch | FetchPage, archive: Archive, resume: Place = _START) -> Fetched:
+    """`resume` is where the last answer to this peer ended."""
+    if isinstance(wanted, Fetch):
+        return _page(wanted, wanted.start, archive, limits.FETCH_BYTES, math.inf)
+    fetch = wanted.fetch
+    if wanted.goes_on:
+        return _page(fetch, max(fetch.start, resume), archive, PAGE_BYTES, math.inf)
+    return _page(fetch, fetch.start, archive, FIRST_PAGE_BYTES, FIRST_PAGE_BYTES)
+
+
+def _page(
+    fetch: Fetch, start: Place, archive: Archive, full_bytes: int, most_bytes: float
+) -> Fetched:
     vertices: list[Vertex] = []
     size_bytes = 0
-    first = max(fetch.start[0], archive.rounds.start)
+    first = max(start[0], archive.rounds.start)
     end = min(archive.rounds.stop, first + limits.FETCH_ROUNDS)
     for round in range(first, end):
         index = round - fetch.start[0]
         have = unpack_mask(fetch.have[index]) if index < len(fetch.have) else 0
         for source in bits(archive.sources(round) & ~have):
-            if (round, source) < fetch.start:
+            if (round, source) < start:
                 continue
-            if len(vertices) == limits.FETCH_VERTICES or size_bytes >= limits.FETCH_BYTES:
+            if len(vertices) == limits.FETCH_VERTICES or size_bytes >= full_bytes:
                 return Fetched(fetch.epoch, tuple(vertices), (round, source))
             if vertex := archive.read((round, source)):
+                size_bytes += _size_bytes(vertex)
+                if size_bytes > most_bytes:
+                    return Fetched(fetch.epoch, tuple(vertices), (round, source))
                 vertices.append(vertex)
-                size_bytes += vertex.payload_bytes
     return Fetched(fetch.epoch, tuple(vertices), (end, 0) if end < archive.rounds.stop else None)
+
+
+def _size_bytes(vertex: Vertex) -> int:
+    return vertex.payload_bytes + VERTEX_OVERHEAD_BYTES

@@ -33,6 +33,18 @@ class Fetch(Message, frozen=True, tag="Fetch"):
     """What it holds in each round from the first. Of later rounds it wants everything."""
 
 
+class FetchPage(Message, frozen=True, tag="FetchPage"):
+    """A fetch with a smaller answer, of which several may be in flight. Since version 2."""
+
+    fetch: Fetch
+    goes_on: bool
+    """Whether to skip what the answers before it held. If they reached the end, it gets none."""
+
+    @property
+    def epoch(self) -> int:
+        return self.fetch.epoch
+
+
 class Fetched(Message, frozen=True, tag="Fetched"):
     epoch: Count
     vertices: Annotated[tuple[Vertex, ...], Meta(max_length=limits.FETCH_VERTICES)]
@@ -64,7 +76,7 @@ class Certified(Message, frozen=True, tag="Certified"):
 
 
 DagMessage = Vertex | Status | Fetched | Offer | Ack | Certified
-PeerMessage = DagMessage | Fetch
+PeerMessage = DagMessage | Fetch | FetchPage
 
 
 class Proposal(Message, frozen=True, tag="Proposal"):

@@ -213,7 +213,6 @@ class Checkpointer:
 
     def _certify(self, certificate: Certificate) -> None:
         position = certificate.checkpoint.position
-        self._shelf.clear_incoming(up_to=position)
         stored = self._drafts.pop(certificate.checkpoint)
         self._shelf.certify(stored, certificate, self.epoch_of(certificate.checkpoint))
         for older in [draft for draft in self._drafts if draft.position < position]:

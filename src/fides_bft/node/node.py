@@ -5,8 +5,7 @@ import math
 from fides_bft import codec, limits, versions
 from fides_bft.cards import Card
 from fides_bft.chain import Epochs
-from fides_bft.consensus import fetcher
-from fides_bft.consensus.messages import DagMessage, Fetch, Fetched
+from fides_bft.consensus.messages import DagMessage
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.protocols import Protocol, protocol_for
 from fides_bft.epoch import Epoch
@@ -17,13 +16,14 @@ from fides_bft.node.checkpointer import Checkpointer
 from fides_bft.node.chronicle import Chronicle
 from fides_bft.node.machine import Machine
 from fides_bft.node.ports import PeerMessage, Ports, Span
+from fides_bft.node.serving import Serving, Wanted
 from fides_bft.node.sketch import Sketch
 from fides_bft.node.term import Term
 from fides_bft.node.terms import Terms
 from fides_bft.node.transfer import Transfer
 from fides_bft.replica import requests
 from fides_bft.replica.audit import Trail
-from fides_bft.replica.checkpoints import Block, Certificate, GetBlock, Holdings
+from fides_bft.replica.checkpoints import Block, Certificate, Holdings
 from fides_bft.replica.progress import Progress
 from fides_bft.replica.requests import Request, Route
 from fides_bft.replica.version1 import UpgradeVote
@@ -48,12 +48,15 @@ class Node:
         if ports.identity.key in ports.anchor.seats:
             recovery.check_data(ports.anchor, ports.disk, self._logbook, self._shelf, self.progress)
         self.checkpoints = Checkpointer(ports, annals, self._machine, self._logbook, self._shelf)
-        self._transfer = Transfer(ports, annals, self._shelf, self.checkpoints.heard)
+        self._transfer = Transfer(
+            ports, annals, self._shelf, self.checkpoints.heard, self._queues_requests
+        )
+        self._serving = Serving(ports.outbox, annals, self._logbook, self.checkpoints.serve)
         chosen = protocol or protocol_for(charter.ordering, charter.trusted)
         self._terms = Terms(ports, chosen, annals, self._logbook, self._machine, self._execute)
         self.upgrade = self._terms.upgrade
         self._chronicle = Chronicle(ports.identity)
-        self._to_serve: dict[tuple[bytes, type], Fetch | GetBlock | Span] = {}
+        self._has_been_level = False
         self._status_due_s = -math.inf
         self._waiting_since_s = math.inf
         self._warned: str | None = None
@@ -101,16 +104,23 @@ class Node:
 
     def trouble(self, now_s: float) -> str | None:
         """Why a request sent here now would not commit soon, if there is a reason."""
-        if (hindrance := self._terms.hindrance()) or self.term is None:
+        if (hindrance := self._hindrance()) or self.term is None:
             return hindrance
         consensus = self.term.consensus
-        if not consensus.roll_call.finished:
+        if not (consensus.roll_call.finished and self._has_been_level):
             return "waiting to hear from its peers"
         if consensus.sits_out:
             return f"sitting out until round {consensus.roll_call.signed} has passed"
         if now_s - self._waiting_since_s > limits.STALL_S:
             return f"stalled in round {consensus.dag.top}"
         return None
+
+    def _hindrance(self) -> str | None:
+        """Why we take no requests, if we do not."""
+        return self._terms.hindrance() or ("catching up" if self._is_catching_up() else None)
+
+    def _is_catching_up(self) -> bool:
+        return self._transfer.is_under_way or bool(self.term and self.term.consensus.lag.is_behind)
 
     def sketch(self) -> Sketch:
         if self.term is None:
@@ -124,7 +134,10 @@ class Node:
 
     def connected(self, peer: bytes, version: int = versions.LATEST) -> None:
         self.annals.versions[peer] = version
+        self._serving.forget(peer)
         self._outbox.send(peer, self.annals.span)
+        if self._shelf.certified:  # Before our status, or it may fetch a log that it cannot use.
+            self._outbox.send(peer, self.checkpoints.holdings())
         self._terms.greet(peer)
 
     def receive(self, peer: bytes, message: PeerMessage, now_s: float) -> None:
@@ -133,14 +146,14 @@ class Node:
         if isinstance(message, DagMessage):
             if self.term and message.epoch == self.term.epoch.number:
                 self.term.receive(peer, message, now_s)
-        elif isinstance(message, Fetch | GetBlock | Span):
-            self._to_serve[peer, type(message)] = message  # One a step, however many it sends.
+        elif isinstance(message, Wanted):
+            self._serving.add(peer, message)
             if isinstance(message, Span):
                 self.annals.claimed[peer] = message.latest
         elif isinstance(message, Holdings):
             self.checkpoints.hear(peer, message)
         elif isinstance(message, Block):
-            self._transfer.receive(message, now_s)
+            self._transfer.receive(peer, message, now_s)
         elif isinstance(message, Trail):
             if not self.annals.is_behind(peer):  # Else we may have overshot, and not diverged.
                 self._machine.audit.hear(peer, message)
@@ -156,7 +169,7 @@ class Node:
     def submit(self, request: Request) -> None:
         latest = self.annals.latest
         requests.authorise(request, request.statement(latest.cluster), latest)
-        if hindrance := self._terms.hindrance():
+        if hindrance := self._hindrance():
             raise Rejected(hindrance)
         if self.backlog_bytes >= limits.BACKLOG_MAX_BYTES:
             raise Rejected(f"overloaded: {limits.BACKLOG_MAX_BYTES} bytes of requests are waiting")
@@ -167,10 +180,13 @@ class Node:
         if self._terms.has_overshot():
             self._rewind()
         position = self.progress.position
-        if arrived := self._transfer.poll(self.progress, now_s):
-            self._install(*arrived)
+        self._catch_up(now_s)
         more, term = self._terms.step(now_s, clock_ms), self.term
-        self._serve()
+        more |= self._serving.step()
+        more |= bool(self._transfer.spared) and self.progress.position > position
+        if term:
+            term.consensus.lag.poll(now_s, term.consensus.pacer.delay_s)
+            self._has_been_level |= term.consensus.lag.is_level
         has_work = bool(term and term.consensus.has_work and not term.consensus.has_ended)
         self.checkpoints.poll(now_s, idle=not has_work)
         if self.progress.position > position or not has_work:
@@ -184,7 +200,7 @@ class Node:
         deadlines_s = self._status_due_s, self.checkpoints.deadline_s, self._transfer.deadline_s
         return now_s if more else min(*deadlines_s, term.consensus.deadline_s if term else math.inf)
 
-    # Executing and serving
+    # Executing and catching up
 
     def _execute(self, epoch: Epoch, commit: Commit) -> None:
         before = self.progress
@@ -196,18 +212,16 @@ class Node:
         self._outbox.committed(commit, self.progress)
         self.checkpoints.committed(before, executed.wants_checkpoint)
 
-    def _serve(self) -> None:
-        while self._to_serve:
-            (peer, _), wanted = self._to_serve.popitem()
-            if isinstance(wanted, Span):
-                self.annals.answer(peer, wanted)
-            elif isinstance(wanted, GetBlock):
-                if block := self.checkpoints.serve(wanted):
-                    self._outbox.send(peer, block)
-            elif journal := self._logbook.find(wanted.epoch):
-                self._outbox.send(peer, fetcher.serve(wanted, journal.archive()))
-            else:
-                self._outbox.send(peer, Fetched(wanted.epoch, (), None))
+    def _queues_requests(self, peer: bytes) -> bool:
+        """In version 1 a replica answers only the latest, and knows no `FetchPage`."""
+        return self.annals.versions.get(peer, versions.FIRST) > versions.FIRST
+
+    def _catch_up(self, now_s: float) -> None:
+        if arrived := self._transfer.take(self.progress):
+            self._install(*arrived)
+        self._transfer.poll(self.progress, self.term.fruitless() if self.term else (), now_s)
+        if self.term:
+            self.term.fetch_from(self._queues_requests, self._transfer.spared)
 
     def _install(self, stored: Stored, certificate: Certificate) -> None:
         self.checkpoints.start_afresh()
@@ -220,6 +234,8 @@ class Node:
             return
         self._outbox.skipped()
         self._terms.jumped()
+        if self.term:
+            self.term.consensus.fetcher.start_afresh()
         self._ports.logger.info("installed the snapshot of commit %d", self.progress.position)
 
     def _rewind(self) -> None:
@@ -239,6 +255,6 @@ class Node:
         for damage in (self._logbook.damage, self._shelf.damage, self.annals.slips.damage):
             while damage:
                 self._ports.logger.warning("going on despite damage: %s", damage.pop(0))
-        if (hindrance := self._terms.hindrance()) != self._warned:
+        if (hindrance := self._hindrance()) != self._warned:
             self._ports.logger.info(hindrance or "caught up")
             self._warned = hindrance

@@ -4,7 +4,7 @@ One rule governs the order: nothing leaves a replica before what it rests on is 
 is synchronous, so whatever arrives during one sync shares the next.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 
 from fides_bft.codec import bits
 from fides_bft.consensus.core import Consensus
@@ -97,6 +97,14 @@ class Term:
 
     def ask_for_the_rest(self, peer: bytes, now_s: float) -> None:
         self.consensus.may_hold_the_rest(self._number(peer), now_s)
+
+    def fetch_from(self, serves_pages: Callable[[bytes], bool], spared: Collection[bytes]) -> None:
+        fetcher = self.consensus.fetcher
+        fetcher.serves_pages = lambda number: serves_pages(self._keys[number])
+        fetcher.spared = set(map(self._number, spared))
+
+    def fruitless(self) -> list[bytes]:
+        return [self._keys[number] for number in self.consensus.fetcher.fruitless()]
 
     def receive(self, peer: bytes, message: DagMessage, now_s: float) -> None:
         if isinstance(message, Status):

@@ -1,78 +1,96 @@
-"""State transfer, for a replica that needs vertices which its peers no longer keep."""
+"""State transfer, for a replica that needs vertices which its peers no longer keep.
+
+A peer *offers* its snapshot if that is ahead of us and its log is of no use to us: it says so by
+its floor, or has shown it by its answers. We take the snapshot from such peers and the log from the
+others. So a peer that lies about its floor changes only what is asked of itself.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 
-from fides_bft.errors import ProtocolError
 from fides_bft.node.annals import Annals
 from fides_bft.node.ports import Ports
-from fides_bft.replica.checkpoints import Block, Certificate, Holdings
-from fides_bft.replica.download import Download, holders
+from fides_bft.replica.checkpoints import Block, Certificate, Checkpoint, Holdings
+from fides_bft.replica.download import Downloader, holders, holds
 from fides_bft.replica.progress import Progress
 from fides_bft.storage.shelf import Shelf, Stored
 from fides_bft.storage.snapshots import SnapshotFile
 
-
-def resumed(certificate: Certificate, target: SnapshotFile, now_s: float) -> Download:
-    """A download that skips the blocks which the file already has."""
-    download = Download(certificate, target.block_bytes, now_s)
-    while not download.is_complete:
-        block = target.unchecked_block(download.checkpoint, download.index)
-        if not download.accept(block, now_s):
-            break
-        target.write_block(block.index, block.previous, block.data)  # Its sync may have failed.
-    return download
+GRACE_S = 1.0
+"""How long the log gets to pass a snapshot that f peers or fewer say we need."""
 
 
 class Transfer:
     def __init__(
-        self, ports: Ports, annals: Annals, shelf: Shelf, heard: Mapping[bytes, Holdings]
+        self,
+        ports: Ports,
+        annals: Annals,
+        shelf: Shelf,
+        heard: Mapping[bytes, Holdings],
+        queues_requests: Callable[[bytes], bool],
     ) -> None:
         self._ports = ports
         self._annals = annals
         self._shelf = shelf
         self._heard = heard
-        self._active: tuple[Download, Stored] | None = None
+        self._downloader = Downloader(self._begin, self._discard, queues_requests)
+        self._files: dict[Checkpoint, Stored] = {}
+        self._offered: dict[bytes, tuple[int, float]] = {}
+        """For each peer: the first offer that we have yet to pass, and when its grace ends."""
+        self._grace_ends_s = math.inf
+        self.is_under_way = False
+        self.spared: Collection[bytes] = ()
+        """The peers not to fetch the log from."""
 
     @property
     def deadline_s(self) -> float:
-        return self._active[0].deadline_s if self._active else math.inf
+        return min(self._downloader.deadline_s, self._grace_ends_s)
 
-    def receive(self, block: Block, now_s: float) -> None:
-        if self._active and self._active[0].wants(block):
-            download, stored = self._active
-            if not download.accept(block, now_s):
-                raise ProtocolError("a block is not part of the certified snapshot")
-            stored.snapshot.write_block(block.index, block.previous, block.data)
+    def receive(self, peer: bytes, block: Block, now_s: float) -> None:
+        self._downloader.receive(peer, block, now_s)
 
-    def poll(self, progress: Progress, now_s: float) -> tuple[Stored, Certificate] | None:
-        """Given how far we have got, go on. Returns a snapshot that has arrived whole."""
-        charter, position = self._ports.anchor.charter, progress.position
-        floor = progress.epoch, max(0, progress.cursor.anchor - charter.horizon_rounds)
-        if charter.origin and not position:
-            floor = 0, -1  # A restored cluster's log does not start from an empty state.
-        if self._active and self._active[0].checkpoint.position <= position:
-            self._shelf.discard(self._active[1])  # The log got there first.
-            self._active = None
-        offers = [
-            held.certificate
-            for held in self._heard.values()
-            if held.floor > floor
-            and held.certificate
-            and held.certificate.checkpoint.position > position
-            and self._is_credible(held.certificate, progress)
-        ]
-        if offers:
-            self._consider(max(offers, key=lambda offer: offer.checkpoint.position), now_s)
-        if self._active is None:
-            return None
-        download, stored = self._active
-        if download.is_complete:
-            self._active = None
-            return stored, download.certificate
-        if request := download.poll(self._heard, now_s):
-            self._ports.outbox.send(*request)
+    def take(self, progress: Progress) -> tuple[Stored, Certificate] | None:
+        """A snapshot that has arrived whole, unless the log got there first."""
+        self._downloader.drop_up_to(progress.position)
+        if whole := self._downloader.take():
+            return self._files.pop(whole.checkpoint), whole.certificate
         return None
+
+    def poll(self, progress: Progress, fruitless: Collection[bytes], now_s: float) -> None:
+        """Given how far we have got, and the peers whose logs have yielded nothing, go on."""
+        self._downloader.drop_up_to(progress.position)
+        offers = self._offers(progress, fruitless)
+        is_certain = len(offers) > max(
+            epoch.committee.faults for epoch in (self._annals.anchor, self._annals.latest)
+        )
+        self.spared = self._annals.peers.keys() if is_certain else offers.keys()
+        self._offered = {
+            peer: first
+            if (first := self._offered.get(peer)) and first[0] > progress.position
+            else (offer.checkpoint.position, now_s + GRACE_S)
+            for peer, offer in offers.items()
+        }
+        ends_s = min((ends_s for _, ends_s in self._offered.values()), default=math.inf)
+        self.is_under_way = is_certain or now_s >= ends_s
+        self._grace_ends_s = math.inf if self.is_under_way else ends_s
+        taken_up = {peer: self._heard[peer] for peer in offers if self.is_under_way}
+        for request in self._downloader.poll(taken_up, now_s):
+            self._ports.outbox.send(*request)
+
+    def _offers(self, progress: Progress, fruitless: Collection[bytes]) -> dict[bytes, Certificate]:
+        charter = self._ports.anchor.charter
+        floor = progress.epoch, max(0, progress.cursor.anchor - charter.horizon_rounds)
+        if charter.origin and not progress.position:
+            floor = 0, -1  # A restored cluster's log does not start from an empty state.
+        return {
+            peer: offer
+            for peer, held in self._heard.items()
+            if (held.floor > floor or peer in fruitless)
+            and (offer := held.certificate)
+            and offer.checkpoint.position > progress.position
+            and holds(held, offer.checkpoint)
+            and self._is_credible(offer, progress)
+        }
 
     def _is_credible(self, offer: Certificate, progress: Progress) -> bool:
         """We do not rely on epochs before our anchor: by now f+1 of their members may be hostile.
@@ -92,12 +110,10 @@ class Transfer:
             for epoch in (annals.anchor, annals.latest)
         )
 
-    def _consider(self, offer: Certificate, now_s: float) -> None:
-        if self._active:
-            download, stored = self._active
-            if not download.should_yield_to(offer, self._heard, now_s):
-                return
-            self._shelf.discard(stored)
-        stored = self._shelf.incoming(offer.checkpoint)
-        self._active = resumed(offer, stored.snapshot, now_s), stored
-        self._ports.logger.info("taking the snapshot of commit %d", offer.checkpoint.position)
+    def _begin(self, checkpoint: Checkpoint) -> SnapshotFile:
+        stored = self._files[checkpoint] = self._shelf.incoming(checkpoint)
+        self._ports.logger.info("taking the snapshot of commit %d", checkpoint.position)
+        return stored.snapshot
+
+    def _discard(self, checkpoint: Checkpoint) -> None:
+        self._shelf.discard(self._files.pop(checkpoint))

@@ -18,6 +18,10 @@ def snapshot_name(position: int) -> str:
     return f"snapshot-{position:020}"
 
 
+def _incoming_name(position: int) -> str:
+    return f"incoming-{position:020}"
+
+
 @dataclass(frozen=True)
 class Stored:
     name: str
@@ -40,7 +44,8 @@ class Shelf:
         self.certified: list[Certified] = []
         """Oldest first."""
         self.damage: list[str] = []
-        self._arriving = ""
+        self._left_over = [name for name in disk.names() if name.startswith("incoming-")]
+        """What transfers of an earlier life left behind. This life's discard their own."""
         for name in disk.names():
             if name.startswith("draft-"):
                 disk.remove(name)
@@ -52,17 +57,22 @@ class Shelf:
         return self._open(f"draft-{position}")
 
     def incoming(self, checkpoint: Checkpoint) -> Stored:
-        self._arriving = f"incoming-{checkpoint.position:020}"
-        self.clear_incoming(up_to=checkpoint.position)
-        return self._open(self._arriving)
+        """One other partial file is kept, since the first peer to make an offer may be faulty."""
+        name = _incoming_name(checkpoint.position)
+        self._left_over = sorted(set(self._left_over) - {name})
+        while len(self._left_over) > 1:
+            self._disk.remove(self._left_over.pop(0))
+        stored = self._open(name)
+        self._disk.sync()  # Else a power cut could lose the file, with all its synced blocks.
+        return stored
 
     def clear_incoming(self, up_to: int) -> None:
-        """Remove what transfers of an earlier life left behind. This life's discard their own."""
-        for name in self._disk.names():
-            if "incoming-" < name <= f"incoming-{up_to:020}" and name != self._arriving:
-                self._disk.remove(name)
+        for name in [name for name in self._left_over if name <= _incoming_name(up_to)]:
+            self._left_over.remove(name)
+            self._disk.remove(name)
 
     def certify(self, stored: Stored, certificate: Certificate, signers: Epoch) -> Certified:
+        self.clear_incoming(up_to=certificate.checkpoint.position)
         stored.snapshot.seal(Trailer(certificate, signers))
         stored.snapshot.file.close()
         name = snapshot_name(certificate.checkpoint.position)

@@ -11,6 +11,7 @@ from fides_bft.consensus.messages import (
     Certified,
     Fetch,
     Fetched,
+    FetchPage,
     LogRecord,
     Offer,
     PeerMessage,
@@ -52,7 +53,7 @@ class Replica(Thread):
         self._masks: dict[int, int] = {}
         self._unsynced_bytes = self._position = 0
         self._status_s = limits.STATUS_S * seat / point.replicas
-        self._to_serve: dict[int, Fetch] = {}
+        self._to_serve: dict[int, Fetch | FetchPage] = {}
         self._executed: set[bytes] = set()
         self._arrived_s: dict[Place, float] = {}
         self._joined_s: dict[Place, float] = {}
@@ -77,7 +78,7 @@ class Replica(Thread):
 
     def receive(self, peer: int, message: PeerMessage, size_bytes: int) -> None:
         self.clock_s += self._costs.message(size_bytes) + self._receive_s
-        if isinstance(message, Fetch):
+        if isinstance(message, Fetch | FetchPage):
             self._to_serve[peer] = message
             return
         self._term.receive(self._keys[peer], message, self.clock_s)

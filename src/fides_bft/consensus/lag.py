@@ -1,0 +1,111 @@
+"""Whether this replica is level with the others, and what it sends to those that are not.
+
+A status is only a claim. So we are level once we have met the recent claims of a quorum, ourselves
+included: liars can neither make up that quorum nor withhold it. A certified vertex is proof that
+rounds were made, whoever shows it, so we must have met that too.
+"""
+
+import math
+from collections import defaultdict, deque
+from dataclasses import dataclass, field
+
+from fides_bft import limits
+from fides_bft.consensus.dag import Dag
+from fides_bft.consensus.fetcher import Claim
+from fides_bft.consensus.roll_call import MARGIN_ROUNDS
+from fides_bft.consensus.vertex import Vertex
+
+LEVEL_S = 0.5
+BEHIND_S = 2.0
+"""We come level with a peer by meeting a claim within the first, and fall behind it by leaving one
+unmet for the second. Both grow with the network's delay, and the gap keeps us from flapping.
+"""
+
+PROOF_BYTES = limits.KIB
+"""The most payload in a vertex that is sent only to show how far the rounds have come."""
+
+
+@dataclass(slots=True)
+class _Claims:
+    unmet: deque[Claim] = field(default_factory=deque)
+    heard_s: float = -math.inf
+    is_level: bool = True
+
+
+class Lag:
+    """Ours."""
+
+    def __init__(self, dag: Dag) -> None:
+        self._dag = dag
+        self._peers: defaultdict[int, _Claims] = defaultdict(_Claims)
+        self._proofs = _Claims()
+        self.is_level = False
+        self.is_behind = False
+        """Neither holds while too few peers are heard, and none of them is ahead."""
+
+    def claimed(self, peer: int, claim: Claim) -> None:
+        self._note(self._peers[peer], claim)
+
+    def proven(self, round: int, now_s: float) -> None:
+        """By a certifier's stamp. Correct members may hold only what lies a margin below it."""
+        self._note(self._proofs, Claim(now_s, round - MARGIN_ROUNDS, 0))
+
+    def poll(self, now_s: float, delay_s: float) -> None:
+        def recent(*everyone: _Claims) -> list[bool]:
+            heard = (each for each in everyone if now_s - each.heard_s <= limits.SILENCE_S)
+            return [self._keeps_up(each, now_s, delay_s) for each in heard]
+
+        peers, is_disproved = recent(*self._peers.values()), not all(recent(self._proofs))
+        self.is_level = 1 + sum(peers) >= self._dag.committee.quorum and not is_disproved
+        self.is_behind = is_disproved or not (self.is_level or all(peers))
+
+    def _note(self, claims: _Claims, claim: Claim) -> None:
+        if not self._is_met(claim):
+            if claim.made_s - claims.heard_s > BEHIND_S:  # We cannot tell for how long it is so.
+                claims.is_level = False
+            if len(claims.unmet) == limits.WAITING_VERTICES:
+                claims.unmet.pop()
+            claims.unmet.append(claim)
+        elif claims is not self._proofs:
+            claims.unmet.clear()  # It may have lost what it claimed before.
+        claims.heard_s = claim.made_s
+
+    def _keeps_up(self, claims: _Claims, now_s: float, delay_s: float) -> bool:
+        while claims.unmet and self._is_met(claims.unmet[0]):
+            claims.is_level |= now_s - claims.unmet.popleft().made_s <= LEVEL_S + 4 * delay_s
+        if not claims.unmet:
+            claims.is_level = True
+        elif now_s - claims.unmet[0].made_s > BEHIND_S + 8 * delay_s:
+            claims.is_level = False
+        return claims.is_level
+
+    def _is_met(self, claim: Claim) -> bool:
+        dag = self._dag
+        return claim.round <= max(dag.top, dag.cursor.anchor) and claim.is_met(dag)
+
+
+class Laggards:
+    """Peers so far behind that their waiting rooms would drop our new vertices. Sent now and
+    fetched later, each would cross a link twice, and the peer might never gain on us.
+    """
+
+    def __init__(self) -> None:
+        self.seats: set[int] = set()
+        self._own: deque[tuple[int, int]] = deque(maxlen=limits.WAITING_VERTICES)
+        """The round and payload size of our latest vertices."""
+        self._proof: Vertex | None = None
+
+    def joined(self, own: Vertex) -> None:
+        self._own.append((own.stamp.round, own.payload_bytes))
+        if own.payload_bytes <= PROOF_BYTES:
+            self._proof = own
+
+    def hear(self, peer: int, reached: int) -> Vertex | None:
+        """Returns a vertex that proves it to be behind, whatever a liar may tell it."""
+        sizes = [size_bytes for round, size_bytes in self._own if round > reached]
+        if len(sizes) == self._own.maxlen or sum(sizes) >= limits.WAITING_BYTES:
+            self.seats.add(peer)
+        else:
+            self.seats.discard(peer)
+        proof = self._proof
+        return proof if proof and proof.stamp.round - MARGIN_ROUNDS > reached else None
