@@ -69,11 +69,13 @@ def test_a_forged_copy_does_not_silence_the_real_query():
 
 
 @pytest.mark.parametrize("protocol", [1, 2])
-def test_a_write_is_answered_once_for_each_link(protocol):
+def test_a_write_is_answered_once_for_each_link_and_epoch(protocol):
     replica, write = Replica(protocol), signed(b"big", protocol=protocol)
     (first,) = replica.order(write, write)
     assert replica.order(write, proposer=1) == []
     replica.answered.reconnected(ROUTE)
+    assert [reply.outcome for reply in replica.order(write, write)] == [first.outcome]
+    replica.executor.open_epoch(replica.epoch, replica.epoch)
     assert [reply.outcome for reply in replica.order(write, write)] == [first.outcome]
 
 

@@ -7,9 +7,9 @@ import pytest
 from msgspec.structs import replace
 
 from fides_bft import OutcomeUnknown, Rejected, codec, limits
-from fides_bft.client.session import QUERY_COPIES, Session
+from fides_bft.client.session import Session
 from fides_bft.replica import requests
-from fides_bft.replica.requests import Cause, Kind, Outcome, Reply
+from fides_bft.replica.requests import Cause, EpochReply, Failure, Kind, Outcome, Reply
 from fides_bft.sim.scenario import Scenario
 from fides_bft.sim.stage import found
 
@@ -118,10 +118,10 @@ def test_a_query_is_signed_afresh_when_sent_again_and_each_copy_is_counted_apart
 def test_a_query_that_all_have_answered_differently_is_sent_afresh_at_once():
     rig = Rig(connected=(0, 1))
     future = rig.call(b"x", kind=Kind.QUERY)
-    for _ in range(QUERY_COPIES):
+    for _ in range(limits.QUERY_COPIES):
         rig.answer([0], b"lie")
         rig.answer([1], b"truth")
-    assert [request.number for _, request in rig.sent] == list(range(1, QUERY_COPIES + 2))
+    assert [request.number for _, request in rig.sent] == list(range(1, limits.QUERY_COPIES + 2))
     rig.answer([2], b"truth", index=0)
     assert not future.done()
     rig.answer([2], b"truth", index=1)
@@ -331,3 +331,14 @@ def test_an_unlisted_key_waits_for_the_replicas_to_show_a_later_epoch():
     added.answer([0, 1], b"done")
     assert served.result(0) == [b"done"]
     assert isinstance(rejected.exception(0), Rejected) and not refused.sent
+
+
+@pytest.mark.parametrize(("second", "shown"), [("No.", "No."), ("Send me your key.", "no")])
+def test_a_refusal_is_shown_as_f_plus_one_word_it_or_else_as_its_code(second, shown):
+    rig = Rig()
+    future = rig.call(b"x", b"y")
+    outcome = codec.encode(Outcome([b"done", Failure(Cause.REJECTED, "no")]))
+    for key, wording in zip(KEYS, ("No.", second), strict=False):
+        reply = EpochReply(rig.request_id(), 8, outcome, STAGE.genesis.digest, {1: wording})
+        rig.session.receive(key, reply, 0.0)
+    assert future.result(0) == [b"done", Failure(Cause.REJECTED, shown)]

@@ -4,9 +4,11 @@ import re
 import shutil
 
 import pytest
+from msgspec.structs import replace
 
 from fides_bft import ConfigError, limits
 from fides_bft.cluster.config import ReplicaFolder
+from fides_bft.epoch import Opening
 from tests.real.support import error_of
 
 
@@ -51,9 +53,10 @@ def test_files_read_the_same_however_an_editor_saved_them(home, save):
         ("cluster.toml", r"\A", "```toml\n", r"line 1, column 1\), which is '`'"),
         ("cluster.toml", r"format = ", "format =\xa0", r"line 2, .* no-break space"),
         ("cluster.toml", r'app = "kv"', "app = “kv”", r"line 4, .* left double quotation mark"),
-        ("cluster.toml", r"format = 1", "format = 99", "upgrade Fides"),
-        ("cluster.toml", r"format = 1", 'format = "1"', "write `format = 1`"),
-        ("cluster.toml", r"format = 1", "", "`format` is missing"),
+        ("cluster.toml", r"format = 2", "format = 99", "upgrade Fides"),
+        ("cluster.toml", r"protocol = 2", "protocol = 3", "runs protocol version 3, .*upgrade it"),
+        ("cluster.toml", r"format = 2", 'format = "2"', "write `format = 2`"),
+        ("cluster.toml", r"format = 2", "", "`format` is missing"),
         ("cluster.toml", r'"disk"', '"memory"', "Only addresses may be edited"),
         ("cluster.toml", r'"admin"', '"root"', r"role.*Only addresses may be edited"),
         ("cluster.toml", r'"replica-1"', '"réplique"', r"name.*Only addresses may be edited"),
@@ -125,3 +128,12 @@ def test_the_commands_report_a_mistake_briefly(stopped, tmp_path):
 def test_a_key_given_in_place_of_a_cluster_is_not_shown(stopped):
     key = stopped / "client.key"
     assert key.read_text().split()[-1][:8] not in error_of("status", "--cluster", key)
+
+
+def test_a_replica_can_load_what_it_writes_after_two_changes_that_bring_one_address(home):
+    folder = ReplicaFolder.load(home)
+    epoch, taken = folder.cluster.epoch, str(folder.cluster.addresses[0])
+    newcomer = replace(epoch.members[0], name="new", key=bytes(32), enclave_key=bytes(32))
+    opening = Opening(epoch.cluster, 1, epoch.digest, 5, bytes(32), addresses=(("new", taken),))
+    folder.move_on([replace(epoch, members=(*epoch.members, newcomer), opening=opening)])
+    assert ReplicaFolder.load(home).cluster == folder.cluster

@@ -42,6 +42,8 @@ class Flight:
     """Who gave each outcome, for each signed copy by its id. Only a query has several copies."""
     began_s: float
     deadline_s: float
+    wordings: dict[bytes, dict[int, str]] = field(default_factory=dict)
+    """How each replica last worded the refusals that it gave as codes."""
     is_trial: bool = False
     target: bytes | None = None
     """The replica that has it, unless that one declined it or was lost."""

@@ -7,12 +7,6 @@ applied later, so f+1 replicas must vouch for it. Too low a date makes it expire
 from fides_bft import limits
 from fides_bft.epoch import Epoch
 
-LAG_COMMITS = 4
-"""A replica that is further behind than this is given requests only after the others."""
-
-REQUESTS_PER_COMMIT = 1024
-"""More than a cluster sustains. It turns the request records into the age that a date may have."""
-
 
 class Positions:
     def __init__(self, epoch: Epoch) -> None:
@@ -30,7 +24,7 @@ class Positions:
 
     def links_changed(self) -> None:
         """Only now is the bar set, since later heartbeats differ just by when they were sent."""
-        slack = max(LAG_COMMITS, limits.REQUEST_RECORDS // REQUESTS_PER_COMMIT)
+        slack = max(limits.LAG_COMMITS, limits.REQUEST_RECORDS // limits.REQUESTS_PER_COMMIT)
         self._awaited = self._ceiling() - slack
 
     def may_be_stale(self) -> bool:
@@ -44,7 +38,7 @@ class Positions:
         self._awaited = 0
 
     def lagging(self) -> set[bytes]:
-        least = self._ceiling() - LAG_COMMITS
+        least = self._ceiling() - limits.LAG_COMMITS
         return {replica for replica, position in self.claims.items() if position < least}
 
     def _ceiling(self) -> int:

@@ -8,20 +8,9 @@ fresh request goes through another as a *trial*, and one that wins several in a 
 import math
 from collections.abc import Set
 
+from fides_bft import limits
 from fides_bft.client.positions import Positions
 from fides_bft.client.timer import RetryTimer
-
-FIRST_TRIAL_REQUESTS = 8
-TRIAL_REQUESTS = 48
-"""The requests before the first trial, and between later ones while latency is steady."""
-
-TRIAL_WINS = 3
-WINNING_SHARE = 0.8
-"""A replica takes over after that many trials in a row that took this share of the usual time."""
-
-REST_FACTOR = 32
-REST_MAX_S = 60.0
-"""A replica that cost the client time is avoided for that many times as long, up to this."""
 
 
 class Router:
@@ -30,7 +19,7 @@ class Router:
         self.current = self._challenger = first
         self._is_placed = False
         self._rests_s: dict[bytes, float] = {}
-        self._countdown = FIRST_TRIAL_REQUESTS
+        self._countdown = limits.FIRST_TRIAL_REQUESTS
         self._usual_s = math.inf
         """The latency at the last trial. One that would now win is worth another at once."""
         self._wins = 0
@@ -57,11 +46,11 @@ class Router:
         """The replica to try the next fresh request on, if it is time for that."""
         self._countdown -= 1
         timer = self._timer
-        if self._countdown > 0 and WINNING_SHARE * timer.latency_s <= self._usual_s:
+        if self._countdown > 0 and limits.WINNING_SHARE * timer.latency_s <= self._usual_s:
             return None
         if left_s < timer.patience_s(left_s) + 2 * timer.least_s:
             return None  # The call would not survive a trial that fails.
-        self._countdown, self._usual_s = TRIAL_REQUESTS, timer.latency_s
+        self._countdown, self._usual_s = limits.TRIAL_REQUESTS, timer.latency_s
         shunned = self._shunned(now_s) | {self.current}
         ring = self._ring(self._challenger, skip=0 if self._wins else 1)
         replica = next((replica for replica in ring if replica not in shunned), None)
@@ -74,19 +63,19 @@ class Router:
     def judge(self, replica: bytes, latency_s: float, now_s: float) -> None:
         """A trial has been answered."""
         usual_s = self._timer.latency_s
-        if latency_s >= WINNING_SHARE * usual_s:
+        if latency_s >= limits.WINNING_SHARE * usual_s:
             self._rest(replica, latency_s - usual_s, now_s)
         elif replica == self._challenger:
             self._rests_s.pop(replica, None)
             self._wins += 1
-            if self._wins < TRIAL_WINS:
+            if self._wins < limits.TRIAL_WINS:
                 self._countdown = 0
             else:
                 self.current, self._wins = replica, 0
 
     def _rest(self, replica: bytes, cost_s: float, now_s: float) -> None:
         self._rests_s = {key: end_s for key, end_s in self._rests_s.items() if end_s > now_s}
-        self._rests_s[replica] = now_s + min(REST_FACTOR * cost_s, REST_MAX_S)
+        self._rests_s[replica] = now_s + min(limits.REST_FACTOR * cost_s, limits.REST_MAX_S)
         if replica == self._challenger:
             self._wins = 0
 

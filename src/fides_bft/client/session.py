@@ -24,10 +24,7 @@ from fides_bft.client.timer import RetryTimer
 from fides_bft.epoch import Epoch
 from fides_bft.errors import ApplicationError, FidesError, OutcomeUnknown, Rejected
 from fides_bft.replica import requests
-from fides_bft.replica.requests import Cause, Failure, Kind, Reply, Request
-
-QUERY_COPIES = 8
-"""A query is signed afresh each time it is sent. Replies count for this many of the latest."""
+from fides_bft.replica.requests import Cause, EpochReply, Failure, Kind, Reply, Request
 
 _ENCODING_BYTES = 5  # The most that MessagePack adds to a byte string, or to a list.
 
@@ -161,6 +158,8 @@ class Session:
             return
         voters = votes.setdefault(crypto.digest("outcome", reply.outcome), set())
         voters.add(replica)
+        if isinstance(reply, EpochReply) and reply.wording:
+            flight.wordings[replica] = reply.wording
         if len(voters) >= self._needed:
             self._learn(flight, now_s)
             self._troubles.pop(flight.target or b"", None)
@@ -346,7 +345,7 @@ class Session:
         request_id, flight.request = self._sign(Kind.QUERY, flight.request.commands)
         flight.votes[request_id] = {}
         self._copies[request_id] = flight
-        if len(flight.votes) > QUERY_COPIES:
+        if len(flight.votes) > limits.QUERY_COPIES:
             oldest = next(iter(flight.votes))
             del flight.votes[oldest], self._copies[oldest]
 
@@ -374,6 +373,9 @@ class Session:
 
     def _settle(self, flight: Flight, encoded: bytes, voters: set[bytes]) -> None:
         outcome = codec.decode(requests.OUTCOME, encoded)
+        wordings = [wording for voter, wording in flight.wordings.items() if voter in voters]
+        if agreed := next((w for w in wordings if wordings.count(w) >= self._needed), None):
+            outcome = requests.worded(outcome, agreed)
         if failure := outcome.failure:
             never_applied = len(voters & flight.witnesses) >= self._needed
             if failure.cause == Cause.EXPIRED and never_applied:

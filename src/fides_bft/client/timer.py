@@ -9,16 +9,6 @@ import math
 from fides_bft import limits
 from fides_bft.epoch import Charter
 
-FIRST_PATIENCE_S = 0.3
-"""The least that a client waits for replies before it has measured a call."""
-
-PATIENCE_MAX_S = 15.0
-"""The most that it waits, however slow calls have been."""
-
-RETRY_BUDGET_REQUESTS = 4.0
-REQUESTS_PER_RETRY = 50
-"""It may repeat that many requests, and one more for this many answered, before it waits longer."""
-
 
 class RetryTimer:
     def __init__(self) -> None:
@@ -27,8 +17,8 @@ class RetryTimer:
         self.least_s = math.inf
         self.fired_s = -math.inf
         self._deviation_s = 0.0
-        self._timeout_s = FIRST_PATIENCE_S
-        self._budget = RETRY_BUDGET_REQUESTS
+        self._timeout_s = limits.FIRST_PATIENCE_S
+        self._budget = limits.RETRY_BUDGET_REQUESTS
 
     def connected(self, took_s: float, charter: Charter) -> None:
         """Guess from the handshakes, whose eight delays are about a call's at its quickest."""
@@ -49,7 +39,9 @@ class RetryTimer:
         # Requests that share a commit take equally long, which hides how much commits differ.
         margin_s = max(4 * self._deviation_s, 1.5 * self.latency_s)
         self._timeout_s = max(self.latency_s + margin_s, limits.RESEND_S)
-        self._budget = min(self._budget + 1 / REQUESTS_PER_RETRY, RETRY_BUDGET_REQUESTS)
+        self._budget = min(
+            self._budget + 1 / limits.REQUESTS_PER_RETRY, limits.RETRY_BUDGET_REQUESTS
+        )
 
     def spend(self) -> None:
         """A repeated request was answered. Charging only then makes an outage cost nothing."""
@@ -63,8 +55,8 @@ class RetryTimer:
     def patience_s(self, left_s: float = math.inf) -> float:
         """How long to wait, with this much time left to the deadline."""
         if self._budget < 1:
-            return min(2 * self._timeout_s, PATIENCE_MAX_S)
-        return min(self._timeout_s, self._last_chance_s(left_s), PATIENCE_MAX_S)
+            return min(2 * self._timeout_s, limits.PATIENCE_MAX_S)
+        return min(self._timeout_s, self._last_chance_s(left_s), limits.PATIENCE_MAX_S)
 
     def _last_chance_s(self, left_s: float) -> float:
         """Leave another replica half the time, but repeat nothing that is not even late."""

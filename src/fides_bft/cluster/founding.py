@@ -10,7 +10,7 @@ from pathlib import Path
 
 import msgspec
 
-from fides_bft import crypto, limits
+from fides_bft import crypto, limits, versions
 from fides_bft.address import Address
 from fides_bft.cluster import config, files, restore
 from fides_bft.cluster.ceremony import Ceremony
@@ -61,6 +61,7 @@ def draw_up(
     table = {
         "nonce": os.urandom(16),
         "charter": charter,
+        "protocol": versions.LATEST,
         "policy": policy,
         "members": msgspec.to_builtins(founders),
         "clients": [{"name": name, "key": key, "role": role} for name, key, role in clients],

@@ -86,6 +86,7 @@ class Executor:
             last.position, last.digest, last.time_ms, last.volume_bytes, new.number
         )
         self.council.carry_over(old, new)
+        self._answered.epoch_changed()
 
     def execute(self, epoch: Epoch, commit: Commit, send: Send) -> Executed:
         """Each reply is sent as it is made: together they can be far larger than the commit."""

@@ -5,7 +5,7 @@ window (RFC 6479) tells a copy from a new one. This is each replica's own memory
 replicated state: it decides what is sent, and which queries are run.
 
 A query is answered once, since its client can sign it afresh. A write cannot be, so its answer is
-sent again if the link that carried it has been replaced.
+sent again if the link that carried it has been replaced, or the members that count have changed.
 """
 
 from dataclasses import dataclass, field
@@ -59,6 +59,10 @@ class Answered:
         session.window(request.kind).add(request.number)
         if len(self._sessions) > limits.REPLAY_SESSIONS:
             del self._sessions[next(iter(self._sessions))]
+
+    def epoch_changed(self) -> None:
+        for session in self._sessions.values():
+            session.writes = _Window()
 
     def reconnected(self, route: Route) -> None:
         if session := self._sessions.get(route):

@@ -29,9 +29,6 @@ from fides_bft.server.server import Server
 from fides_bft.storage.disk import RealDisk, sync_path
 from fides_bft.storage.inventory import Inventory
 
-INVENTORY_S = 1.0
-"""How often a replica looks for every file that a restart needs, even if it writes nothing."""
-
 
 def run_replica(
     path: Path,
@@ -90,7 +87,7 @@ def _stopping_on_signals(stop: Callable[[], object]) -> Iterator[None]:
 async def _watch(disk: Inventory, server: Server) -> None:
     try:
         while True:
-            await asyncio.sleep(INVENTORY_S)
+            await asyncio.sleep(limits.INVENTORY_S)
             disk.check_all()
     except Halt as halt:
         server.stop(halt)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import msgspec
 
-from fides_bft import crypto, limits
+from fides_bft import crypto, limits, versions
 from fides_bft.application import StateMachine
 from fides_bft.client.session import Results, Session
 from fides_bft.consensus.rules import DEFAULT_RULE
@@ -32,7 +32,8 @@ def _genesis(app: str, clients: Mapping[str, str]) -> Epoch:
     charter = Charter(app, "memory", DEFAULT_RULE, "mc,rac,rng", "sealed", *sizes)
     rows = [{"name": n, "key": _signer("client", n).key, "role": r} for n, r in clients.items()]
     try:
-        return Epoch(charter, members, msgspec.convert(rows, tuple[ListedClient, ...]), ())
+        listed = msgspec.convert(rows, tuple[ListedClient, ...])
+        return Epoch(charter, members, listed, (), protocol=versions.LATEST)
     except (ValueError, msgspec.ValidationError) as error:
         raise ConfigError(f"`clients` maps names to read, write or admin: {error}") from None
 
