@@ -1,6 +1,7 @@
-"""A TCP relay on loopback that can delay and fail as a network does."""
+"""A TCP relay on loopback that can delay, throttle and fail as a network does."""
 
 import asyncio
+import time
 from collections import deque
 from contextlib import suppress
 from typing import Literal
@@ -16,13 +17,40 @@ blackhole: nothing passes, not even a close, and a connection that lost bytes st
 """
 
 
+_READ_BYTES = 256 * KIB
+_BURST_S = 0.02
+
+
+class Bottleneck:
+    """A rate that any number of relays share, first come first served."""
+
+    def __init__(self, rate_bytes_s: float) -> None:
+        self.rate_bytes_s = rate_bytes_s
+        self.carried_bytes = 0
+        self._free_s = 0.0
+
+    async def read(self, source: asyncio.StreamReader) -> bytes:
+        data = await source.read(min(_READ_BYTES, max(1, int(self.rate_bytes_s * _BURST_S))))
+        now_s = time.monotonic()
+        # A timer that fires late must not cost the link that time.
+        self._free_s = max(self._free_s, now_s - _BURST_S) + len(data) / self.rate_bytes_s
+        await asyncio.sleep(self._free_s - now_s)
+        self.carried_bytes += len(data)
+        return data
+
+
 class Relay:
-    def __init__(self, target: Address, delay_s: float = 0.0) -> None:
-        """`delay_s` is added each way. Meanwhile it holds whatever is sent, without limit."""
+    def __init__(
+        self, target: Address, delay_s: float = 0.0, bottleneck: Bottleneck | None = None
+    ) -> None:
+        """`delay_s` is added each way. Meanwhile it holds whatever is sent, without limit.
+        What the target sends passes through `bottleneck` first.
+        """
         self.hindered = 0
         """How often a cut has broken, held or swallowed something."""
         self._target = target
         self._delay_s = delay_s
+        self._bottleneck = bottleneck
         self._cut: Cut | None = None
         self._flowing = asyncio.Event()
         self._flowing.set()
@@ -79,7 +107,7 @@ class Relay:
 
         async def pump(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
             with suppress(OSError):
-                while data := await reader.read(256 * KIB):
+                while data := await reader.read(_READ_BYTES):
                     if await passes() and not writer.is_closing():
                         writer.write(data)
                         await writer.drain()
@@ -87,11 +115,14 @@ class Relay:
                 writer.close()
 
         async def carry(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-            if not self._delay_s:
+            bottleneck = None if reader is near else self._bottleneck
+            if not (self._delay_s or bottleneck):
                 await pump(reader, writer)
                 return
             late = asyncio.StreamReader()
-            await asyncio.gather(_delay(reader, late, self._delay_s), pump(late, writer))
+            await asyncio.gather(
+                _delay(reader, late, self._delay_s, bottleneck), pump(late, writer)
+            )
 
         try:
             with suppress(OSError):
@@ -103,7 +134,12 @@ class Relay:
                 writer.close()
 
 
-async def _delay(source: asyncio.StreamReader, late: asyncio.StreamReader, delay_s: float) -> None:
+async def _delay(
+    source: asyncio.StreamReader,
+    late: asyncio.StreamReader,
+    delay_s: float,
+    bottleneck: Bottleneck | None,
+) -> None:
     loop = asyncio.get_running_loop()
     held: deque[bytes] = deque()  # Timers that fall due together may fire in any order.
 
@@ -115,6 +151,6 @@ async def _delay(source: asyncio.StreamReader, late: asyncio.StreamReader, delay
         loop.call_later(delay_s, release)
 
     with suppress(OSError):
-        while data := await source.read(256 * KIB):
+        while data := await (bottleneck.read(source) if bottleneck else source.read(_READ_BYTES)):
             hold(data)
     hold(b"")
