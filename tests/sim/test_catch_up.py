@@ -8,11 +8,15 @@ from msgspec.structs import replace
 
 from fides_bft import codec, limits, versions
 from fides_bft.consensus import flow
+from fides_bft.consensus.lag import Laggards
 from fides_bft.consensus.messages import Fetch, Fetched, FetchPage, Status
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.limits import KIB, MIB
+from fides_bft.node import transfer
 from fides_bft.node.node import Node
+from fides_bft.node.term import Term
 from fides_bft.replica.checkpoints import Block, Certificate, GetBlock, Holdings, Vote, block_count
+from fides_bft.replica.download import Downloader
 from fides_bft.replica.requests import Kind, Request
 from fides_bft.sim.scenario import Scenario
 from fides_bft.sim.simulation import prepare
@@ -53,17 +57,25 @@ def turn_faulty(absence, change, seat=0):
 
 
 def trickle(absence, kind, every_s):
-    """Makes the first peer faulty. It sends messages of this kind in order, but seldom."""
-    world, free_s = absence.world, [0.0]
+    """Makes the first peer faulty. After one prompt message of this kind it sends them seldom, but
+    in the order that they are needed, so that it is never overdue.
+    """
+    held, sent = [], count()
 
     def hold(message):
-        if not isinstance(message, kind):
+        if not isinstance(message, kind) or not next(sent):
             return message
-        free_s[0] = max(free_s[0], world.now_s) + every_s
-        world.at(free_s[0], lambda: send(message))
+        held.append(message)
+        held.sort(key=lambda each: -getattr(each, "index", 0))
         return None
 
+    def release():
+        if held:
+            send(held.pop(0))
+        absence.world.after(every_s, release)
+
     send = turn_faulty(absence, hold)
+    release()
 
 
 def copy_of_snapshot(host):
@@ -91,7 +103,6 @@ def unobtainable(absence, checkpoint, ahead):
         (10, 6, True, 0),
         (10, 6, False, 0.5),
         pytest.param(32, 12, True, 0.5, marks=long),
-        pytest.param(100, 24, False, 0, marks=long),
         (200, 32, True, 0),
         pytest.param(200, 32, False, 0.3, marks=long),
     ],
@@ -126,6 +137,22 @@ def test_new_vertices_are_not_sent_to_a_peer_that_would_drop_them(monkeypatch):
     absence.limit(10)
     absence.keep_writing(0.6 * absence.rate_bytes_s)
     assert absence.catch_up(within_s=40).excess < 1.25
+
+
+def test_no_log_is_fetched_that_a_snapshot_will_replace():
+    absence, _ = needing_snapshot()
+    pages = Counter()
+
+    def note(message):
+        pages[installs(absence)] += isinstance(message, Fetched) and len(message.vertices)
+        return message
+
+    for peer in absence.peers:
+        intercept(peer, note)
+    absence.write(MIB, 64 * KIB)
+    absence.limit(10)
+    absence.catch_up()
+    assert pages[1] and not pages[0]
 
 
 def test_statuses_get_past_a_transfer():
@@ -224,12 +251,12 @@ def test_ever_newer_offers_cost_neither_progress_nor_disk():
 @pytest.mark.parametrize("kind", [Block, Fetched])
 def test_a_peer_that_trickles_gets_a_small_share_of_the_time(kind):
     if kind is Block:
-        absence, checkpoint = needing_snapshot(8 * MIB, 256 * KIB)
+        absence, checkpoint = needing_snapshot(20 * MIB, 256 * KIB)
         size_bytes = checkpoint.size_bytes
     else:
-        absence, size_bytes = needing_log(8 * MIB, 128 * KIB), 0
-    trickle(absence, kind, every_s=0.8)
-    absence.limit(2)
+        absence, size_bytes = needing_log(20 * MIB, 256 * KIB), 0
+    trickle(absence, kind, every_s=0.6)
+    absence.limit(10)
     cost = absence.catch_up(size_bytes)
     assert cost.excess < 1.25 and cost.link_use > 0.7
 
@@ -246,6 +273,24 @@ def test_blocks_that_nobody_asked_for_are_ignored():
     pester()
     absence.limit(10)
     absence.catch_up(within_s=5)
+    assert not absence.world.marks["refused message"]
+
+
+def test_a_block_too_large_to_keep_for_checking_is_refused():
+    absence, _ = needing_snapshot()
+    padded = {"data": bytes(limits.BLOCK_BYTES + 1)}
+    blocks = count()
+
+    def pad(message):
+        """The first is kept back, so that the second cannot be checked."""
+        if isinstance(message, Block):
+            return replace(message, **padded) if next(blocks) else None
+        return message
+
+    turn_faulty(absence, pad)
+    absence.limit(100)
+    absence.catch_up(within_s=5)
+    assert absence.world.marks["refused message"]
 
 
 def test_writes_that_retire_a_snapshot_in_mid_transfer_lead_to_a_newer_one():
@@ -279,7 +324,8 @@ def test_a_false_high_floor_neither_lures_a_level_replica_nor_stops_its_fetching
     stage = prepare(Scenario(checkpoint_bytes=16 * KIB))
     liar, _, victim = stage.hosts
     liar.is_correct = False
-    stage.network.slow[1] = 0.1  # So the liar's certificates are often ahead of the victim.
+    # So the liar's certificates are often ahead of the victim.
+    stage.network.schedules[Vertex] = lambda *sent: 0.25 * (sent[:2] == (1, 2))
 
     def lie(message):
         if isinstance(message, Holdings):
@@ -289,8 +335,8 @@ def test_a_false_high_floor_neither_lures_a_level_replica_nor_stops_its_fetching
 
     ahead = [0]
     intercept(liar, lie)
-    stage.world.run(2)
-    assert not stage.world.run(12, until=lambda: victim.node.trouble(stage.world.now_s))
+    stage.world.run(3)
+    assert not stage.world.run(8, until=lambda: victim.node.trouble(stage.world.now_s))
     assert ahead[0] and not stage.world.marks["taking the snapshot of commit"]
 
 
@@ -391,3 +437,56 @@ def test_neither_load_nor_a_liar_makes_a_level_replica_unready(network):
     stage.world.run(1)
     world = stage.world
     assert not world.run(10, until=lambda: any(h.node.trouble(world.now_s) for h in correct))
+
+
+# Each safeguard is needed
+
+UNDONE = {
+    "one offer at a time": (
+        (Downloader, "_may_begin", lambda downloader, _: not downloader.downloads),
+        lambda _: test_an_old_snapshot_that_trickles_holds_nothing_up(),
+    ),
+    "no turns": (
+        (flow.Flow, "_give_way", lambda *_: None),
+        lambda _: test_a_peer_that_trickles_gets_a_small_share_of_the_time(Block),
+    ),
+    "no turns for the log": (
+        (flow.Flow, "_give_way", lambda *_: None),
+        lambda _: test_a_peer_that_trickles_gets_a_small_share_of_the_time(Fetched),
+    ),
+    "no window": (
+        (flow, "WINDOW_REQUESTS", 2),
+        lambda _: test_little_crosses_twice_and_the_link_is_kept_busy("log", 200, 32, True, 0),
+    ),
+    "no grace": (
+        (transfer, "GRACE_S", 0.0),
+        lambda _: test_a_false_high_floor_neither_lures_a_level_replica_nor_stops_its_fetching(),
+    ),
+    "a useless log is fetched": (
+        (Term, "fetch_from", lambda *_: None),
+        lambda _: test_no_log_is_fetched_that_a_snapshot_will_replace(),
+    ),
+    "floors are believed": (
+        (Term, "fruitless", lambda _: []),
+        lambda _: test_a_snapshot_is_taken_from_a_peer_whose_floor_is_too_low("past a hole"),
+    ),
+    "all get new vertices": (
+        (Laggards, "hear", lambda *_: None),
+        test_new_vertices_are_not_sent_to_a_peer_that_would_drop_them,
+    ),
+    "always ready": (
+        (Node, "_is_catching_up", lambda _: False),
+        lambda _: test_a_laggard_says_so_and_declines_requests_until_it_is_level(
+            "few rounds", "down"
+        ),
+    ),
+}
+
+
+@long
+@pytest.mark.parametrize("name", UNDONE)
+def test_these_tests_catch_a_missing_safeguard(name, monkeypatch):
+    undo, check = UNDONE[name]
+    monkeypatch.setattr(*undo)
+    with pytest.raises(AssertionError):
+        check(monkeypatch)

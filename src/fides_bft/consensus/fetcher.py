@@ -122,6 +122,9 @@ class Fetcher:
 
     def poll(self, now_s: float, delay_s: float) -> list[tuple[int, Fetch | FetchPage]]:
         """The fetches that are due."""
+        if not self._claimants:
+            self.deadline_s = math.inf
+            return []
         for peer in list(self._claimants):
             self._review(peer, self._peers[peer], now_s)
         wanted = sorted(peer for peer in self._claimants if peer not in self.spared)

@@ -60,6 +60,8 @@ class Transfer:
         """Given how far we have got, and the peers whose logs have yielded nothing, go on."""
         self._downloader.drop_up_to(progress.position)
         offers = self._offers(progress, fruitless)
+        if not (offers or self._offered):
+            return
         is_certain = len(offers) > max(
             epoch.committee.faults for epoch in (self._annals.anchor, self._annals.latest)
         )

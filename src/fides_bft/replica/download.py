@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Protocol
 
+from fides_bft import limits
 from fides_bft.consensus.flow import Flow
 from fides_bft.errors import ProtocolError
 from fides_bft.replica.checkpoints import (
@@ -96,6 +97,8 @@ class Downloader:
         download, asked = self._tasks.get(replica), self._asked.get(replica, deque())
         if not download or block.snapshot != download.checkpoint.digest or block.index not in asked:
             return
+        if len(block.data) > limits.BLOCK_BYTES:
+            raise ProtocolError(f"a block is over the limit of {limits.BLOCK_BYTES} bytes")
         early = self._early if replica == self._flow.source else {}
         early[block.index] = block
         while asked and asked[0] in early:
@@ -169,7 +172,11 @@ class Downloader:
         ]
         if begun:
             return min(begun, key=lambda download: download.missing_bytes)
-        if position in self.downloads:
-            return None  # Two certificates for one commit, which takes more than f faults.
+        if not self._may_begin(position):
+            return None
         self.downloads[position] = Download(offer, self._begin(offer.checkpoint))
         return self.downloads[position]
+
+    def _may_begin(self, position: int) -> bool:
+        """Beside any others. Two snapshots of one commit would take more than f faults."""
+        return position not in self.downloads
