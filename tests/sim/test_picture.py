@@ -43,7 +43,7 @@ def run(scenario, monkeypatch):
 @pytest.mark.parametrize("ordering", ORDERINGS)
 def test_a_sketch_tells_what_each_commit_took(ordering, monkeypatch):
     size = 4 if default_trusted(ordering) == "none" else 3
-    stage, commits, sketch = run(Scenario(1, size, ordering, "jitter", rounds=26), monkeypatch)
+    stage, commits, sketch = run(Scenario(2, size, ordering, "jitter", rounds=26), monkeypatch)
     assert len(sketch.rounds) == limits.SKETCH_ROUNDS
     assert sketch.fits(size)
     assert codec.decode(messages.TO_CLIENT, codec.encode(sketch)) == sketch
@@ -67,7 +67,7 @@ def test_a_sketch_tells_what_each_commit_took(ordering, monkeypatch):
 
 @pytest.mark.parametrize("trusted", ["mc,rac,rng", "mc,rac"], ids=["enclaves", "threshold"])
 def test_the_coin_s_skipped_leaders_are_those_that_it_chose(trusted, monkeypatch):
-    scenario = Scenario(2, 3, "waves", crashed=1, rounds=40, trusted=trusted)
+    scenario = Scenario(3, 3, "waves", crashed=1, rounds=40, trusted=trusted)
     stage, _, sketch = run(scenario, monkeypatch)
     fates = defaultdict(set)
     slot = next(stage.rule.slots(stage.hosts[0].consensus.dag.cursor))

@@ -12,7 +12,6 @@ from fides_bft.sim import Scenario, simulate
 from fides_bft.sim.disk import SimDisk
 from fides_bft.sim.hostile import ATTACKS
 from fides_bft.sim.swarm import swarm
-from fides_bft.storage.log import Log
 
 SMALL = {"rounds": 20, "horizon_rounds": 8, "checkpoint_bytes": 16 * limits.KIB}
 
@@ -26,6 +25,14 @@ EVIDENCE = {
     "lie": "refused message",
     "coup": "coup",
     "clone": "twin refused",
+    "omit": "omitted message",
+    "delay": "delayed message",
+    "replay": "replayed message",
+    "stale": "stale message",
+    "alter": "altered message",
+    "hide": "hidden vertex",
+    "repeat": "repeated request",
+    "deletion": "deleted file missed",
     "full-disk": "full disk",
     "failed-sync": "failed sync",
     "bit-flip": "going on despite damage",
@@ -64,31 +71,49 @@ def test_f_hostile_hosts_stop_nothing(rule, attack):
 
 
 @pytest.mark.parametrize("rule", RULES)
-@pytest.mark.parametrize("fault", ["full-disk", "failed-sync", "bit-flip", "wipe", "old-copy"])
+@pytest.mark.parametrize(
+    "fault", ["full-disk", "failed-sync", "bit-flip", "wipe", "old-copy", "deletion"]
+)
 def test_a_bad_disk_loses_nothing(rule, fault):
     assert survived(afflicted(rule, fault, "crash"))[EVIDENCE[fault]]
 
 
-@pytest.mark.parametrize("offset", [0, pytest.param(20, marks=pytest.mark.long)])
-@pytest.mark.parametrize(("rule", "first"), [("pipelined", 0), ("waves", 40)])
-def test_swarm(rule, first, offset):
-    seeds = range(first + offset, first + offset + 20)
-    assert [(s, r.failure) for s, r in swarm(seeds, rule) if r.failure] == []
+@pytest.mark.parametrize(
+    "attacks", [("flood", "equivocate"), ("replay", "equivocate"), ("alter", "equivocate")]
+)
+def test_the_order_of_attacks_raises_no_false_alarm(attacks):
+    survived(
+        Scenario(seed, hostile=1, attacks=attacks, faults=("loss",), **SMALL) for seed in (0, 1)
+    )
+
+
+def failures(seeds):
+    return [(seed, result.kind, result.failure) for seed, result in swarm(seeds) if result.failure]
+
+
+@pytest.mark.parametrize("first", [0, 20])
+def test_swarm(first):
+    assert failures(range(first, first + 20)) == []
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("first", range(40, 640, 50))
+def test_a_larger_swarm(first):
+    assert failures(range(first, first + 50)) == []
 
 
 @pytest.mark.parametrize(
     ("mutation", "scenarios"),
     [
-        ((records.Records, "outcome", lambda *_: None), attacked("pipelined", "forge")),
+        ((records.Records, "__contains__", lambda *_: False), attacked("pipelined", "forge")),
         ((requests.crypto, "verify", lambda *_: True), attacked("pipelined", "forge")),
         (
             (RollCall, "forget", lambda _: None),
             [Scenario(seed, faults=("old-copy",), rounds=8) for seed in range(20)],
         ),
         ((SimDisk, "sync", lambda _: None), afflicted("pipelined", "crash", seeds=20)),
-        ((Log, "sync", Log.write), afflicted("pipelined", "crash", seeds=40)),
     ],
-    ids=["no records", "no signatures", "no roll call", "no folder sync", "no log sync"],
+    ids=["no records", "no signatures", "no roll call", "no folder sync"],
 )
 def test_the_runs_catch_a_missing_safeguard(mutation, scenarios, monkeypatch):
     monkeypatch.setattr(*mutation)

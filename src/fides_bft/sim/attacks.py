@@ -19,8 +19,8 @@ from fides_bft.replica import requests
 from fides_bft.replica.audit import Trail
 from fides_bft.replica.checkpoints import Block, Certificate, GetBlock, Holdings, Vote
 from fides_bft.replica.requests import Cause, Outcome, Reply, Request
+from fides_bft.sim.failures import Failure, Violation
 from fides_bft.sim.host import Host, vertex_in
-from fides_bft.sim.oracle import Violation
 
 
 class Attack:
@@ -40,6 +40,17 @@ class Attack:
 
     def overhear(self, message: PeerMessage) -> None:
         pass
+
+    def made(self, message: PeerMessage) -> None:
+        """By its own node, before any attack has touched it."""
+
+    def answer(self, message: PeerMessage) -> PeerMessage | None:
+        """In place of its node."""
+        return None
+
+    def wait_s(self, message: object) -> float:
+        """Before it passes on a message, a request or a reply."""
+        return 0.0
 
     def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
         return [message]
@@ -152,7 +163,7 @@ class Equivocation(Attack):
     """Asks its enclave for a second vertex and an early coin, then passes off a twin anyway."""
 
     def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
-        if not (isinstance(message, Vertex) and peer % 2):
+        if not (isinstance(message, Vertex) and message is self.host.last_vertex and peer % 2):
             return [message]
         stamp, twin = message.stamp, replace(message.body, payload=(b"twin",))
         found = [
@@ -166,7 +177,7 @@ class Equivocation(Attack):
         )[: 1 + (self.stage.charter.trusted != "mc")]:
             try:
                 if self.host.enclave.ask(call, Answer):
-                    raise Violation(f"an enclave granted {call}")
+                    raise Violation(Failure.BREACH, f"an enclave granted {call}")
             except EnclaveRefused:
                 self.world.marks["enclave refusal"] += 1
         forged = replace(stamp, body_digest=twin.digest())
@@ -279,7 +290,9 @@ class Lies(Attack):
             requests.refusal(Cause.EXPIRED, "expired"),
             requests.refusal(Cause.REJECTED, "rejected"),
         )
-        lie = Reply(reply.request, self.position(0) or 0, lies[reply.request[0] % len(lies)])
+        lie = replace(
+            reply, position=self.position(0) or 0, outcome=lies[reply.request[0] % len(lies)]
+        )
         return [lie, lie]
 
     def position(self, position: int | None) -> int | None:

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
 
-from fides_bft import codec
+from fides_bft import codec, limits
 from fides_bft.chain import Chain, Epochs
 from fides_bft.client.session import Results, Session
 from fides_bft.errors import OutcomeUnknown
+from fides_bft.replica import requests
 from fides_bft.replica.requests import Kind, Reply, Request
-from fides_bft.sim.oracle import Violation
+from fides_bft.sim.failures import Failure, Violation
 from fides_bft.sim.stage import Stage
 from fides_bft.sim.world import Alarm
 
@@ -33,9 +34,15 @@ class SimClient:
         self._chain = Chain(stage.genesis)
         self._connections: dict[int, _Connection] = {}
         self._alarm = Alarm(self._world, self._poll)
-        self._calls = 0
-        self.pending = self.completed = 0
+        self._sent: set[bytes] = set()
+        self.pending = self.completed = self.repeats = 0
+        self.asked: set[int] = set()
+        """The replicas that it has sent requests to."""
+        self.last_asked: int | None = None
         self.is_active = True
+        # A call must end by itself, unless replicas may forget its result at different times.
+        is_forgetful = {"REQUEST_RECORDS", "RECORD_BYTES"} & dict(stage.scenario.limits).keys()
+        self._timeout_s = limits.TIMEOUT_S if is_forgetful else math.inf
         self._world.after(0, self._beat)
         self._world.after(0, self._work)
 
@@ -77,22 +84,24 @@ class SimClient:
         world = self._world
         if not self.is_active:
             return
-        world.after(self._stage.network.mean_delay_s * world.random.uniform(0.5, 2.5), self._work)
-        if self.pending < _MOST_PENDING:
-            self.call()
+        think_s = self._stage.network.mean_delay_s * self._stage.scenario.think_delays
+        world.after(think_s * world.random.uniform(1 / 3, 5 / 3), self._work)
+        if self.pending < _MOST_PENDING and not self._stage.is_load_paused:
+            self.call(self._timeout_s)
 
-    def call(self) -> None:
+    def call(self, timeout_s: float = math.inf, is_write: bool = False) -> "Future[Results]":
         world, oracle = self._world, self._stage.oracle
-        self._calls += 1
-        command = None if world.chance(0.2) else b"%d/%d" % (self._index, self._calls)
+        is_write = is_write or world.chance(0.8)
+        command = b"%d/%d" % (self._index, len(oracle.submitted)) if is_write else None
         future: Future[Results] = Future()
         self.pending += 1
         if command:
             oracle.submitted.add(command)
         future.add_done_callback(partial(self._ended, command, oracle.known_length))
         kind = Kind.APPLY if command else Kind.QUERY
-        self._session.submit(kind, [command or b""], future, math.inf)
+        self._session.submit(kind, [command or b""], future, world.now_s + timeout_s)
         self._alarm.set(world.now_s)
+        return future
 
     def _ended(self, command: bytes | None, known: int, future: "Future[Results]") -> None:
         self.pending -= 1
@@ -101,7 +110,7 @@ class SimClient:
             return
         result = future.exception() or future.result()[0]
         if not isinstance(result, bytes):
-            raise Violation(f"a valid call failed with {result!r}")
+            raise Violation(Failure.WRONG_ANSWER, f"a valid call failed with {result!r}")
         self.completed += 1
         self._stage.oracle.answered(command, result, known)
 
@@ -110,13 +119,22 @@ class SimClient:
         for key in self._chain.latest.seats:
             host = self._stage.hosts[self._stage.numbers[key]]
             if host.node and (position := host.position()) is not None:
-                self._connections.setdefault(host.index, _Connection())
+                if host.index not in self._connections:
+                    self._connections[host.index] = _Connection()
+                    host.node.client_connected(self.route)
+                    host.conduct.reconnected()
                 if page := host.node.annals.chain.after(self._chain.latest.number):
                     self._carry(host.index, partial(self._follow, page))
                 self._carry(host.index, partial(self._session.heard, key, position))
 
     def _send(self, key: bytes, request: Request) -> None:
-        replica = self._stage.numbers[key]
+        replica = self.last_asked = self._stage.numbers[key]
+        self.asked.add(replica)
+        statement = request.statement(self._stage.genesis.cluster)
+        self._stage.oracle.sendings[requests.request_id(statement, request.signature)] += 1
+        if request.kind == Kind.APPLY:
+            self.repeats += request.commands in self._sent
+            self._sent.add(request.commands)
 
         def decline(request_id: bytes, reason: str) -> None:
             self._carry(replica, partial(self._session.refused, key, request_id, reason))

@@ -22,6 +22,9 @@ class SimEnclave:
         self.before_call: Callable[[], None] = lambda: None
         self.dies_in_next_call = self.is_dead = False
         self.life = 0
+        self.evidence_s = 0.0
+        """How long its endorsements take to come."""
+        self._due_s: dict[tuple[int, bytes], float] = {}
         self._boot()
 
     def ask(self, question: Question, kind: type[R]) -> R | None:
@@ -32,6 +35,10 @@ class SimEnclave:
         return cast(R, answer) if self.identity else None
 
     def evidence(self, challenge: bytes) -> Evidence | None:
+        now_s = self._world.now_s
+        if now_s < self._due_s.setdefault((self.life, challenge), now_s + self.evidence_s):
+            self._world.marks["evidence awaited"] += 1
+            return None
         return self.ask(Attest(challenge), Evidence)
 
     def stop(self) -> None:

@@ -8,8 +8,10 @@ from fides_bft.errors import ConfigError
 from fides_bft.sim.ambush import Ambush
 from fides_bft.sim.app import Save
 from fides_bft.sim.host import Host
+from fides_bft.sim.hostile import HostileHost
 from fides_bft.sim.operators import Operators
 from fides_bft.sim.stage import Stage
+from fides_bft.sim.traps import Traps
 
 
 class Mischief:
@@ -19,15 +21,20 @@ class Mischief:
         self._random = stage.world.random
         self._network = stage.network
         self._hosts = [host for host in stage.hosts if host.node and host.is_correct]
-        self._healed = False
+        self._healed = self._blacks_out = False
+        self._ends_s = stage.world.now_s + self._seconds(stage.scenario.faulty_delays)
+        self._away: Host | None = None
+        self._narrowed: Host | None = None
+        self._traps: Traps | None = None
         # Losing data uses up one of the f faults, so it befalls one replica, if one can be spared.
         spare = stage.genesis.committee.faults - (len(stage.hosts) - len(self._hosts))
         self._victims = self._random.sample(self._hosts, min(spare, 1))
-        if {"bit-flip", "wipe", "old-copy"} & set(stage.scenario.faults):
+        if {"bit-flip", "wipe", "old-copy", "deletion"} & set(stage.scenario.faults):
             stage.oracle.fragile = {host.index for host in self._victims}
         self._old_copies: dict[Host, tuple[dict[str, bytes], list[Save]]] = {}
         self._unreliable = [host for host in stage.hosts if host not in self._hosts]
         self.operators = Operators(stage, self._unreliable, self._victims)
+        self._downlinks = dict(self._network.bandwidth.downlinks)
         self._spares_enclaves = stage.world.chance(0.7)
         for host in self._hosts:
             host.enclave_outlives = partial(self._enclave_outlives, host)
@@ -40,6 +47,14 @@ class Mischief:
         self._healed = True
         self._network.heal()
         self._network.schedules.pop(Ambush, None)
+        self._widen()
+        if self._stage.scenario.hostile_fall_silent:
+            self._world.after(self._seconds(self._random.choice((0, 2, 15))), self._silence)
+        if self._blacks_out:
+            for host in self._hosts:
+                host.crash(cut_power=True)
+            if "wipe" in self._stage.scenario.faults:
+                self.wipe()
         for host in self._hosts:
             self._revive(host)
         # Only now: while peers are out of reach, an old copy cannot be told from a restart.
@@ -47,6 +62,7 @@ class Mischief:
             host.crash(cut_power=False)
             host.disk.replace_with(files)
             host.apps.saves = saves
+            self._stage.lost_data.add(host)
             latest = self._stage.oracle.latest
             held = [
                 peer.consensus.status_for(latest.seats[host.key]).yours
@@ -58,6 +74,11 @@ class Mischief:
             self._stage.oracle.forget_vertices(host.key, highest)
             host.start()
             self._world.marks["old copy"] += 1
+
+    def disarm(self) -> None:
+        """Traps outlast the other faults, since recovery has rare steps of its own."""
+        if self._traps:
+            self._traps.disarm()
 
     def reorder(self) -> None:
         self._network.straggling = self._random.choice((0, 0.05, 0.3))
@@ -78,6 +99,14 @@ class Mischief:
         delays = self._random.uniform(0, 3 * min(self._stage.scenario.horizon_rounds, 16))
         self._network.slow = {self._random.choice(self._hosts).index: self._seconds(delays)}
 
+    def narrow(self) -> None:
+        """Leave one replica less bandwidth than the cluster's traffic needs, or little more."""
+        self._widen()
+        self._narrowed = host = self._random.choice(self._hosts)
+        rate_bytes_s = self._random.choice((5e3, 2e4, 1e5))
+        self._network.bandwidth.downlinks = self._downlinks | {host.index: rate_bytes_s}
+        self._world.marks["narrow link"] += 1
+
     def ambush(self) -> None:
         """Leave a leader barely enough support, seen by few. Safety must hold even though this
         adversary, unlike a real one, knows the coin in advance.
@@ -90,6 +119,24 @@ class Mischief:
             host.crash_after_steps = self._random.randrange(25)
             host.crash_cuts_power = self._world.chance(0.6)
             self._later(3, 40, host.start)
+
+    def set_traps(self) -> None:
+        self._traps = self._traps or Traps(self._hosts, self._restart)
+
+    def take_away(self) -> None:
+        """Stop one replica until the faults are almost over, so that it falls far behind."""
+        if self._away is None:
+            last = self._hosts[-1]  # It is the one that may have a narrow link.
+            self._away = host = last if self._downlinks else self._random.choice(self._hosts)
+            host.crash(cut_power=self._world.chance(0.5))
+            back_s = self._ends_s - self._seconds(self._random.choice((0, 0, 15)))
+            self._world.at(back_s, host.start)
+            self._world.marks["outage"] += 1
+
+    def black_out(self) -> None:
+        """Cut everyone's power as the faults end, when all that came before is in the logs."""
+        self._world.marks["blackout"] += not self._blacks_out
+        self._blacks_out = True
 
     def restart_enclave(self) -> None:
         """At once or in the middle of a call, while its replica goes on."""
@@ -104,6 +151,9 @@ class Mischief:
     def change_epoch(self) -> None:
         self.operators.propose(self._welcome)
 
+    def upgrade(self) -> None:
+        self.operators.upgrade()
+
     def fill_disk(self) -> None:
         host = self._random.choice(self._hosts)
         host.disk.is_full = True
@@ -117,8 +167,8 @@ class Mischief:
     def flip_bits(self) -> None:
         """Rot in what is on disk. In a write that was never synced it would be a torn end."""
         for host in self._victims:
-            if host.node:
-                files = host.disk.copy()
+            if host.node and any((files := host.disk.copy()).values()):
+                self._stage.lost_data.add(host)
                 for name in self._random.choices([n for n in files if files[n]], k=2):
                     content = bytearray(files[name])
                     offset = self._random.randrange(len(content.rstrip(b"\0")) or 1)
@@ -132,11 +182,22 @@ class Mischief:
         for host in self._victims:
             host.crash(cut_power=False)
             if self._world.chance(0.8):
+                self._stage.lost_data.add(host)
                 host.disk.replace_with({})
             if self._world.chance(0.8):
                 host.apps.blank()
             self._world.marks["wipe"] += 1
             self._later(0, 30, host.start)
+
+    def delete(self) -> None:
+        """From under a running replica. It must stop, and is then started again."""
+        for host in self._victims:
+            if host.node:
+                self._stage.lost_data.add(host)
+                host.disk.delete_all()
+                host.conduct.deleted_s = min(host.conduct.deleted_s, self._world.now_s)
+                host.after_crash = self._restart
+                self._world.marks["deletion"] += 1
 
     def keep_copy(self) -> None:
         """Copy a replica's data, to be put back when the faults end.
@@ -152,14 +213,29 @@ class Mischief:
         host.enclave_outlives = partial(self._enclave_outlives, host)
         self._later(0, 20, host.start)
 
+    def _widen(self) -> None:
+        """What is queued still comes late, but holds up nothing behind it."""
+        if host := self._narrowed:
+            self._network.bandwidth.downlinks = self._downlinks
+            self._network.bandwidth.close(host.index)
+            host.skipped()
+
+    def _silence(self) -> None:
+        for host in self._unreliable:
+            if isinstance(host, HostileHost):
+                host.fall_silent()
+
+    def _restart(self, host: Host) -> None:
+        self._world.after(0, host.start)
+
     def _enclave_outlives(self, host: Host) -> bool:
-        return self._world.chance(0.3) or not self._may_lose_enclave(host)
+        is_late = self._world.now_s > self._stage.healed_s
+        return is_late or self._world.chance(0.3) or not self._may_lose_enclave(host)
 
     def _may_lose_enclave(self, host: Host) -> bool:
         """Under `rejoin` that is a fault, and with more than f it takes every member to resume."""
         if host.enclave.keys.sealed or not self._unreliable or host in self._victims:
             return True
-        self._stage.may_stall |= not self._spares_enclaves
         return not self._spares_enclaves
 
     def _start_enclave(self, host: Host) -> None:
@@ -203,4 +279,10 @@ FAULTS: dict[str, Callable[[Mischief], None]] = {
     "bit-flip": Mischief.flip_bits,
     "wipe": Mischief.wipe,
     "old-copy": Mischief.keep_copy,
+    "narrow": Mischief.narrow,
+    "rare-crash": Mischief.set_traps,
+    "outage": Mischief.take_away,
+    "blackout": Mischief.black_out,
+    "deletion": Mischief.delete,
+    "upgrade": Mischief.upgrade,
 }

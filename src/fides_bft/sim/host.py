@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
 
-from fides_bft import codec, limits
+from fides_bft import codec, limits, versions
 from fides_bft.consensus.core import Consensus
 from fides_bft.consensus.messages import Certified, Fetched, Offer
 from fides_bft.consensus.ordering import Commit
@@ -20,12 +20,14 @@ from fides_bft.node.ports import PeerMessage, Ports
 from fides_bft.node.recovery import create_journal
 from fides_bft.replica import requests
 from fides_bft.replica.council import Command
-from fides_bft.replica.executor import Route
 from fides_bft.replica.progress import Progress
-from fides_bft.replica.requests import Reply, Request
+from fides_bft.replica.requests import Reply, Request, Route
+from fides_bft.sim import bounds
 from fides_bft.sim.app import SimApps
+from fides_bft.sim.conduct import Conduct
 from fides_bft.sim.disk import SimDisk
-from fides_bft.sim.oracle import START_MS, Violation
+from fides_bft.sim.failures import Failure, Violation
+from fides_bft.sim.oracle import START_MS
 from fides_bft.sim.stage import Stage
 from fides_bft.sim.world import Alarm
 
@@ -61,7 +63,6 @@ class _Marker(logging.Logger):
 
 class Host:
     is_correct = True
-    reaction_s = _STEP_S
 
     def __init__(self, stage: Stage, index: int, anchor: Epoch) -> None:
         self.stage = stage
@@ -78,6 +79,13 @@ class Host:
         """Counts starts. A message sent to or from an earlier life is lost with its link."""
         self.crash_after_steps: int | None = None
         self.crash_cuts_power = True
+        self.on_step: Callable[[Host], None] | None = None
+        self.after_crash: Callable[[Host], None] | None = None
+        """Called once."""
+        self.reaction_s = max(_STEP_S, stage.scenario.reaction_delays * stage.network.mean_delay_s)
+        self.last_vertex: Vertex | None = None
+        """The latest of its own that it has broadcast."""
+        self.conduct = Conduct(self)
         self.disk = SimDisk(self.world, self._step_taken)
         self.apps = SimApps(self.world, stage.scenario.durable, stage.scenario.ballast_bytes)
         self._alarm = Alarm(self.world, self._step)
@@ -89,8 +97,12 @@ class Host:
     @property
     def consensus(self) -> Consensus:
         if not (self.node and self.node.term):
-            raise Violation(f"replica {self.index} follows no epoch")
+            raise Violation(Failure.STALL, f"replica {self.index} follows no epoch")
         return self.node.term.consensus
+
+    def has_enclave_of(self, epoch: Epoch) -> bool:
+        identity = self.enclave.identity
+        return identity is not None and identity.signing_key == epoch.member(self.key).enclave_key
 
     def is_linked_to(self, other: "Host") -> bool:
         """Whether both are up, and each admits the other."""
@@ -99,6 +111,7 @@ class Host:
     def start(self) -> None:
         if self.node is None:
             self.life += 1
+            self.conduct = Conduct(self)
             self._guarded(self._start)
 
     def crash(self, cut_power: bool) -> None:
@@ -112,19 +125,27 @@ class Host:
         if cut_power:
             self.disk.lose_power()
         self.skipped()
+        after_crash, self.after_crash = self.after_crash, None
+        if after_crash:
+            after_crash(self)
 
     def greet(self, peer: "Host") -> None:
         if (node := self.node) and self.is_linked_to(peer):
-            self._guarded(lambda: node.connected(peer.key))
+            self._guarded(lambda: node.connected(peer.key, versions.LATEST))
 
     def wake(self) -> None:
-        self._alarm.set(self.world.now_s + _STEP_S)
+        self._alarm.set(self.world.now_s + self.reaction_s)
 
     def address_council(self, command: Command) -> None:
         if node := self.node:
             signer, cluster = self.stage.identities[self.index], self.anchor.cluster
             request = council_request(signer, cluster, command, node.progress.position)
             self.submit(request, lambda *_: None)
+
+    def approve_upgrade(self) -> None:
+        if node := self.node:
+            self._guarded(lambda: node.upgrade.approve(True))
+            self.wake()
 
     def submit(self, request: Request, decline: Decline) -> None:
         if self.node:
@@ -141,9 +162,11 @@ class Host:
                 self._guarded(lambda: node.receive(sender.key, message, self.world.now_s))
             except ProtocolError as error:
                 if sender.is_correct:
-                    raise Violation(f"replica {sender.index} was refused: {error}") from error
+                    raise Violation(
+                        Failure.BREACH, f"replica {sender.index} was refused: {error}"
+                    ) from error
                 self.world.marks["refused message"] += 1
-            self._alarm.set(self.world.now_s + self.reaction_s)
+            self.wake()
 
     # The node's ports
 
@@ -173,6 +196,7 @@ class Host:
     def send(self, peer: bytes | None, message: PeerMessage) -> None:
         stage = self.stage
         if (own := vertex_in(message)) and self.node and self.node.term:
+            self.last_vertex = own
             stage.oracle.created(own)
             if own.body.weak_edges:
                 self.world.marks["weak edge"] += 1
@@ -183,6 +207,9 @@ class Host:
             stage.oracle.published(
                 (message.epoch, message.round, self.consensus.me), message.digest
             )
+        if self.is_correct and self.node:
+            self.conduct.sends(message)
+            bounds.mark_reached(self, message)
         for other in stage.hosts if peer is None else (stage.hosts[stage.numbers[peer]],):
             if self.is_linked_to(other):
                 self._step_taken()
@@ -195,9 +222,13 @@ class Host:
         network, receiver = self.stage.network, self.stage.hosts[peer]
         data = codec.encode(message)
         if len(data) > limits.FRAME_BYTES:
-            raise Violation(f"replica {self.index} made a frame of {len(data)} bytes")
+            raise Violation(
+                Failure.BREACH, f"replica {self.index} made a frame of {len(data)} bytes"
+            )
         queued_s = network.bandwidth.enqueue((self.index, peer), len(data))
         if queued_s is not None and not network.drops(self.index, peer):
+            if receiver.is_correct:
+                receiver.conduct.is_sent(self, message)
             deliver = partial(self._deliver, receiver, (self.life, receiver.life), data)
             held_s = sum(hold(self.index, peer, message) for hold in network.schedules.values())
             self.world.after(queued_s + network.delay_s(self.index, peer) + held_s, deliver)
@@ -206,6 +237,9 @@ class Host:
         self._step_taken()
         for client in self.stage.clients:
             if client.route == route:
+                if self.is_correct and self.node:
+                    self.conduct.replies(reply)
+                    bounds.mark_reached(self, reply)
                 client.deliver(self.index, reply)
 
     def skipped(self) -> None:
@@ -247,7 +281,9 @@ class Host:
                 message = codec.decode(_FROM_PEER, data)
             except ProtocolError as error:
                 if self.is_correct:
-                    raise Violation(f"replica {self.index} sent a {error}") from error
+                    raise Violation(
+                        Failure.BREACH, f"replica {self.index} sent a {error}"
+                    ) from error
                 self.world.marks["refused message"] += 1
             else:
                 receiver.receive(self, message)
@@ -268,10 +304,12 @@ class Host:
             self.crash(self.crash_cuts_power)
         except Halt as halt:
             if not self.disk.has_failed:
-                raise Violation(f"replica {self.index} halted: {halt}") from halt
+                raise Violation(Failure.HALT, f"replica {self.index} halted: {halt}") from halt
             self.crash(cut_power=False)
 
     def _step_taken(self) -> None:
+        if self.on_step:
+            self.on_step(self)
         if self.crash_after_steps is not None:
             self.crash_after_steps -= 1
             if self.crash_after_steps < 0:

@@ -1,12 +1,14 @@
 """A machine in an attacker's hands, all but its enclave, which it reaches only by real calls."""
 
+from collections.abc import Callable
+from functools import partial
+
 from fides_bft.consensus.vertex import Body
 from fides_bft.epoch import Epoch
 from fides_bft.errors import ConfigError
 from fides_bft.node.ports import PeerMessage
-from fides_bft.replica.executor import Route
-from fides_bft.replica.requests import Reply, Request
-from fides_bft.sim import attacks, intrigues
+from fides_bft.replica.requests import Reply, Request, Route
+from fides_bft.sim import attacks, erratic, intrigues
 from fides_bft.sim.host import Decline, Host
 from fides_bft.sim.stage import Stage
 from fides_bft.sim.twins import Twins
@@ -24,6 +26,13 @@ ATTACKS: dict[str, type[attacks.Attack]] = {
     "lie": attacks.Lies,
     "coup": intrigues.Coup,
     "clone": intrigues.Cloning,
+    "omit": erratic.Omission,
+    "delay": erratic.Delay,
+    "replay": erratic.Replay,
+    "stale": erratic.Staleness,
+    "alter": erratic.Alteration,
+    "hide": erratic.Hiding,
+    "repeat": erratic.Repetition,
 }
 
 
@@ -36,48 +45,91 @@ class HostileHost(Host):
         super().__init__(stage, index, anchor)
         if unknown := sorted(set(stage.scenario.attacks) - set(ATTACKS)):
             raise ConfigError(f"unknown attack {unknown[0]!r}: choose from {', '.join(ATTACKS)}")
-        chosen = self._attacks = [
+        self._attacks = [
             Twins(self)
             if name == "equivocate" and not stage.charter.trusts("mc")
             else ATTACKS[name](self)
             for name in stage.scenario.attacks
         ]
+        self._turns_s = stage.scenario.loyal_delays * stage.network.mean_delay_s
+        self.is_silent = False
+        host = self
 
         class Subverted(stage.protocol.consensus):  # type: ignore[name-defined,misc]
             def compose(self, round: int, clock_ms: int) -> tuple[int, Body]:
                 parents, body = super().compose(round, clock_ms)
-                for attack in chosen:
+                for attack in host._active:
                     parents = attack.parents(self.dag, round, parents)
                     body = attack.body(self.dag, round, body)
                 return parents, body
 
         self.protocol = Subverted
 
+    @property
+    def _active(self) -> list[attacks.Attack]:
+        """Until it turns, its attacks only watch."""
+        return self._attacks if self.world.now_s >= self._turns_s else []
+
+    def fall_silent(self) -> None:
+        """Keep the links open, and take and give nothing, unless it has been mended."""
+        self.is_silent = bool(self._attacks)
+        self.world.marks["fell silent"] += self.is_silent
+
+    def mend(self) -> None:
+        """Its operator takes it back, and trusts nothing that it has stored."""
+        self._attacks, self.is_silent = [], False
+        self.crash(cut_power=False)
+        if not self.enclave.keys.sealed:
+            self.disk.replace_with({})
+            self.apps.blank()
+        self.start()
+
     def submit(self, request: Request, decline: Decline) -> None:
-        if all(attack.admits(request) for attack in self._attacks):
-            super().submit(request, decline)
+        if all(attack.admits(request) for attack in self._active):
+            self._in_time(request, partial(super().submit, request, decline))
 
     def receive(self, sender: Host, message: PeerMessage) -> None:
+        if self.is_silent:
+            return
         for attack in self._attacks:
             attack.overhear(message)
+        for attack in self._active:
+            if answer := attack.answer(message):
+                self.transmit(sender.index, answer)
+                return
         super().receive(sender, message)
+
+    def send(self, peer: bytes | None, message: PeerMessage) -> None:
+        for attack in self._attacks:
+            attack.made(message)
+        super().send(peer, message)
 
     def transmit(self, peer: int, message: PeerMessage) -> None:
         messages = [message]
-        for attack in self._attacks:
+        for attack in self._active:
             messages = [sent for each in messages for sent in attack.outgoing(peer, each)]
         for each in messages:
-            super().transmit(peer, each)
+            self._in_time(each, partial(super().transmit, peer, each))
 
     def reply(self, route: Route, reply: Reply) -> None:
         replies = [reply]
-        for attack in self._attacks:
+        for attack in self._active:
             replies = [sent for each in replies for sent in attack.replies(each)]
         for each in replies:
-            super().reply(route, each)
+            self._in_time(each, partial(super().reply, route, each))
 
     def position(self) -> int | None:
         position = super().position()
-        for attack in self._attacks:
+        for attack in self._active:
             position = attack.position(position)
         return position
+
+    def _in_time(self, message: object, pass_on: Callable[[], None]) -> None:
+        def unless_silent() -> None:
+            if not self.is_silent:
+                pass_on()
+
+        if wait_s := sum(attack.wait_s(message) for attack in self._active):
+            self.world.after(wait_s, unless_silent)
+        else:
+            unless_silent()

@@ -20,8 +20,8 @@ from fides_bft.replica.council import Approve, Second
 from fides_bft.replica.resumption import Endorsement, Stance
 from fides_bft.sim.attacks import Attack
 from fides_bft.sim.enclave import SimEnclave
+from fides_bft.sim.failures import Failure, Violation
 from fides_bft.sim.host import Host
-from fides_bft.sim.oracle import Violation
 
 
 class Coup(Attack):
@@ -66,6 +66,7 @@ class Cloning(Attack):
         node = self.host.node
         if (
             not (node and node.term and isinstance(message, Vertex))
+            or message is not self.host.last_vertex
             or self.host.enclave.keys.sealed
         ):
             return [message]
@@ -74,7 +75,9 @@ class Cloning(Attack):
             clone = self._clone = SimEnclave(self.world, owner, epoch.charter)
         with suppress(EnclaveRefused):
             clone.ask(epoch.entry_for(self.host.key), Ready)
-            raise Violation("a clone entered the epoch of the enclave that it was cloned from")
+            raise Violation(
+                Failure.BREACH, "a clone entered the epoch of the enclave that it was cloned from"
+            )
         sent: list[PeerMessage] = [*self._twins(message), message]
         if self.world.chance(0.05) and (evidence := clone.evidence(epoch.digest)):
             card = Card(

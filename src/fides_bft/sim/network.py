@@ -1,6 +1,6 @@
 """Delays, losses and partitions. Messages between replicas may overtake each other."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import permutations
 from statistics import fmean
 
@@ -45,6 +45,9 @@ class Network:
         self.cut: set[tuple[int, int]] = set()
         self.slow: dict[int, float] = {}
         """Extra delay on all that a replica sends."""
+
+    def isolate(self, replica: int, others: Iterable[int]) -> None:
+        self.cut |= {link for other in others for link in ((replica, other), (other, replica))}
 
     def delay_s(self, sender: int, receiver: int) -> float:
         jitter, random = JITTER[self._model], self._world.random

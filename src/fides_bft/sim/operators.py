@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from fides_bft import crypto
 from fides_bft.epoch import Epoch, ListedClient
-from fides_bft.replica import council
+from fides_bft.replica import council, version1
 from fides_bft.replica.changes import Change
 from fides_bft.replica.council import Approve
 from fides_bft.sim.host import Host
@@ -64,6 +64,14 @@ class Operators:
         stage.world.marks[f"change of -{removed} +{added} members"] += 1
         self._approve(self._pending)
 
+    def upgrade(self) -> None:
+        epoch, members = self._stage.oracle.latest, self._stage.members()
+        voters = sum(self._is_helpful(host) or host.enclave.is_dead for host in members)
+        if self.is_done and version1.rules(epoch) and voters >= version1.votes_needed(epoch):
+            self._pending, self._since = version1.UPGRADE, epoch.number
+            self._stage.world.marks["upgrade"] += 1
+            self._approve(self._pending)
+
     def _is_helpful(self, host: Host) -> bool:
         """One that has lost its log proposes nothing until it has heard from the unreliable too."""
         return not (self._unreliable and host in self._faulty) and not host.enclave.is_dead
@@ -79,7 +87,11 @@ class Operators:
         if self._pending is not change or self.is_done:
             return
         for host in self._stage.members():
-            if host not in self._unreliable:
+            if host in self._unreliable:
+                continue
+            if change is version1.UPGRADE:
+                host.approve_upgrade()
+            else:
                 host.address_council(Approve(change, host.anchor.policy))
         delay_s = self._stage.network.mean_delay_s * self._random.uniform(5, 15)
         self._stage.world.after(delay_s, lambda: self._approve(change))

@@ -1,5 +1,6 @@
 """Watches everything that correct replicas and clients do, and objects at once."""
 
+from bisect import bisect
 from collections import Counter
 
 from fides_bft.consensus.ordering import Commit
@@ -7,14 +8,11 @@ from fides_bft.consensus.vertex import Vertex
 from fides_bft.epoch import Epoch
 from fides_bft.replica.changes import Change
 from fides_bft.replica.progress import Progress
+from fides_bft.sim.failures import Failure, Violation
 from fides_bft.sim.world import World
 
 START_MS = 1_800_000_000_000
 """The true time at which every simulation starts."""
-
-
-class Violation(BaseException):
-    """Not an `Exception`, so that no code under test can swallow it."""
 
 
 class Oracle:
@@ -31,6 +29,10 @@ class Oracle:
         self.known_length = 0
         """The ledger has been seen this long, so no later call may see it shorter."""
         self.submitted: set[bytes] = set()
+        self.sendings: Counter[bytes] = Counter()
+        """How often each request was sent by its client."""
+        self._timeline = [(0.0, Progress())]
+        self._last_signed: dict[tuple[int, int], int] = {}
         self.delays_s: list[float] = []
         self._created_s: dict[tuple[int, int, int], float] = {}
         self._published: dict[tuple[int, int, int], bytes] = {}
@@ -51,14 +53,20 @@ class Oracle:
             ] += 1
             self._close_at(epoch.opening.position if epoch.opening else 0)
         if self.epochs[epoch.number] != epoch:
-            raise Violation(f"replica {replica} disagrees on epoch {epoch.number}")
+            raise Violation(
+                Failure.DISAGREEMENT, f"replica {replica} disagrees on epoch {epoch.number}"
+            )
         if not epoch.parties.keys() <= self._welcome:
-            raise Violation(f"epoch {epoch.number} lists someone whom no correct member approved")
+            raise Violation(
+                Failure.BREACH,
+                f"epoch {epoch.number} lists someone whom no correct member approved",
+            )
 
     def _close_at(self, position: int) -> None:
         if self._witnessed > position:
             raise Violation(
-                f"an epoch closed at commit {position}, after {self._witnessed} was made"
+                Failure.DISAGREEMENT,
+                f"an epoch closed at commit {position}, after {self._witnessed} was made",
             )
         for lost in [later for later in self.history if later > position]:
             del self.history[lost]
@@ -66,7 +74,9 @@ class Oracle:
     def sent(self, vertex: Vertex, receiver: bytes) -> None:
         """By a correct replica."""
         if not any(receiver in epoch.seats for epoch in self.epochs[vertex.epoch :]):
-            raise Violation(f"a vertex of epoch {vertex.epoch} went to a former member")
+            raise Violation(
+                Failure.BREACH, f"a vertex of epoch {vertex.epoch} went to a former member"
+            )
 
     def created(self, vertex: Vertex) -> None:
         self._created_s.setdefault((vertex.epoch, *vertex.place), self._world.now_s)
@@ -74,22 +84,42 @@ class Oracle:
     def published(self, name: tuple[int, int, int], digest: bytes) -> None:
         """A vertex that any replica would accept, by its epoch, round and source."""
         if self._published.setdefault(name, digest) != digest:
-            raise Violation(f"two vertices were signed for (epoch, round, source) {name}")
+            raise Violation(
+                Failure.TWIN, f"two vertices were signed for (epoch, round, source) {name}"
+            )
+
+        signer = name[0], name[2]
+        self._last_signed[signer] = max(name[1], self.last_signed(*signer))
+
+    def last_signed(self, epoch: int, source: int) -> int:
+        return self._last_signed.get((epoch, source), 0)
+
+    def progress_at(self, time_s: float) -> Progress:
+        """The furthest that a replica with a sound disk had come by then."""
+        return self._timeline[max(0, bisect(self._timeline, time_s, key=lambda t: t[0]) - 1)][1]
 
     def forget_vertices(self, member: bytes, after_round: int) -> None:
         """These were lost on every machine, so signing their rounds again can harm nobody."""
-        own = self.latest.number, self.latest.seats.get(member)
+        own = self.latest.number, self.latest.seats.get(member, -1)
+        self._last_signed[own] = min(after_round, self.last_signed(*own))
         for name in [n for n in self._published if (n[0], n[2]) == own and n[1] > after_round]:
             del self._published[name]
 
     def committed(self, replica: int, commit: Commit, progress: Progress) -> None:
         if self.history.setdefault(progress.position, progress) != progress:
-            raise Violation(f"replica {replica} disagrees at commit {progress.position}")
-        if replica not in self.fragile:
-            self._witnessed = max(self._witnessed, progress.position)
+            raise Violation(
+                Failure.DISAGREEMENT, f"replica {replica} disagrees at commit {progress.position}"
+            )
+        if replica not in self.fragile and progress.position > self._witnessed:
+            self._witnessed = progress.position
+            self._timeline.append((self._world.now_s, progress))
         earliest_ms = self.history.get(progress.position - 1, Progress()).time_ms
         if not earliest_ms <= progress.time_ms <= START_MS + 1000 * self._world.now_s:
-            raise Violation(f"the time at commit {progress.position} is {progress.time_ms}")
+            raise Violation(
+                Failure.BREACH, f"the time at commit {progress.position} is {progress.time_ms}"
+            )
+        if progress.time_ms < START_MS and any(vertex.body.payload for vertex in commit.vertices):
+            self._world.marks["request dated 1970"] += 1
         self._world.marks["direct commit" if commit.direct else "indirect commit"] += 1
         for vertex in commit.vertices:
             if (created_s := self._created_s.get((vertex.epoch, *vertex.place))) is not None:
@@ -98,15 +128,24 @@ class Oracle:
     def answered(self, command: bytes | None, result: bytes, known_at_start: int) -> None:
         """A write's result is its place in the ledger. A query, None, gets the ledger's length."""
         if not result.isdigit() or int(result) < known_at_start + (command is not None):
-            raise Violation(f"a client got {result!r} after another had seen {known_at_start}")
+            raise Violation(
+                Failure.WRONG_ANSWER,
+                f"a client got {result!r} after another had seen {known_at_start}",
+            )
         self.known_length = max(self.known_length, int(result))
         if command is not None and self.acknowledged.setdefault(int(result), command) != command:
-            raise Violation(f"two commands were acknowledged in place {int(result)}")
+            raise Violation(
+                Failure.LOST_WRITE, f"two commands were acknowledged in place {int(result)}"
+            )
 
     def check_ledger(self, replica: int, entries: list[bytes]) -> None:
         for command, times in Counter(entries).items():
             if times > 1 or command not in self.submitted:
-                raise Violation(f"replica {replica} applied {command!r}, {times} times")
+                raise Violation(
+                    Failure.WRONG_ANSWER, f"replica {replica} applied {command!r}, {times} times"
+                )
         for place, command in self.acknowledged.items():
             if entries[place - 1 : place] != [command]:
-                raise Violation(f"replica {replica} lost the acknowledged {command!r}")
+                raise Violation(
+                    Failure.LOST_WRITE, f"replica {replica} lost the acknowledged {command!r}"
+                )

@@ -3,8 +3,10 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from fides_bft import limits
+from fides_bft import versions
 from fides_bft.consensus.rules import DEFAULT_RULE
+from fides_bft.limits import CHECKPOINT_BYTES, HORIZON_ROUNDS, LEADER_WAIT_DELAYS
+from fides_bft.sim.failures import Failure
 
 
 @dataclass(frozen=True)
@@ -20,12 +22,12 @@ class Scenario:
     faults: tuple[str, ...] = ()
     """Names from `faults.FAULTS`."""
     hostile: int = 0
-    """Replicas whose hosts attack, throughout the run."""
+    """Replicas whose hosts attack."""
     attacks: tuple[str, ...] = ()
     """Names from `hostile.ATTACKS`. Every hostile host makes all of them."""
     faulty_delays: int = 100
     """How long the faults go on, in one-way delays."""
-    leader_wait: float = limits.LEADER_WAIT_DELAYS
+    leader_wait: float = LEADER_WAIT_DELAYS
     """How many measured delays a round may wait for a fast leader."""
     starve_leaders: bool = False
     """Give every fast slot to the last replica, and never start that one."""
@@ -36,14 +38,30 @@ class Scenario:
     """By default all three components, or none for a baseline."""
     spare_enclaves: int = 0
     """That many correct replicas' enclaves die for good, early in the run."""
-    horizon_rounds: int = limits.HORIZON_ROUNDS
-    checkpoint_bytes: int = limits.CHECKPOINT_BYTES
+    horizon_rounds: int = HORIZON_ROUNDS
+    checkpoint_bytes: int = CHECKPOINT_BYTES
     link_bytes_s: float | None = None
     """The bandwidth of every link, in each direction. By default there is no limit."""
     downlink_bytes_s: float | None = None
     """The bandwidth that all the links into the last replica share."""
     ballast_bytes: int = 0
     """What the application's snapshot holds besides the commands."""
+    evidence_delays: float = 0
+    """How long an enclave's evidence takes to come."""
+    loyal_delays: float = 0
+    """How long the hostile hosts behave before they attack."""
+    hostile_fall_silent: bool = False
+    """Whether they do so for good, soon after the faults heal. Otherwise they keep at it."""
+    think_delays: float = 1.5
+    """The mean time between one client's calls."""
+    reaction_delays: float = 0
+    """How long a replica lets messages gather before it acts on them."""
+    limits: tuple[tuple[str, int], ...] = ()
+    """Smaller values for names from `bounds.BOUNDS`. They hold within `simulate`."""
+    protocol: int = versions.LATEST
+    """The version that the cluster is founded at."""
+    counts_resends: bool = False
+    """Whether clients must seldom send a request twice. For runs with no fault or attack."""
 
 
 @dataclass(frozen=True)
@@ -59,3 +77,5 @@ class Result:
     """One-way delays from a vertex's creation to its commit, over all correct replicas."""
     marks: Counter[str] = field(default_factory=Counter)
     """How often each rare thing happened, to show that a run tested what it meant to."""
+    kind: Failure | None = None
+    """What sort of failure it was."""

@@ -1,5 +1,6 @@
 """A simulated cluster, founded by the real enclave code."""
 
+import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -43,14 +44,17 @@ class Stage:
     numbers: dict[bytes, int] = field(default_factory=dict)
     hosts: list["Host"] = field(default_factory=list)
     clients: list["SimClient"] = field(default_factory=list)
-    may_stall: bool = False
-    """Set once the faults have gone past what any protocol could get over. Safety must hold."""
+    unreliable: list["Host"] = field(default_factory=list)
+    """The hostile, and those that never start."""
+    lost_data: set["Host"] = field(default_factory=set)
+    is_load_paused: bool = False
+    healed_s: float = math.inf
 
     def __post_init__(self) -> None:
         members = tuple(self.add_machine() for _ in range(self.scenario.replicas))
         keys = enumerate(self.client_keys)
         clients = tuple(ListedClient(f"client-{i}", key.key, "write") for i, key in keys)
-        draft = Epoch(self.charter, members, clients, ())
+        draft = Epoch(self.charter, members, clients, (), protocol=self.scenario.protocol)
         seeding = Seeding(bytes(32), draft, None)
         # One dealer stands for all: nobody here attacks the founding.
         seed = seeding.make(self.identities[0], lambda deal: self.enclaves[0].ask(deal, Dealing))
@@ -64,6 +68,7 @@ class Stage:
     def add_machine(self) -> Member:
         number, signer = len(self.identities), crypto.Signer(self.world.random.randbytes(32))
         enclave = SimEnclave(self.world, signer, self.charter)
+        enclave.evidence_s = self.scenario.evidence_delays * self.network.mean_delay_s
         self.identities.append(signer)
         self.enclaves.append(enclave)
         self.numbers[signer.key] = number

@@ -7,17 +7,21 @@ the cluster from the state in which another would do harm.
 import signal
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from random import Random
 
-from fides_bft import limits
+from fides_bft import limits, versions
+from fides_bft.committee import Committee
 from fides_bft.consensus.protocols import BASELINES
 from fides_bft.consensus.rules import RULES
+from fides_bft.sim.bounds import BOUNDS
 from fides_bft.sim.faults import FAULTS
 from fides_bft.sim.hostile import ATTACKS
 from fides_bft.sim.network import JITTER
 from fides_bft.sim.scenario import Result, Scenario
 from fides_bft.sim.simulation import simulate
+from fides_bft.sim.themes import THEMES
 
 _CHUNK_SEEDS = 500
 _SET_UPS = {"mc,rac,rng": 60, "none": 16} | dict.fromkeys(
@@ -28,35 +32,48 @@ _SET_UPS = {"mc,rac,rng": 60, "none": 16} | dict.fromkeys(
 
 def draw(seed: int, ordering: str | None = None, trusted: str | None = None) -> Scenario:
     random = Random(f"swarm {seed}")
+    (theme,) = random.choices(list(THEMES), list(THEMES.values()))
+    scenario = theme(random, _draw_anything(random, seed, ordering, trusted))
+    # With no certificates and no way to hold twins, this baseline stops when it sees them.
+    attacks = [name for name in scenario.attacks if (ordering, name) != ("mysticeti", "equivocate")]
+    # An epoch's DAG may not show why its last commit was made.
+    unfit = ("epoch", "upgrade") if ordering == "shoal++" else ()
+    faults = [name for name in scenario.faults if name not in unfit]
+    return replace(scenario, attacks=tuple(attacks), faults=tuple(faults))
+
+
+def _draw_anything(
+    random: Random, seed: int, ordering: str | None, trusted: str | None
+) -> Scenario:
     drawn_rule = random.choice(list(RULES))
     (drawn_set_up,) = random.choices(list(_SET_UPS), list(_SET_UPS.values()))
     trusted = trusted or ("none" if ordering in BASELINES else drawn_set_up)
     if "mc" in trusted:
-        replicas = random.choices((1, 2, 3, 4, 5, 7), (2, 2, 60, 10, 20, 6))[0]
+        replicas = random.choices((1, 2, 3, 4, 5, 7), (2, 2, 70, 8, 15, 3))[0]
         spare = int(replicas >= 5 and random.random() < 0.3)
-        faults = (replicas - 1) // 2 - spare
     else:
-        replicas, spare = random.choices((4, 5, 7), (85, 8, 7))[0], 0
-        faults = (replicas - 1) // 3
-    hostile = random.choice((0, faults, random.randint(0, faults)))
-    # With no certificates and no way to hold twins, this baseline stops when it sees them.
-    attacks = [name for name in ATTACKS if (ordering, name) != ("mysticeti", "equivocate")]
-    drawn_faults = random.sample(list(FAULTS), random.randint(1, 5))
-    if "epoch" not in drawn_faults and random.random() < 0.3:
-        drawn_faults.append("epoch")
-    if ordering == "shoal++":  # An epoch's DAG may not show why its last commit was made.
-        drawn_faults = [name for name in drawn_faults if name != "epoch"]
+        replicas, spare = random.choices((4, 5, 7), (90, 6, 4))[0], 0
+    most = Committee(b"", 0, (b"",) * replicas, (), trusted, spare).faults
+    hostile = random.choice((0, most, random.randint(0, most)))
+    faults = random.sample([name for name in FAULTS if name != "upgrade"], random.randint(1, 5))
+    if "epoch" not in faults and random.random() < 0.3:
+        faults.append("epoch")
+    protocol = versions.FIRST if random.random() < 0.2 else versions.LATEST
+    if protocol < versions.LATEST and random.random() < 0.6:
+        faults.insert(0, "upgrade")
+    faulty_delays = random.choice((40, 80, 120))
+    share = random.choice((0, 0.2, 0.6))
     return Scenario(
         seed,
         replicas,
         ordering or drawn_rule,
         random.choice(list(JITTER)),
-        crashed=random.randint(0, faults - hostile) if random.random() < 0.2 else 0,
+        crashed=random.randint(0, most - hostile) if random.random() < 0.2 else 0,
         rounds=8,
-        faults=tuple(drawn_faults),
+        faults=tuple(faults),
         hostile=hostile,
-        attacks=tuple(random.sample(attacks, random.randint(1, 3))) if hostile else (),
-        faulty_delays=random.choice((40, 80, 120)),
+        attacks=tuple(random.sample(list(ATTACKS), random.randint(1, 4))) if hostile else (),
+        faulty_delays=faulty_delays,
         leader_wait=random.choice((1, 1, 0)) * limits.LEADER_WAIT_DELAYS,
         durable=random.random() < 0.5,
         restart=random.choice(("sealed", "rejoin")) if "mc" in trusted else "sealed",
@@ -64,6 +81,19 @@ def draw(seed: int, ordering: str | None = None, trusted: str | None = None) -> 
         spare_enclaves=spare,
         horizon_rounds=random.choice((8, 12, 32)),
         checkpoint_bytes=random.choice((16, 32, 128)) * limits.KIB,
+        link_bytes_s=random.choice((None, None, None, 5e4, 2e5)),
+        ballast_bytes=random.choice((0, 0, 0, 12 * limits.KIB)),
+        evidence_delays=random.choice((0, 0, 5, 30)),
+        loyal_delays=random.choice((0, 0, random.uniform(0, faulty_delays))),
+        hostile_fall_silent=random.random() < 0.4,
+        think_delays=random.choice((1.5, 4, 8)),
+        reaction_delays=random.choice((0, 0.1, 0.3)),
+        protocol=protocol,
+        limits=tuple(
+            (name, random.choice(bound.values))
+            for name, bound in BOUNDS.items()
+            if random.random() < share
+        ),
     )
 
 

@@ -25,7 +25,7 @@ class Twins(Attack):
         self._acks: dict[bytes, tuple[Vertex, dict[bytes, bytes]]] = {}
 
     def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
-        if isinstance(message, Offer):
+        if isinstance(message, Offer) and message.vertex is self.host.last_vertex:
             if not self._pairs or self._pairs[-1][0] != message.vertex:
                 self._pairs.append(
                     (self._canvass(message.vertex), self._canvass(self._twin(message.vertex)))

@@ -1,0 +1,125 @@
+"""Checks on what one correct replica says and takes, in one of its lives.
+
+None of these faults breaks agreement by itself. Each is the first step to a stall or a twin, and
+far likelier to be seen than the last.
+"""
+
+import math
+from collections import Counter
+from typing import TYPE_CHECKING
+
+from fides_bft import codec
+from fides_bft.consensus.messages import Fetched, Status
+from fides_bft.replica.checkpoints import Block, Holdings
+from fides_bft.replica.requests import Reply
+from fides_bft.sim.failures import Failure, Violation
+
+if TYPE_CHECKING:
+    from fides_bft.sim.host import Host
+
+_SPARE_REPLIES = 4
+"""To one request, beyond one for each time that its client sent it."""
+
+_WASTE_FACTOR = 3
+_SPARE_ANSWERS = 3
+"""A catch-up may move that many times what was missing, and a few answers from each peer besides:
+it cannot know which of them is quick without asking.
+"""
+
+_NOTICE_S = 0.25
+"""Writes that were synced just before a deletion may be answered just after it."""
+
+_HEARING_S = 1.5
+_READINESS_S = 5.0
+"""How long a replica gets to hear from its peers, and how far behind them it may then be ready."""
+
+
+class Conduct:
+    def __init__(self, host: "Host") -> None:
+        self._host = host
+        self._began_s = host.world.now_s
+        self._floor: tuple[int, int] | None = None
+        self._replies: Counter[bytes] = Counter()
+        self._taken: set[object] = set()
+        self._taken_bytes = self._needed_bytes = self._largest_bytes = 0
+        self.last_block_s = -math.inf
+        self.deleted_s = math.inf
+
+    def reconnected(self) -> None:
+        """A client's new link may have missed any answer."""
+        self._replies.clear()
+
+    def sends(self, message: object) -> None:
+        if isinstance(message, Status) and self._host.stage.scenario.faults:
+            self._check_roll_call(message)
+        elif isinstance(message, Holdings) and message.floor != self._floor:
+            self._floor = message.floor
+            self._check_floor(*message.floor)
+
+    def replies(self, reply: Reply) -> None:
+        if self._host.world.now_s > self.deleted_s + _NOTICE_S:
+            raise self._violation(Failure.LOST_STORAGE, "answers although its data is deleted")
+        self._replies[reply.request] += 1
+        times = self._replies[reply.request]
+        if times > self._host.stage.oracle.sendings[reply.request] + _SPARE_REPLIES:
+            raise self._violation(Failure.REPEATED_REPLY, f"answered one request {times} times")
+
+    def is_sent(self, sender: "Host", message: object) -> None:
+        if isinstance(message, Block):
+            self.last_block_s = self._host.world.now_s
+        if not sender.is_correct or self._host.world.now_s < self._host.stage.healed_s:
+            return
+        if isinstance(message, Block):
+            self._take({(message.snapshot, message.index): message})
+        elif isinstance(message, Fetched):
+            self._take({(vertex.epoch, vertex.place): vertex for vertex in message.vertices})
+
+    def check_readiness(self) -> None:
+        """Call only while it can reach every other correct replica."""
+        host, now_s = self._host, self._host.world.now_s
+        if now_s < max(self._began_s, host.stage.healed_s) + _HEARING_S or host.node is None:
+            return
+        progress = host.node.progress
+        then = host.stage.oracle.progress_at(now_s - _READINESS_S)
+        lag = then.cursor.anchor - (progress.cursor.anchor if progress.epoch == then.epoch else 0)
+        is_far = progress.epoch <= then.epoch and lag > host.anchor.charter.horizon_rounds
+        if is_far and host.node.trouble(now_s) is None:
+            raise self._violation(
+                Failure.FALSE_READINESS,
+                f"is ready at commit {progress.position}, long after {then.position} was made",
+            )
+
+    def _check_roll_call(self, status: Status) -> None:
+        consensus = self._host.consensus
+        truly = self._host.stage.oracle.last_signed(status.epoch, consensus.me)
+        if consensus.roll_call.finished and status.signed is not None and status.signed < truly:
+            raise self._violation(
+                Failure.TWIN, f"would go on from round {status.signed}, having signed {truly}"
+            )
+
+    def _check_floor(self, epoch: int, floor: int) -> None:
+        """Every round up to an anchor has vertices, so a log that starts at `floor` holds some."""
+        host = self._host
+        term = host.node and host.node.term
+        if not term or term.epoch.number != epoch or "bit-flip" in host.stage.scenario.faults:
+            return
+        rounds = range(floor + 1, term.consensus.dag.floor + 1)
+        if gone := [round for round in rounds if not term.journal.sources(round)]:
+            raise self._violation(
+                Failure.FALSE_FLOOR, f"offers the rounds after {floor}, and lacks {gone[0]}"
+            )
+
+    def _take(self, answer: dict[object, object]) -> None:
+        sizes = {name: len(codec.encode(part)) for name, part in answer.items()}
+        self._taken_bytes += sum(sizes.values())
+        self._needed_bytes += sum(sizes[name] for name in sizes.keys() - self._taken)
+        self._largest_bytes = max(self._largest_bytes, sum(sizes.values()))
+        self._taken.update(sizes)
+        spare_bytes = _SPARE_ANSWERS * (len(self._host.stage.hosts) - 1) * self._largest_bytes
+        if self._taken_bytes > _WASTE_FACTOR * self._needed_bytes + spare_bytes:
+            raise self._violation(
+                Failure.WASTE, f"was sent {self._taken_bytes} bytes for {self._needed_bytes}"
+            )
+
+    def _violation(self, kind: Failure, what: str) -> Violation:
+        return Violation(kind, f"replica {self._host.index} {what}")

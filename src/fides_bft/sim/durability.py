@@ -1,0 +1,74 @@
+"""Would every acknowledged write outlive a power cut, if one came now?
+
+A write was acknowledged by at least one correct replica, which had synced all that it rests on. So
+we start a copy of each replica, with no network, from only what its disk has promised to keep. The
+run itself is not disturbed, and may have stalled.
+"""
+
+from collections.abc import Callable
+from logging import CRITICAL, Logger
+from typing import cast
+
+from fides_bft.errors import Halt
+from fides_bft.node.node import Node
+from fides_bft.node.ports import EnclavePort, Outbox, Ports
+from fides_bft.sim.app import SimApps
+from fides_bft.sim.disk import SimDisk
+from fides_bft.sim.failures import Failure, Violation
+from fides_bft.sim.host import Host
+from fides_bft.sim.stage import Stage
+from fides_bft.sim.world import World
+
+
+class _Absent:
+    """An enclave that is out of reach, and an outbox that leads nowhere."""
+
+    life = 0
+    identity = None
+
+    def __getattr__(self, name: str) -> Callable[..., None]:
+        return lambda *_: None
+
+
+def check_disks(stage: Stage) -> None:
+    if stage.scenario.ordering == "shoal++":
+        return  # This baseline commits on offers, which no log holds, so it takes peers to replay.
+    missing, kind = dict(stage.oracle.acknowledged), Failure.LOST_WRITE
+    correct = [host for host in stage.hosts if host.is_correct and host.life]
+    for host in sorted(correct, key=lambda host: -(host.position() or 0)):
+        if not missing:
+            break
+        try:
+            node, entries = _restart_copy(host)
+        except Halt:
+            continue
+        missing = {n: command for n, command in missing.items() if entries[n - 1 : n] != [command]}
+        if (term := node.term) and host.index not in stage.oracle.fragile:
+            is_short = term.consensus.dag.top < term.journal.top and not term.consensus.has_ended
+            kind = Failure.SHORT_REPLAY if is_short else kind
+    if missing:
+        raise Violation(
+            kind,
+            f"after a power cut no correct replica would regain {len(missing)} acknowledged"
+            f" writes, from {missing[min(missing)]!r} on",
+        )
+
+
+def _restart_copy(host: Host) -> tuple[Node, list[bytes]]:
+    stage, world = host.stage, World(0)
+    disk = SimDisk(world)
+    disk.replace_with({name: bytes(file.durable) for name, file in host.disk.files.items()})
+    apps = SimApps(world, stage.scenario.durable, stage.scenario.ballast_bytes)
+    apps.saves = host.apps.saves[:1]
+    enclave, outbox = cast(EnclavePort, _Absent()), cast(Outbox, _Absent())
+    identity, logger = stage.identities[host.index], Logger("sim", CRITICAL)
+    ports = Ports(host.anchor, lambda _: None, identity, disk, enclave, apps, outbox, logger)
+    node = Node(ports, stage.protocol)
+    node.replay()
+    if (term := node.term) and (own := host.last_vertex) and own.epoch == term.epoch.number:
+        proposal = term.journal.last_proposal
+        if host.enclave.keys.sealed and proposal and proposal.led_to(own.stamp):
+            term.consensus.replay(own)  # As the enclave would sign it again.
+    while node.step(0.0, 0) <= 0:
+        pass
+    return node, apps.current.entries

@@ -1,0 +1,234 @@
+"""Hosts that misbehave in any message: always or once in a while, towards some peers or all.
+
+These attacks know next to nothing of what a message means, so a new kind is covered as it comes.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Iterable
+from functools import cache, partial
+from random import Random
+from typing import Any
+
+from msgspec import Struct, structs
+
+from fides_bft import codec, limits
+from fides_bft.consensus.dag import Dag
+from fides_bft.consensus.messages import Certified, Fetched
+from fides_bft.consensus.vertex import Body, Vertex
+from fides_bft.errors import ProtocolError
+from fides_bft.node.ports import PeerMessage
+from fides_bft.replica import checkpoints
+from fides_bft.replica.checkpoints import Block, GetBlock, Holdings
+from fides_bft.replica.requests import Reply, Request
+from fides_bft.sim.attacks import Attack
+from fides_bft.sim.host import Host, vertex_in
+
+_MEMORY = 512
+"""Messages of one kind that a host keeps, to use again."""
+_WAITS_S = 0.1, 0.45, 0.95, 1.9, 2.9, 4.5
+"""Each is just short of a wait that replicas or clients are likely to have."""
+
+
+class Selective(Attack):
+    """Draws which kinds of message it meddles with, for which peers, and how often."""
+
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
+        self._rate = self.random.choice((0.03, 0.3, 1, 1, 1))
+        self._is_target = cache(partial(self._draw, self.random.choice((0.5, 1, 1))))
+        self._is_kind = cache(partial(self._draw, self.random.choice((0.25, 0.5, 0.75))))
+        self._past: defaultdict[type, deque[PeerMessage]] = defaultdict(
+            lambda: deque(maxlen=_MEMORY)
+        )
+
+    def meddle(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+        raise NotImplementedError
+
+    def made(self, message: PeerMessage) -> None:
+        self._past[type(message)].append(message)
+
+    def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+        if self._is_target(peer) and not self.is_accomplice(peer) and self.picks(message):
+            return self.meddle(peer, message)
+        return [message]
+
+    def picks(self, message: object) -> bool:
+        return self._is_kind(type(message).__name__) and self.world.chance(self._rate)
+
+    def earlier(self, message: PeerMessage) -> PeerMessage:
+        return self.random.choice(self._past[type(message)] or [message])
+
+    def _draw(self, probability: float, _: object) -> bool:
+        return self.world.chance(probability)
+
+
+class Omission(Selective):
+    def meddle(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+        self.world.marks["omitted message"] += 1
+        return []
+
+    def admits(self, request: Request) -> bool:
+        return not self.picks(request)
+
+    def replies(self, reply: Reply) -> Iterable[Reply]:
+        return [] if self.picks(reply) else [reply]
+
+
+class Delay(Selective):
+    """An answer that comes late each time is a trickle, and a claim that does is out of date."""
+
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
+        self._wait_s = self.random.choice(_WAITS_S)
+
+    def meddle(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+        return [message]
+
+    def wait_s(self, message: object) -> float:
+        if not self.picks(message):
+            return 0.0
+        self.world.marks["delayed message"] += 1
+        return self._wait_s
+
+
+class Replay(Selective):
+    """Sends old messages, its own and others', as well as each new one."""
+
+    def overhear(self, message: PeerMessage) -> None:
+        self.made(message)
+
+    def meddle(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+        self.world.marks["replayed message"] += 1
+        return [message, self.earlier(message)]
+
+
+class Staleness(Selective):
+    """Goes on saying what once was true, and keeps every snapshot so as to make that good."""
+
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
+        self._age = self.random.choice((0.2, 0.4, 0.6))
+        self._is_frozen = self.world.chance(0.5)
+        self._frozen: dict[type, PeerMessage] = {}
+        self._blocks: dict[tuple[bytes, int], Block] = {}
+
+    def made(self, message: PeerMessage) -> None:
+        super().made(message)
+        if isinstance(message, Holdings) and message.certificate and (node := self.host.node):
+            checkpoint = message.certificate.checkpoint
+            block_bytes = checkpoints.block_bytes(self.stage.charter.checkpoint_bytes)
+            is_new = (checkpoint.digest, 0) not in self._blocks
+            for index in range(is_new and checkpoints.block_count(checkpoint, block_bytes)):
+                if block := node.checkpoints.serve(GetBlock(checkpoint.digest, index)):
+                    self._blocks[checkpoint.digest, index] = block
+
+    def answer(self, message: PeerMessage) -> PeerMessage | None:
+        if isinstance(message, GetBlock):
+            return self._blocks.get((message.snapshot, message.index))
+        return None
+
+    def meddle(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+        past = self._past[type(message)]
+        if isinstance(message, Block) or not past:
+            return [message]
+        self.world.marks["stale message"] += 1
+        old = past[int(len(past) * (1 - self._age))]
+        return [self._frozen.setdefault(type(message), old) if self._is_frozen else old]
+
+
+class Alteration(Selective):
+    """Changes one field, however deep, to an extreme or to what it held in an earlier message."""
+
+    def meddle(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+        self.world.marks["altered message"] += 1
+        return [altered(self.random, message, self.earlier(message))]
+
+    def replies(self, reply: Reply) -> Iterable[Reply]:
+        if not self.picks(reply):
+            return [reply]
+        data = codec.encode(altered(self.random, reply, reply))
+        try:
+            return [codec.decode(codec.Decoder(type(reply)), data)]
+        except ProtocolError:
+            return []
+
+
+class Hiding(Attack):
+    """Now and then keeps back one of its own vertices for good, from fetches too."""
+
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
+        self._hidden: set[tuple[int, int, int]] = set()
+        self._next = 0, 0
+
+    def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+        if self.is_accomplice(peer):
+            return [message]
+        own = self.host.last_vertex
+        if own and vertex_in(message) is own and (own.epoch, own.stamp.round) >= self._next:
+            self._hidden.add((own.epoch, *own.place))
+            gap = self.stage.charter.horizon_rounds * self.random.uniform(1.1, 2)
+            self._next = own.epoch, own.stamp.round + int(gap)
+            self.world.marks["hidden vertex"] += 1
+        if isinstance(message, Fetched):
+            shown = tuple(v for v in message.vertices if (v.epoch, *v.place) not in self._hidden)
+            return [structs.replace(message, vertices=shown)]
+        if isinstance(message, Certified):
+            name = message.epoch, message.round, own.stamp.source if own else -1
+            return [] if name in self._hidden else [message]
+        is_hidden = isinstance(message, Vertex) and (message.epoch, *message.place) in self._hidden
+        return [] if is_hidden else [message]
+
+
+class Repetition(Attack):
+    """Proposes a few of the requests and queries that it has seen, again and again."""
+
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
+        self._seen: list[bytes] = []
+        self._copies = self.random.choice((1, 2, 6))
+
+    def overhear(self, message: PeerMessage) -> None:
+        if (vertex := vertex_in(message)) and len(self._seen) < 8:
+            self._seen += vertex.body.payload
+
+    def body(self, dag: Dag, round: int, body: Body) -> Body:
+        if not self._seen:
+            return body
+        self.world.marks["repeated request"] += 1
+        payload = (*body.payload, *self.random.choices(self._seen, k=self._copies))
+        return structs.replace(body, payload=payload[: limits.VERTEX_REQUESTS])
+
+
+def altered(random: Random, value: Any, earlier: Any) -> Any:
+    """`value` with one part changed. `earlier` is what stood in its place in another message."""
+    if earlier != value and random.random() < 0.2:
+        return earlier
+    if isinstance(value, Struct) and random.random() < 0.95:
+        name = random.choice(value.__struct_fields__)
+        old = getattr(value, name)
+        new = altered(random, old, getattr(earlier, name, old))
+        try:
+            return structs.replace(value, **{name: new})
+        except (ValueError, TypeError):  # The type checks itself, so a receiver's would too.
+            return value
+    if isinstance(value, tuple) and value and random.random() < 0.7:
+        at = random.randrange(len(value))
+        old = earlier[at] if isinstance(earlier, tuple) and at < len(earlier) else value[at]
+        return (*value[:at], altered(random, value[at], old), *value[at + 1 :])
+    return random.choice(_extremes(value))
+
+
+def _extremes(value: object) -> tuple[object, ...]:
+    match value:
+        case bool():
+            return (not value,)
+        case int():
+            return 0, value - 1, value + 1, value + 300, 2**31, 2**62, 2**62
+        case bytes():
+            return b"", bytes(len(value)), b"\xff" * len(value), value[::-1], b"\xff" * 16
+        case str():
+            return "", value * 2, "\x1b\n" * 100
+        case tuple():
+            return (), value[:1], value[1:], value[::-1], value * 2
+    return None, 0, 2**62

@@ -1,0 +1,183 @@
+"""One run's course: faults, recovery, rounds under load, calls with deadlines, and silence."""
+
+from collections.abc import Callable
+
+from fides_bft import limits
+from fides_bft.node.node import Node
+from fides_bft.sim import durability, probes
+from fides_bft.sim.failures import Failure, Violation
+from fides_bft.sim.faults import Mischief
+from fides_bft.sim.host import Host
+from fides_bft.sim.hostile import HostileHost
+from fides_bft.sim.stage import Stage
+
+_PATIENCE_S = 30.0
+"""For each step of the recovery."""
+_CHASE_S = 3.0
+"""A replica that stays this far behind gets a pause in the load. Checkpoints here are so close
+together that it may be trying to outrun more writes than any real link could carry.
+"""
+_MENDING_S = 2.0
+"""How long a cluster that may need every member gets to do without."""
+
+
+class Phases:
+    def __init__(self, stage: Stage) -> None:
+        self._stage = stage
+        self._world = stage.world
+        self._delay_s = stage.network.mean_delay_s
+        self._mended: list[Host] = []
+
+    def run(self, at_last_round: Callable[[], None]) -> None:
+        stage, scenario = self._stage, self._stage.scenario
+        mischief = self._strike() if scenario.faults else None
+        self._make_rounds()
+        at_last_round()
+        durability.check_disks(stage)
+
+        for client in stage.clients:
+            client.is_active = False
+        self._wait(lambda: not any(c.pending for c in stage.clients), "a call never ended")
+        self._come_level()
+        if mischief:
+            mischief.disarm()
+            self._wait(self._is_ready, "never became ready")
+            probes.probe(stage, [host for host in self._hosts() if self._can_propose(host)])
+            self._recover_lost_logs()
+            self._come_level()
+        elif not scenario.hostile and scenario.counts_resends:
+            probes.check_resends(stage)
+        if not scenario.hostile:  # A hostile host can always begin another round.
+            self._await_silence()
+        for host in self._hosts():
+            stage.oracle.check_ledger(host.index, host.apps.current.entries)
+
+    def _strike(self) -> Mischief:
+        stage, mischief = self._stage, Mischief(self._stage)
+        self._world.run(stage.scenario.faulty_delays * self._delay_s)
+        mischief.heal()
+        stage.healed_s = self._world.now_s
+        self._wait(lambda: mischief.operators.is_done, "a change never took effect")
+        self._wait(
+            lambda: all(map(self._is_seated, self._hosts())), "an enclave was never admitted"
+        )
+        return mischief
+
+    def _make_rounds(self) -> None:
+        rounds = self._stage.scenario.rounds
+        self._wait(lambda: all(node.term for node in self._nodes()), "a replica follows no epoch")
+        top = max(host.consensus.dag.top for host in self._hosts())
+        goal = self._stage.oracle.latest.number, top + rounds
+        self._wait(
+            lambda: all(
+                (n.progress.epoch, n.progress.cursor.anchor) >= goal for n in self._nodes()
+            ),
+            f"stalled short of round {goal[1]}",
+            _PATIENCE_S + 10 * rounds * self._delay_s,
+        )
+
+    def _come_level(self) -> None:
+        position = max(node.progress.position for node in self._nodes())
+        self._wait(
+            lambda: all(node.progress.position >= position for node in self._nodes()),
+            "never came level",
+        )
+
+    def _is_ready(self) -> bool:
+        """One that has lost its log may wait to hear from the unreliable."""
+        excused = self._stage.lost_data if self._unreliable() else ()
+        hosts = (host for host in self._hosts() if host not in excused)
+        return all(host.enclave.is_dead or self._can_propose(host) for host in hosts)
+
+    def _recover_lost_logs(self) -> None:
+        if any(not (host.enclave.is_dead or self._can_propose(host)) for host in self._hosts()):
+            self._mend("mended for a lost log")
+            self._wait(self._is_ready, "never got over a lost log")
+
+    def _await_silence(self) -> None:
+        before = None
+        for _ in range(round(_PATIENCE_S / limits.STATUS_S)):
+            now = set(map(_standing, self._hosts()))
+            if now == before and len(now) == 1:
+                return
+            before = now
+            self._world.run(limits.STATUS_S)
+        raise self._stall("never fell silent")
+
+    def _wait(self, until: Callable[[], bool], what: str, patience_s: float = _PATIENCE_S) -> None:
+        world, began_s = self._world, self._world.now_s
+        while not until():
+            if world.now_s > began_s + _MENDING_S and self._has_too_many_faults():
+                self._mend("mended for more than f faults")
+                began_s = world.now_s
+            if world.now_s > began_s + patience_s:
+                raise self._stall(what)
+            world.run(self._delay_s)
+            for host in self._hosts():
+                host.conduct.check_readiness()
+            self._stage.is_load_paused = bool(self._behind(_CHASE_S))
+
+    def _behind(self, age_s: float) -> list[Host]:
+        """Those that lack a commit which has been there to fetch for this long."""
+        then_s = self._world.now_s - age_s
+        if then_s < self._stage.healed_s:
+            return []
+        reached = self._stage.oracle.progress_at(then_s).position
+        return [host for host in self._hosts() if (host.position() or 0) < reached]
+
+    # Counting faults
+
+    def _unreliable(self) -> list[Host]:
+        members = (host for host in self._stage.members() if host not in self._mended)
+        return [host for host in members if host in self._stage.unreliable]
+
+    def _has_too_many_faults(self) -> bool:
+        """Then it takes every member to resume, so there is no progress until all are mended."""
+        stage, epoch = self._stage, self._stage.oracle.latest
+        faulty = {*self._unreliable(), *stage.lost_data}
+        count = sum(host in faulty or not host.has_enclave_of(epoch) for host in stage.members())
+        return bool(self._unreliable()) and count > epoch.committee.size - epoch.committee.quorum
+
+    def _mend(self, mark: str) -> None:
+        self._world.marks[mark] += 1
+        for host in self._unreliable():
+            self._mended.append(host)
+            if isinstance(host, HostileHost):
+                host.mend()
+            host.start()
+
+    # Looking on
+
+    def _hosts(self) -> list[Host]:
+        return [host for host in self._stage.members() if host.node and host.is_correct]
+
+    def _nodes(self) -> list[Node]:
+        return [host.node for host in self._hosts() if host.node]
+
+    def _can_propose(self, host: Host) -> bool:
+        return host.node is not None and host.node.trouble(self._world.now_s) is None
+
+    def _is_seated(self, host: Host) -> bool:
+        term, latest = host.node and host.node.term, self._stage.oracle.latest
+        return host.enclave.is_dead or bool(
+            term and term.epoch.number == latest.number and term.consensus.is_seated
+        )
+
+    def _stall(self, what: str) -> Violation:
+        now_s, kind = self._world.now_s, Failure.STALL
+        for host in self._behind(_PATIENCE_S / 2):
+            is_fed = now_s - host.conduct.last_block_s < 2 * limits.SILENCE_S
+            kind = Failure.SLOW_TRANSFER if is_fed else Failure.LAG
+        states = (
+            f"replica {host.index} at {_standing(host)} ({host.node.trouble(now_s) or 'ready'})"
+            for host in self._hosts()
+            if host.node
+        )
+        return Violation(kind, f"{what}: {'; '.join(states)}")
+
+
+def _standing(host: Host) -> str:
+    if host.node is None:
+        return "nothing"
+    round, progress = host.node.term and host.consensus.dag.top, host.node.progress
+    return f"epoch {progress.epoch}, round {round}, commit {progress.position}"
