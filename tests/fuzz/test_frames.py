@@ -19,6 +19,7 @@ from fides_bft.node.ports import PeerMessage
 from fides_bft.node.sketch import Dot, Leader, Round, Sketch
 from fides_bft.replica import requests
 from fides_bft.replica.resumption import Endorsement, Stance, Vacancy
+from fides_bft.replica.version1 import UpgradeVote
 from fides_bft.sim.enclave import SimEnclave
 from fides_bft.sim.host import Host
 from fides_bft.sim.simulation import play
@@ -87,7 +88,8 @@ UNSENT = [{Offer, Ack, Certified, Vacancy}, {Vertex, Card, Vacancy, Stance, Endo
 
 
 def kinds_for(seed):
-    return set(get_args(PeerMessage)) - UNSENT[seed % 2] - {Fetch}  # That travels in a FetchPage.
+    """Nobody here upgrades, and a `Fetch` travels inside a `FetchPage`."""
+    return set(get_args(PeerMessage)) - UNSENT[seed % 2] - {Fetch, UpgradeVote}
 
 
 def provoke_a_transfer(stage, seen):

@@ -173,7 +173,9 @@ def test_statuses_get_past_a_transfer():
 @pytest.mark.parametrize("needs", ["snapshot", "log"])
 def test_peers_of_version_1_get_one_request_at_a_time_and_no_new_message(needs, monkeypatch):
     connected = Node.connected
-    monkeypatch.setattr(Node, "connected", lambda node, peer: connected(node, peer, versions.FIRST))
+    monkeypatch.setattr(
+        Node, "connected", lambda node, peer, _: connected(node, peer, versions.FIRST)
+    )
     if needs == "log":
         absence, size_bytes = needing_log(8 * MIB, 128 * KIB), 0
     else:
