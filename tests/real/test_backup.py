@@ -213,7 +213,7 @@ def test_a_truncated_backup_is_refused(copy, kept):
 
 
 def test_a_newer_format_is_refused(copy):
-    copy.write_bytes(header.make(MAGIC, bytes(32), 2) + copy.read_bytes()[header.SIZE :])
+    copy.write_bytes(header.make(MAGIC, bytes(32), 3) + copy.read_bytes()[header.SIZE :])
     assert "upgrade Fides" in refusal(copy)
 
 
@@ -240,3 +240,8 @@ def test_a_restore_that_runs_out_of_disk_says_so_and_leaves_nothing(taken, tmp_p
     arguments = "restore", taken.file, tmp_path / "new" / "cluster"
     error = error_of(*arguments, file_bytes=CHECKPOINT_BYTES // 2)
     assert "too large" in error and not any(tmp_path.iterdir())
+
+
+def test_a_backup_of_protocol_version_2_has_a_format_that_the_first_release_refuses_by_name(copy):
+    content = copy.read_bytes()
+    assert content.startswith(header.make(MAGIC, header.read_owner(content, MAGIC, ""), 2))

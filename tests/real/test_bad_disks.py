@@ -178,7 +178,7 @@ def test_a_newer_format_is_refused_and_left_as_it_is(solo, kind, magic):
     newer = header.make(magic, owner, header.VERSION + 1) + content[header.SIZE :]
     path.write_bytes(newer)
     error = error_of("start", solo / "replica-0")
-    assert f"{path} has format 2" in error and "upgrade" in error and path.read_bytes() == newer
+    assert f"{path} has format 3" in error and "upgrade" in error and path.read_bytes() == newer
 
 
 def test_damage_that_a_read_finds_in_the_store_stops_the_replica_and_the_remedy_works(solo):

@@ -7,7 +7,7 @@ import time
 
 from msgspec.structs import replace
 
-from fides_bft import codec, crypto, framing, limits
+from fides_bft import codec, crypto, framing, limits, versions
 from fides_bft.cluster import files
 from fides_bft.cluster.config import Cluster
 from fides_bft.net import messages
@@ -22,6 +22,7 @@ _ANY = codec.Decoder(Challenge | Goodbye | messages.ToClient | PeerMessage)
 
 def tls_context():
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.set_alpn_protocols(list(versions.ALPN))
     context.check_hostname = False
     context.verify_mode = ssl.CERT_NONE
     return context

@@ -8,6 +8,7 @@ from fides_bft.epoch import Epoch, Member
 from fides_bft.errors import Halt, ProtocolError
 from fides_bft.node.ports import Ports, Span
 from fides_bft.replica.resumption import Endorsement
+from fides_bft.storage import header
 from fides_bft.storage.disk import Disk
 from fides_bft.storage.logbook import journal_owner
 from fides_bft.storage.slips import Slips
@@ -97,7 +98,8 @@ class Annals:
         outbox.send(None, now)
 
     def _store(self, numbers: list[int]) -> None:
-        self.slips.write({f"epoch-{number:010}": self.chain.handover(number) for number in numbers})
+        records: dict[str, object] = {f"epoch-{n:010}": self.chain.handover(n) for n in numbers}
+        self.slips.write(records, header.version_for(self.latest.protocol))
 
     def _list_peers(self) -> None:
         # Until we have left an epoch, the only correct member to hold its end may be one that left.

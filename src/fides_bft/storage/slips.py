@@ -21,12 +21,13 @@ class Slips:
         self._owner = owner
         self.damage: list[str] = []
 
-    def write(self, records: dict[str, object]) -> None:
+    def write(self, records: dict[str, object], version: int = header.FIRST_VERSION) -> None:
         for name, record in records.items():
             data = codec.encode(record)
             file = self._disk.open(_NEW)
             file.truncate(0)
-            file.write(0, header.make(MAGIC, self._owner) + data + crypto.digest("slip", data))
+            head = header.make(MAGIC, self._owner, version)
+            file.write(0, head + data + crypto.digest("slip", data))
             file.sync()
             file.close()
             self._disk.rename(_NEW, name)

@@ -77,7 +77,8 @@ class SnapshotFile:
         end = header.SIZE + blocks * _LINK_BYTES + checkpoint.size_bytes
         self.file.truncate(end)
         self.file.write(end, encoded + _TRAILER_LENGTH.pack(len(encoded)))
-        self.file.write(0, header.make(MAGIC, trailer.epoch.cluster))
+        version = header.version_for(trailer.epoch.protocol)
+        self.file.write(0, header.make(MAGIC, trailer.epoch.cluster, version))
         self.file.sync()
 
     def unchecked_block(self, checkpoint: Checkpoint, index: int) -> Block:
