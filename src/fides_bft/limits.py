@@ -183,6 +183,58 @@ SNAPSHOTS = 2
 SNAPSHOT_SLICE_BYTES = 32 * KIB
 """How much of a snapshot is made between two looks at the network: about a millisecond's work."""
 
+# Catching up
+
+WINDOW_REQUESTS = 32
+WINDOW_BYTES = 12 * MIB
+"""The most in flight. It is thrice what 200 Mbit/s holds over 150 ms, and fits the send buffer."""
+
+WINDOW_SPAN_S = 0.25
+"""A window is twice the answers of this long."""
+
+TURN_S = 3.0
+"""How long a source goes on before another is tried. A change idles the link for a round trip."""
+
+TURN_SHARES = 16
+"""A peer that yields nothing gets one part in this many of the time."""
+
+SOURCE_PATIENCE_S = 2.0
+SOURCE_PATIENCE_MAX_S = 30.0
+"""A request gets thrice the time that the last took, within these. A block takes a second to cross
+10 Mbit/s, and asking again sooner than it can arrive only adds to the queue.
+"""
+
+SOURCE_REST_S = 0.5
+SOURCE_REST_MAX_S = 8.0
+"""The first and the longest pause before a peer that has failed is asked again."""
+
+FETCH_FIRST_PAGE_BYTES = 64 * KIB
+"""The most in a first answer, which several peers may send, and more than once."""
+
+FETCH_PAGE_BYTES = 256 * KIB
+"""A later page closes once it has this much. It takes 0.2 s to cross 10 Mbit/s."""
+
+VERTEX_OVERHEAD_BYTES = 256
+"""About what a vertex takes on a link besides its payload."""
+
+FAR_ROUNDS = 8
+"""A peer that has no small first answer, and is this far ahead, streams from the start."""
+
+FETCH_MISSES = 2
+"""Answers in a row of which nothing can join, before a peer's log counts as fruitless."""
+
+LEVEL_S = 0.5
+BEHIND_S = 2.0
+"""We come level with a peer by meeting a claim within the first, and fall behind it by leaving one
+unmet for the second. Both grow with the network's delay, and the gap keeps us from flapping.
+"""
+
+PROOF_BYTES = KIB
+"""The most payload in a vertex that is sent only to show how far the rounds have come."""
+
+TRANSFER_GRACE_S = 1.0
+"""How long the log gets to pass a snapshot that f peers or fewer say we need."""
+
 # Clients
 
 COALESCE_BYTES = 64 * KIB
@@ -271,9 +323,6 @@ OFFER_S = 1.0
 
 FETCH_PATIENCE_S = 0.1
 """The least time that a peer gets to answer a fetch before another is asked."""
-
-BLOCK_PATIENCE_S = 0.5
-"""Likewise for a block of a snapshot."""
 
 SNAPSHOT_PAUSE_S = 0.025
 """Between slices of a snapshot while there are requests to serve."""

@@ -12,7 +12,6 @@ from fides_bft.consensus.lag import Laggards
 from fides_bft.consensus.messages import Fetch, Fetched, FetchPage, Status
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.limits import KIB, MIB
-from fides_bft.node import transfer
 from fides_bft.node.node import Node
 from fides_bft.node.term import Term
 from fides_bft.replica.checkpoints import Block, Certificate, GetBlock, Holdings, Vote, block_count
@@ -203,7 +202,7 @@ def test_a_greedy_peer_gets_one_answer_a_step_and_a_window_in_all():
     server.node.step(absence.world.now_s, 0)
     assert answers[Block] == answers[Fetched] == 1
     absence.world.run(2)
-    assert (answers[Block], answers[Fetched]) == (flow.WINDOW_REQUESTS, 1)
+    assert (answers[Block], answers[Fetched]) == (limits.WINDOW_REQUESTS, 1)
 
 
 # A faulty peer's snapshots
@@ -381,7 +380,7 @@ def test_a_peer_that_always_has_more_holds_nothing_up(pages):
 
     turn_faulty(absence, endless)
     absence.limit(10)
-    assert absence.catch_up(within_s=4 + flow.TURN_S + 1).excess < 1.5
+    assert absence.catch_up(within_s=4 + limits.TURN_S + 1).excess < 1.5
 
 
 # Readiness
@@ -457,11 +456,11 @@ UNDONE = {
         lambda _: test_a_peer_that_trickles_gets_a_small_share_of_the_time(Fetched),
     ),
     "no window": (
-        (flow, "WINDOW_REQUESTS", 2),
+        (limits, "WINDOW_REQUESTS", 2),
         lambda _: test_little_crosses_twice_and_the_link_is_kept_busy("log", 200, 32, True, 0),
     ),
     "no grace": (
-        (transfer, "GRACE_S", 0.0),
+        (limits, "TRANSFER_GRACE_S", 0.0),
         lambda _: test_a_false_high_floor_neither_lures_a_level_replica_nor_stops_its_fetching(),
     ),
     "a useless log is fetched": (

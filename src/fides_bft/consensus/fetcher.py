@@ -23,21 +23,6 @@ from fides_bft.consensus.messages import Fetch, Fetched, FetchPage
 from fides_bft.consensus.vertex import Place, Vertex
 from fides_bft.consensus.waiting import WaitingRoom
 
-FIRST_PAGE_BYTES = 64 * limits.KIB
-"""The most in a first answer, which several peers may send, and more than once."""
-
-PAGE_BYTES = 256 * limits.KIB
-"""A later page closes once it has this much. It takes 0.2 s to cross 10 Mbit/s."""
-
-VERTEX_OVERHEAD_BYTES = 256
-"""About what a vertex takes on a link besides its payload."""
-
-FAR_ROUNDS = 8
-"""A peer that has no small first answer, and is this far ahead, streams from the start."""
-
-MISSES = 2
-"""Answers in a row of which nothing can join, before a peer's log counts as fruitless."""
-
 _START: Place = (0, 0)
 
 
@@ -93,7 +78,7 @@ class Fetcher:
 
     def fruitless(self) -> list[int]:
         """Peers that claim more, but whose logs do not lead on from ours."""
-        return [peer for peer in self._claimants if self._peers[peer].misses >= MISSES]
+        return [peer for peer in self._claimants if self._peers[peer].misses >= limits.FETCH_MISSES]
 
     def start_afresh(self) -> None:
         """After a snapshot, what their logs lacked may no longer matter."""
@@ -176,13 +161,16 @@ class Fetcher:
         state.page_rounds = answer.resume[0] - min(answer.sizes, default=answer.resume)[0]
         if not joined and (answer.sizes or not is_first):
             state.misses += 1
-            if state.misses >= MISSES:
+            if state.misses >= limits.FETCH_MISSES:
                 state.resume = None
                 self._flow.failed(peer, answer.at_s)
 
     def _streams_at_once(self, peer: int, state: _Peer) -> bool:
-        is_far = state.claims[-1].round > max(self._dag.top, self._dag.cursor.anchor) + FAR_ROUNDS
-        return is_far and not self.serves_pages(peer)
+        return self._is_far(state) and not self.serves_pages(peer)
+
+    def _is_far(self, state: _Peer) -> bool:
+        reached = max(self._dag.top, self._dag.cursor.anchor)
+        return state.claims[-1].round > reached + limits.FAR_ROUNDS
 
     def _stream(self, able: list[int], now_s: float) -> list[tuple[int, Fetch | FetchPage]]:
         flow, before = self._flow, self._flow.source
@@ -206,12 +194,14 @@ class Fetcher:
         for peer in peers:
             state = self._peers[peer]
             due_s = state.claims[0].made_s + delay_s / 2
-            if state.misses >= MISSES:
+            if state.misses >= limits.FETCH_MISSES:
                 due_s = max(due_s, state.asked_s + limits.STATUS_S)
+            # From far ahead comes a full page, and we may have no measure of the link yet.
+            slack_s = limits.SOURCE_PATIENCE_S if self._is_far(state) else 0.0
             if not state.answered:
-                due_s = max(due_s, state.asked_s + state.patience_s + 4 * delay_s)
+                due_s = max(due_s, state.asked_s + max(state.patience_s, slack_s) + 4 * delay_s)
             if not self._relied_on.answered:
-                due_s = max(due_s, self._relied_until_s)
+                due_s = max(due_s, self._relied_until_s + slack_s)
             if due_s <= now_s:
                 due.append(peer)
             self.deadline_s = min(self.deadline_s, due_s)
@@ -255,8 +245,10 @@ def serve(wanted: Fetch | FetchPage, archive: Archive, resume: Place = _START) -
         return _page(wanted, wanted.start, archive, limits.FETCH_BYTES, math.inf)
     fetch = wanted.fetch
     if wanted.goes_on:
-        return _page(fetch, max(fetch.start, resume), archive, PAGE_BYTES, math.inf)
-    return _page(fetch, fetch.start, archive, FIRST_PAGE_BYTES, FIRST_PAGE_BYTES)
+        return _page(fetch, max(fetch.start, resume), archive, limits.FETCH_PAGE_BYTES, math.inf)
+    return _page(
+        fetch, fetch.start, archive, limits.FETCH_FIRST_PAGE_BYTES, limits.FETCH_FIRST_PAGE_BYTES
+    )
 
 
 def _page(
@@ -283,4 +275,4 @@ def _page(
 
 
 def _size_bytes(vertex: Vertex) -> int:
-    return vertex.payload_bytes + VERTEX_OVERHEAD_BYTES
+    return vertex.payload_bytes + limits.VERTEX_OVERHEAD_BYTES

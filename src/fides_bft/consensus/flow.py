@@ -14,30 +14,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-from fides_bft.limits import MIB
-
-WINDOW_REQUESTS = 32
-WINDOW_BYTES = 12 * MIB
-"""The most in flight. It is thrice what 200 Mbit/s holds over 150 ms, and fits the send buffer."""
-
-WINDOW_SPAN_S = 0.25
-"""A window is twice the answers of this long."""
-
-TURN_S = 3.0
-"""How long a source goes on before another is tried. A change idles the link for a round trip."""
-
-TURN_SHARES = 16
-"""A peer that yields nothing gets one part in this many of the time."""
-
-PATIENCE_S = 2.0
-PATIENCE_MAX_S = 30.0
-"""A request gets thrice the time that the last took, within these. A block takes a second to cross
-10 Mbit/s, and asking again sooner than it can arrive only adds to the queue.
-"""
-
-REST_S = 0.5
-REST_MAX_S = 8.0
-"""The first and the longest pause before a peer that has failed is asked again."""
+from fides_bft import limits
 
 Peer = TypeVar("Peer", bound=Hashable)
 
@@ -46,7 +23,7 @@ Peer = TypeVar("Peer", bound=Hashable)
 class _Record:
     asked_s: deque[float] = field(default_factory=deque)
     """When each request in flight was sent."""
-    answered_s: deque[float] = field(default_factory=lambda: deque(maxlen=WINDOW_REQUESTS))
+    answered_s: deque[float] = field(default_factory=lambda: deque(maxlen=limits.WINDOW_REQUESTS))
     window: int = 2
     latency_s: float | None = None
     rest_s: float = 0.0
@@ -118,8 +95,10 @@ class Flow(Generic[Peer]):
         record.latency_s = self._latency_s = latency_s
         record.rest_s = 0.0
         record.answered_s.append(now_s)
-        recent = sum(now_s - at_s <= WINDOW_SPAN_S for at_s in record.answered_s)
-        record.window = min(2 * recent, WINDOW_REQUESTS, max(2, WINDOW_BYTES // gained_bytes))
+        recent = sum(now_s - at_s <= limits.WINDOW_SPAN_S for at_s in record.answered_s)
+        record.window = min(
+            2 * recent, limits.WINDOW_REQUESTS, max(2, limits.WINDOW_BYTES // gained_bytes)
+        )
         if peer == self.source:
             self._gained_bytes += gained_bytes
 
@@ -131,7 +110,7 @@ class Flow(Generic[Peer]):
 
     def failed(self, peer: Peer, now_s: float) -> None:
         record = self._records[peer]
-        record.rest_s = min(max(REST_S, 2 * record.rest_s), REST_MAX_S)
+        record.rest_s = min(max(limits.SOURCE_REST_S, 2 * record.rest_s), limits.SOURCE_REST_MAX_S)
         record.rested_s, record.window = now_s + record.rest_s, 1
         if peer == self.source:
             self._end_turn(now_s)
@@ -143,7 +122,7 @@ class Flow(Generic[Peer]):
         if self._drained_s == math.inf:
             if is_awaited and due_s[source] > now_s:
                 self._end_turn(now_s)  # It was the source only for want of another.
-            elif now_s >= self._began_s + TURN_S:
+            elif now_s >= self._began_s + limits.TURN_S:
                 if is_awaited:
                     self._drained_s = now_s + self._patience_s(source)
                 else:
@@ -169,7 +148,7 @@ class Flow(Generic[Peer]):
         best = max(record.rate_bytes_s for record in records.values())
 
         def shares(rate: float) -> float:
-            return best / rate if rate * TURN_SHARES > best else TURN_SHARES
+            return best / rate if rate * limits.TURN_SHARES > best else limits.TURN_SHARES
 
         return {
             peer: record.ended_s + record.length_s * (shares(record.rate_bytes_s) - 1)
@@ -178,7 +157,7 @@ class Flow(Generic[Peer]):
 
     def _patience_s(self, peer: Peer) -> float:
         latency_s = self._records[peer].latency_s or self._latency_s
-        return min(max(PATIENCE_S, 3 * latency_s), PATIENCE_MAX_S)
+        return min(max(limits.SOURCE_PATIENCE_S, 3 * latency_s), limits.SOURCE_PATIENCE_MAX_S)
 
     def _overdue_s(self, source: Peer) -> float:
         asked_s = self._records[source].asked_s

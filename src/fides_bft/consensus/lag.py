@@ -15,15 +15,6 @@ from fides_bft.consensus.fetcher import Claim
 from fides_bft.consensus.roll_call import MARGIN_ROUNDS
 from fides_bft.consensus.vertex import Vertex
 
-LEVEL_S = 0.5
-BEHIND_S = 2.0
-"""We come level with a peer by meeting a claim within the first, and fall behind it by leaving one
-unmet for the second. Both grow with the network's delay, and the gap keeps us from flapping.
-"""
-
-PROOF_BYTES = limits.KIB
-"""The most payload in a vertex that is sent only to show how far the rounds have come."""
-
 
 @dataclass(slots=True)
 class _Claims:
@@ -61,7 +52,9 @@ class Lag:
 
     def _note(self, claims: _Claims, claim: Claim) -> None:
         if not self._is_met(claim):
-            if claim.made_s - claims.heard_s > BEHIND_S:  # We cannot tell for how long it is so.
+            if (
+                claim.made_s - claims.heard_s > limits.BEHIND_S
+            ):  # We cannot tell for how long it is so.
                 claims.is_level = False
             if len(claims.unmet) == limits.WAITING_VERTICES:
                 claims.unmet.pop()
@@ -72,10 +65,10 @@ class Lag:
 
     def _keeps_up(self, claims: _Claims, now_s: float, delay_s: float) -> bool:
         while claims.unmet and self._is_met(claims.unmet[0]):
-            claims.is_level |= now_s - claims.unmet.popleft().made_s <= LEVEL_S + 4 * delay_s
+            claims.is_level |= now_s - claims.unmet.popleft().made_s <= limits.LEVEL_S + 4 * delay_s
         if not claims.unmet:
             claims.is_level = True
-        elif now_s - claims.unmet[0].made_s > BEHIND_S + 8 * delay_s:
+        elif now_s - claims.unmet[0].made_s > limits.BEHIND_S + 8 * delay_s:
             claims.is_level = False
         return claims.is_level
 
@@ -97,7 +90,7 @@ class Laggards:
 
     def joined(self, own: Vertex) -> None:
         self._own.append((own.stamp.round, own.payload_bytes))
-        if own.payload_bytes <= PROOF_BYTES:
+        if own.payload_bytes <= limits.PROOF_BYTES:
             self._proof = own
 
     def hear(self, peer: int, reached: int) -> Vertex | None:

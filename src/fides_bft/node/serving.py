@@ -3,8 +3,8 @@
 from collections import deque
 from collections.abc import Callable
 
+from fides_bft import limits
 from fides_bft.consensus import fetcher
-from fides_bft.consensus.flow import WINDOW_REQUESTS
 from fides_bft.consensus.messages import Fetch, Fetched, FetchPage
 from fides_bft.consensus.vertex import Place
 from fides_bft.node.annals import Annals
@@ -38,7 +38,7 @@ class Serving:
 
     def add(self, peer: bytes, wanted: Wanted) -> None:
         kind = Fetch if isinstance(wanted, FetchPage) else type(wanted)
-        queue = self._queues.setdefault((peer, kind), deque(maxlen=WINDOW_REQUESTS))
+        queue = self._queues.setdefault((peer, kind), deque(maxlen=limits.WINDOW_REQUESTS))
         if not (isinstance(wanted, GetBlock) or (isinstance(wanted, FetchPage) and wanted.goes_on)):
             queue.clear()  # It takes the place of all before it.
         queue.append(wanted)

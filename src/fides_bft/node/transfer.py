@@ -8,6 +8,7 @@ others. So a peer that lies about its floor changes only what is asked of itself
 import math
 from collections.abc import Callable, Collection, Mapping
 
+from fides_bft import limits
 from fides_bft.node.annals import Annals
 from fides_bft.node.ports import Ports
 from fides_bft.replica.checkpoints import Block, Certificate, Checkpoint, Holdings
@@ -15,9 +16,6 @@ from fides_bft.replica.download import Downloader, holders, holds
 from fides_bft.replica.progress import Progress
 from fides_bft.storage.shelf import Shelf, Stored
 from fides_bft.storage.snapshots import SnapshotFile
-
-GRACE_S = 1.0
-"""How long the log gets to pass a snapshot that f peers or fewer say we need."""
 
 
 class Transfer:
@@ -69,7 +67,7 @@ class Transfer:
         self._offered = {
             peer: first
             if (first := self._offered.get(peer)) and first[0] > progress.position
-            else (offer.checkpoint.position, now_s + GRACE_S)
+            else (offer.checkpoint.position, now_s + limits.TRANSFER_GRACE_S)
             for peer, offer in offers.items()
         }
         ends_s = min((ends_s for _, ends_s in self._offered.values()), default=math.inf)

@@ -198,6 +198,9 @@ class Server:
                 link.send(checkpoints.holdings())
             elif block := checkpoints.serve(wanted):
                 link.send(block)
+                link.pause()  # One block a step, however many it asks for.
+                self._paused.append(link)
+                self.step_soon()
         except Rejected:
             raise ProtocolError("a backup needs the role admin") from None
         except Halt as halt:
@@ -265,8 +268,9 @@ class Server:
             self._announced = self.node.written
             for link in list(self._watching.values()):
                 link.send(Written(self._announced))
-        while self._paused and self.node.has_room:
-            self._paused.popleft().resume()
+        for _ in range(len(self._paused)):  # Each may be paused again at once.
+            if self._paused and self.node.has_room:
+                self._paused.popleft().resume()
         if wake_s <= now_s:
             self.step_soon()
         else:

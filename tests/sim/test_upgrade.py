@@ -1,0 +1,116 @@
+"""Leaving protocol version 1, and meeting a version that this release does not know."""
+
+import pytest
+
+from fides_bft import limits, versions
+from fides_bft.replica import version1
+from fides_bft.replica.changes import Change
+from fides_bft.replica.council import Approve
+from fides_bft.sim import Scenario
+from fides_bft.sim.oracle import Violation
+from fides_bft.sim.simulation import play, prepare
+
+
+def running(**options):
+    stage = prepare(Scenario(**{"protocol": 1, "rounds": 10} | options))
+    stage.world.run(1)
+    return stage
+
+
+def approve(*hosts, approves=True):
+    for host in hosts:
+        host.node.upgrade.approve(approves)
+        host.wake()
+
+
+def upgrades(stage, within_s=5):
+    return stage.world.run(within_s, until=lambda: stage.oracle.latest.protocol == 2)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"restart": "rejoin"}, {"replicas": 4, "trusted": "none"}], ids=str
+)
+def test_an_upgrade_waits_for_all_but_f_and_approvals_outlast_a_restart(options):
+    stage = running(**options)
+    *first, last, _ = stage.hosts
+    approve(*first)
+    first[0].crash(cut_power=True)
+    first[0].start()
+    assert not upgrades(stage)
+    approve(last)
+    assert upgrades(stage)
+    assert play(stage).failure is None
+
+
+def test_a_withdrawn_approval_counts_for_nothing_and_was_never_signed():
+    stage = running()
+    first, second, _ = stage.hosts
+    sent, transmit = [], first.transmit
+    first.transmit = lambda peer, message: (sent.append(message), transmit(peer, message))
+    approve(first)
+    stage.world.run(1)
+    approve(first, approves=False)
+    approve(second)
+    assert not upgrades(stage)
+    votes = [message for message in sent if isinstance(message, version1.UpgradeVote)]
+    assert votes and not any(vote.signature for vote in votes)
+
+
+def test_no_vote_goes_to_a_peer_of_the_first_release_or_counts_from_one():
+    stage = running()
+    first, rolled_back, _ = stage.hosts
+    approve(rolled_back)
+    stage.world.run(1)
+    first.node.connected(rolled_back.key, versions.FIRST)
+    approve(first)
+    assert not upgrades(stage)
+
+
+@pytest.mark.parametrize("durable", [False, True])
+@pytest.mark.parametrize("checkpoint_bytes", [16 * limits.KIB, limits.CHECKPOINT_BYTES])
+def test_a_member_that_ran_past_the_upgrade_rebuilds_its_state(
+    durable, checkpoint_bytes, monkeypatch
+):
+    stage = running(durable=durable, checkpoint_bytes=checkpoint_bytes)
+    first, second, late = stage.hosts
+    # It is blind to the upgrade, as release 0.1.0 is, and another member keeps it company.
+    for host in (second, late):
+        host.is_correct = False
+        council = host.node._machine.council
+        monkeypatch.setattr(council, "decide", lambda *_: None)
+    first.node.checkpoints.hear = lambda *_: None  # The two would outvote it.
+    approve(first, second)
+    assert stage.world.run(5, until=lambda: first.node._machine.council.successor)
+    closed = first.node.progress.position
+    for client in stage.clients:
+        client.deliver = lambda *_: None  # Two such members are more than f.
+    assert stage.world.run(5, until=lambda: late.node.progress.position > closed + 9)
+    assert (late.node.checkpoint_position > closed) == (checkpoint_bytes < limits.MIB)
+    second.crash(cut_power=False)
+    second.apps.blank()
+    for name in second.disk.names():
+        if name.startswith("snapshot-") and int(name.partition("-")[2]) >= closed:
+            second.disk.remove(name)
+    second.start()
+    del first.node.checkpoints.hear
+    for client in stage.clients:
+        del client.deliver
+        for host in stage.hosts:
+            client.disconnect(host.index)
+    assert stage.world.run(10, until=lambda: late.node.progress.epoch == 1)
+    second.is_correct = late.is_correct = True
+    result = play(stage)
+    assert result.failure is None and result.marks["rebuilding the state"]
+
+
+def test_a_replica_seconds_no_version_that_it_does_not_know_and_stops_at_one_by_name(monkeypatch):
+    stage = running(protocol=2)
+    for host in stage.hosts:
+        host.address_council(Approve(Change(protocol=3), stage.genesis.policy))
+    stage.world.run(5)
+    assert stage.oracle.latest.number == 0
+    monkeypatch.setattr(versions, "LATEST", 3)
+    assert stage.world.run(5, until=lambda: stage.oracle.latest.protocol == 3)
+    monkeypatch.undo()
+    with pytest.raises(Violation, match=r"halted: the cluster runs protocol version 3.*upgrade it"):
+        stage.world.run(5)
