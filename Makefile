@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test test-long lint tools bench
+.PHONY: demo test test-quick test-long lint tools bench
 
 demo: .venv/product
 	$(BIN)/fides demo
@@ -15,8 +15,14 @@ test:
 	$(BIN)/python -m compileall -q src soak bench
 	$(BIN)/pytest -n 3 --dist loadfile
 
+# About a minute: the pure packages, the pinned formats and some of the simulator.
+test-quick: .venv/dev
+	$(BIN)/pytest -n 2 --dist loadfile tests/core tests/released/test_formats.py \
+	    tests/released/test_transcript.py tests/sim/test_replay.py tests/sim/test_restarts.py \
+	    tests/sim/test_upgrade.py
+
 test-long: .venv/dev
-	$(BIN)/pytest -n 2 --dist loadfile -m long
+	$(BIN)/pytest -n 2 --dist worksteal -m long
 
 # About ten minutes. It needs etcd on the PATH: Debian's etcd-server.
 bench: .venv/product
