@@ -68,6 +68,7 @@ def test_the_votes_of_all_but_f_close_version_1(options):
     hall = hall_at(1, **options)
     successor = refused_as_malformed(hall, upgrade(hall, *range(len(hall.epoch.members) - 1)))
     assert (successor.protocol, successor.opening.position) == (2, 7)
+    assert hall.council.is_unsaved, "or a restart from the store would go on past the end"
     assert successor.seats == hall.epoch.seats and successor.clients == hall.epoch.clients
 
 

@@ -135,6 +135,7 @@ class Council:
                 return
         if upgrade:  # Last, since release 0.1.0 would make the other change.
             self.successor = version1.UPGRADE.successor(epoch, upgrade, end)
+            self.is_unsaved = True
 
     def carry_over(self, old: Epoch, new: Epoch) -> None:
         """People take days to approve, so their approvals outlast other changes. Not a change of
