@@ -48,8 +48,8 @@ class Attack:
         """In place of its node."""
         return None
 
-    def wait_s(self, message: object) -> float:
-        """Before it passes on a message, a request or a reply."""
+    def wait_s(self, peer: int | None, message: object) -> float:
+        """Before it passes on a message to a peer, or for None a request or a reply."""
         return 0.0
 
     def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
@@ -307,7 +307,8 @@ class Lies(Attack):
         if isinstance(message, Trail):
             return [replace(message, marks=(b"untrue",) * len(message.marks))]
         if isinstance(message, Status):
-            return [replace(message, yours=None, top=self.random.choice((0, message.top)))]
+            modest = replace(message, top=0, anchor=0) if self.world.chance(0.5) else message
+            return [replace(modest, yours=None)]
         if isinstance(message, Holdings) and message.votes:
             return [self._false_holdings(message)]
         return [message]

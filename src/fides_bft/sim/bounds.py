@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fides_bft import codec, limits
 from fides_bft.chain import Epochs
-from fides_bft.consensus.messages import Fetch, Fetched, Status
+from fides_bft.consensus.messages import Fetched, Status
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.errors import ConfigError
 from fides_bft.limits import KIB
@@ -37,6 +37,15 @@ def _most_waiting(host: "Host", size: Callable[[Vertex], int]) -> int:
     return max(sizes.values(), default=0)
 
 
+def _ends_with_a_round(page: Fetched) -> bool:
+    """Though it has room for more, so the search was cut short."""
+    size_bytes = sum(len(codec.encode(vertex)) for vertex in page.vertices)
+    least_bytes = min(limits.FETCH_BYTES, 32 * KIB)  # Half of the smallest page.
+    is_full = len(page.vertices) >= limits.FETCH_VERTICES or size_bytes >= least_bytes
+    is_cut = page.resume is not None and page.resume[1] == 0
+    return is_cut and not is_full
+
+
 def _is_refused(reply: Reply, cause: Cause) -> bool:
     failure = codec.decode(requests.OUTCOME, reply.outcome).failure
     return failure is not None and failure.cause == cause
@@ -58,7 +67,7 @@ BOUNDS = {
         Fetched,
         lambda _, m, most: sum(vertex.payload_bytes for vertex in m.vertices) >= most,
     ),
-    "FETCH_ROUNDS": Bound((40,), Fetch, lambda _, m, most: len(m.have) >= most),
+    "FETCH_ROUNDS": Bound((40,), Fetched, lambda _, m, __: _ends_with_a_round(m)),
     "REQUEST_RECORDS": Bound((16, 32), Reply, lambda _, m, __: _is_refused(m, Cause.EXPIRED)),
     "RECORD_BYTES": Bound((64, 256), Reply, lambda _, m, __: _is_refused(m, Cause.FORGOTTEN)),
     # A page that leads backwards needs two.

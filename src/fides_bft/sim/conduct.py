@@ -29,9 +29,11 @@ it cannot know which of them is quick without asking.
 _NOTICE_S = 0.25
 """Writes that were synced just before a deletion may be answered just after it."""
 
-_HEARING_S = 1.5
+_HEARING_S = 1.0
 _READINESS_S = 5.0
-"""How long a replica gets to hear from its peers, and how far behind them it may then be ready."""
+"""How long a replica gets to hear from its peers, and how far behind them it may then be ready.
+It must also have caught up with what was there when it started.
+"""
 
 
 class Conduct:
@@ -80,7 +82,7 @@ class Conduct:
         if now_s < max(self._began_s, host.stage.healed_s) + _HEARING_S or host.node is None:
             return
         progress = host.node.progress
-        then = host.stage.oracle.progress_at(now_s - _READINESS_S)
+        then = host.stage.oracle.progress_at(max(now_s - _READINESS_S, self._began_s))
         lag = then.cursor.anchor - (progress.cursor.anchor if progress.epoch == then.epoch else 0)
         is_far = progress.epoch <= then.epoch and lag > host.anchor.charter.horizon_rounds
         if is_far and host.node.trouble(now_s) is None:

@@ -3,6 +3,7 @@
 These attacks know next to nothing of what a message means, so a new kind is covered as it comes.
 """
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Iterable
 from functools import cache, partial
@@ -25,7 +26,8 @@ from fides_bft.sim.host import Host, vertex_in
 
 _MEMORY = 512
 """Messages of one kind that a host keeps, to use again."""
-_WAITS_S = 0.1, 0.45, 0.95, 1.9, 2.9, 4.5
+_TRICKLES_S = 0.45, 0.9
+_WAITS_S = 0.1, 0.45, 0.9, 1.9, 2.9, 4.5
 """Each is just short of a wait that replicas or clients are likely to have."""
 
 
@@ -53,6 +55,8 @@ class Selective(Attack):
         return [message]
 
     def picks(self, message: object) -> bool:
+        if module := self.stage.scenario.meddled:
+            return type(message).__module__.endswith(f".{module}")
         return self._is_kind(type(message).__name__) and self.world.chance(self._rate)
 
     def earlier(self, message: PeerMessage) -> PeerMessage:
@@ -75,20 +79,34 @@ class Omission(Selective):
 
 
 class Delay(Selective):
-    """An answer that comes late each time is a trickle, and a claim that does is out of date."""
+    """Sends each message late, or in a trickle: that long after the last of its kind."""
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
-        self._wait_s = self.random.choice(_WAITS_S)
+        self._trickles = self.world.chance(0.75)
+        self._wait_s = self.random.choice(_TRICKLES_S if self._trickles else _WAITS_S)
+        self._free_s: dict[tuple[int | None, type], float] = {}
+        self.stage.network.schedules[Delay] = self._head_start_s
 
     def meddle(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
         return [message]
 
-    def wait_s(self, message: object) -> float:
+    def wait_s(self, peer: int | None, message: object) -> float:
         if not self.picks(message):
             return 0.0
         self.world.marks["delayed message"] += 1
-        return self._wait_s
+        if not self._trickles:
+            return self._wait_s
+        now_s, queue = self.world.now_s, (peer, type(message))
+        wait_s = max(0.0, self._free_s.get(queue, now_s) - now_s)
+        if wait_s > limits.SILENCE_S:
+            return math.inf
+        self._free_s[queue] = now_s + wait_s + self._wait_s
+        return wait_s
+
+    def _head_start_s(self, sender: int, receiver: int, message: object) -> float:
+        """It has the quickest links, so what it does not hold back is heard first."""
+        return -0.5 * self.stage.network.mean_delay_s * self.is_accomplice(sender)
 
 
 class Replay(Selective):
@@ -103,12 +121,13 @@ class Replay(Selective):
 
 
 class Staleness(Selective):
-    """Goes on saying what once was true, and keeps every snapshot so as to make that good."""
+    """Goes on saying what once was true, and may keep every snapshot so as to make that good."""
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
         self._age = self.random.choice((0.2, 0.4, 0.6))
-        self._is_frozen = self.world.chance(0.5)
+        self._is_frozen = self.world.chance(0.3)
+        self._hoards = self.world.chance(0.5)
         self._frozen: dict[type, PeerMessage] = {}
         self._blocks: dict[tuple[bytes, int], Block] = {}
 
@@ -123,7 +142,7 @@ class Staleness(Selective):
                     self._blocks[checkpoint.digest, index] = block
 
     def answer(self, message: PeerMessage) -> PeerMessage | None:
-        if isinstance(message, GetBlock):
+        if isinstance(message, GetBlock) and self._hoards:
             return self._blocks.get((message.snapshot, message.index))
         return None
 

@@ -29,7 +29,7 @@ class Mischief:
         # Losing data uses up one of the f faults, so it befalls one replica, if one can be spared.
         spare = stage.genesis.committee.faults - (len(stage.hosts) - len(self._hosts))
         self._victims = self._random.sample(self._hosts, min(spare, 1))
-        if {"bit-flip", "wipe", "old-copy", "deletion"} & set(stage.scenario.faults):
+        if {"bit-flip", "wipe", "old-copy", "deletion", "blackout"} & set(stage.scenario.faults):
             stage.oracle.fragile = {host.index for host in self._victims}
         self._old_copies: dict[Host, tuple[dict[str, bytes], list[Save]]] = {}
         self._unreliable = [host for host in stage.hosts if host not in self._hosts]
@@ -53,7 +53,7 @@ class Mischief:
         if self._blacks_out:
             for host in self._hosts:
                 host.crash(cut_power=True)
-            if "wipe" in self._stage.scenario.faults:
+            if self._world.chance(0.7):
                 self.wipe()
         for host in self._hosts:
             self._revive(host)
@@ -134,7 +134,9 @@ class Mischief:
             self._world.marks["outage"] += 1
 
     def black_out(self) -> None:
-        """Cut everyone's power as the faults end, when all that came before is in the logs."""
+        """Cut everyone's power as the faults end, when all that came before is in the logs. It may
+        take a disk with it.
+        """
         self._world.marks["blackout"] += not self._blacks_out
         self._blacks_out = True
 
@@ -229,8 +231,8 @@ class Mischief:
         self._world.after(0, host.start)
 
     def _enclave_outlives(self, host: Host) -> bool:
-        is_late = self._world.now_s > self._stage.healed_s
-        return is_late or self._world.chance(0.3) or not self._may_lose_enclave(host)
+        is_brief = host.after_crash is not None or self._world.now_s > self._stage.healed_s
+        return is_brief or self._world.chance(0.3) or not self._may_lose_enclave(host)
 
     def _may_lose_enclave(self, host: Host) -> bool:
         """Under `rejoin` that is a fault, and with more than f it takes every member to resume."""

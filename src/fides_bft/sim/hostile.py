@@ -86,7 +86,7 @@ class HostileHost(Host):
 
     def submit(self, request: Request, decline: Decline) -> None:
         if all(attack.admits(request) for attack in self._active):
-            self._in_time(request, partial(super().submit, request, decline))
+            self._in_time(None, request, partial(super().submit, request, decline))
 
     def receive(self, sender: Host, message: PeerMessage) -> None:
         if self.is_silent:
@@ -109,14 +109,14 @@ class HostileHost(Host):
         for attack in self._active:
             messages = [sent for each in messages for sent in attack.outgoing(peer, each)]
         for each in messages:
-            self._in_time(each, partial(super().transmit, peer, each))
+            self._in_time(peer, each, partial(super().transmit, peer, each))
 
     def reply(self, route: Route, reply: Reply) -> None:
         replies = [reply]
         for attack in self._active:
             replies = [sent for each in replies for sent in attack.replies(each)]
         for each in replies:
-            self._in_time(each, partial(super().reply, route, each))
+            self._in_time(None, each, partial(super().reply, route, each))
 
     def position(self) -> int | None:
         position = super().position()
@@ -124,12 +124,12 @@ class HostileHost(Host):
             position = attack.position(position)
         return position
 
-    def _in_time(self, message: object, pass_on: Callable[[], None]) -> None:
+    def _in_time(self, peer: int | None, message: object, pass_on: Callable[[], None]) -> None:
         def unless_silent() -> None:
             if not self.is_silent:
                 pass_on()
 
-        if wait_s := sum(attack.wait_s(message) for attack in self._active):
+        if wait_s := sum(attack.wait_s(peer, message) for attack in self._active):
             self.world.after(wait_s, unless_silent)
         else:
             unless_silent()

@@ -13,10 +13,11 @@ from fides_bft.sim.stage import Stage
 
 _PATIENCE_S = 30.0
 """For each step of the recovery."""
-_CHASE_S = 3.0
-"""A replica that stays this far behind gets a pause in the load. Checkpoints here are so close
-together that it may be trying to outrun more writes than any real link could carry.
-"""
+_CATCH_UP_S = 8.0
+_TURN_S = 5.0
+"""To get a commit that another correct replica has, and more for each host that may mislead."""
+_LAG_S = 1.0
+"""A replica lags if it lacks a commit that is this old."""
 _MENDING_S = 2.0
 """How long a cluster that may need every member gets to do without."""
 
@@ -27,6 +28,9 @@ class Phases:
         self._world = stage.world
         self._delay_s = stage.network.mean_delay_s
         self._mended: list[Host] = []
+        scenario = stage.scenario
+        is_narrow = bool(scenario.link_bytes_s or scenario.downlink_bytes_s)
+        self._catch_up_s = _CATCH_UP_S * (1 + is_narrow) + _TURN_S * scenario.hostile
 
     def run(self, at_last_round: Callable[[], None]) -> None:
         stage, scenario = self._stage, self._stage.scenario
@@ -105,24 +109,25 @@ class Phases:
         raise self._stall("never fell silent")
 
     def _wait(self, until: Callable[[], bool], what: str, patience_s: float = _PATIENCE_S) -> None:
-        world, began_s = self._world, self._world.now_s
+        stage, world, began_s = self._stage, self._world, self._world.now_s
         while not until():
             if world.now_s > began_s + _MENDING_S and self._has_too_many_faults():
                 self._mend("mended for more than f faults")
                 began_s = world.now_s
-            if world.now_s > began_s + patience_s:
+            if world.now_s > began_s + patience_s or self._overdue():
                 raise self._stall(what)
+            may_pause = world.now_s >= stage.healed_s + stage.scenario.chase_s
+            stage.is_load_paused = may_pause and bool(self._behind(_LAG_S))
             world.run(self._delay_s)
             for host in self._hosts():
                 host.conduct.check_readiness()
-            self._stage.is_load_paused = bool(self._behind(_CHASE_S))
+
+    def _overdue(self) -> list[Host]:
+        is_time = self._world.now_s >= self._stage.healed_s + self._catch_up_s
+        return self._behind(self._catch_up_s) if is_time else []
 
     def _behind(self, age_s: float) -> list[Host]:
-        """Those that lack a commit which has been there to fetch for this long."""
-        then_s = self._world.now_s - age_s
-        if then_s < self._stage.healed_s:
-            return []
-        reached = self._stage.oracle.progress_at(then_s).position
+        reached = self._stage.oracle.progress_at(self._world.now_s - age_s).position
         return [host for host in self._hosts() if (host.position() or 0) < reached]
 
     # Counting faults
@@ -140,6 +145,7 @@ class Phases:
 
     def _mend(self, mark: str) -> None:
         self._world.marks[mark] += 1
+        self._stage.healed_s = self._world.now_s
         for host in self._unreliable():
             self._mended.append(host)
             if isinstance(host, HostileHost):
@@ -165,7 +171,7 @@ class Phases:
 
     def _stall(self, what: str) -> Violation:
         now_s, kind = self._world.now_s, Failure.STALL
-        for host in self._behind(_PATIENCE_S / 2):
+        for host in self._overdue():
             is_fed = now_s - host.conduct.last_block_s < 2 * limits.SILENCE_S
             kind = Failure.SLOW_TRANSFER if is_fed else Failure.LAG
         states = (

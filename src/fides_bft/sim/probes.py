@@ -26,6 +26,7 @@ def probe(stage: Stage, healthy: list[Host]) -> None:
     _hurry(stage, client, {host.index for host in healthy})
     _arrive(stage)
     stage.network.cut.clear()
+    stage.healed_s = stage.world.now_s
 
 
 def check_resends(stage: Stage) -> None:

@@ -48,12 +48,19 @@ class Scenario:
     """What the application's snapshot holds besides the commands."""
     evidence_delays: float = 0
     """How long an enclave's evidence takes to come."""
+    meddled: str | None = None
+    """A module, such as "checkpoints", to whose messages the attacks in `erratic` keep."""
     loyal_delays: float = 0
     """How long the hostile hosts behave before they attack."""
     hostile_fall_silent: bool = False
     """Whether they do so for good, soon after the faults heal. Otherwise they keep at it."""
     think_delays: float = 1.5
     """The mean time between one client's calls."""
+    chase_s: float = 3.0
+    """Once the faults heal, how long the load goes on before it pauses for a replica that lags.
+
+    Checkpoints here can be so close together that no link would let it outrun the writes.
+    """
     reaction_delays: float = 0
     """How long a replica lets messages gather before it acts on them."""
     limits: tuple[tuple[str, int], ...] = ()

@@ -49,6 +49,7 @@ class Stage:
     lost_data: set["Host"] = field(default_factory=set)
     is_load_paused: bool = False
     healed_s: float = math.inf
+    """When the last fault was healed or mended."""
 
     def __post_init__(self) -> None:
         members = tuple(self.add_machine() for _ in range(self.scenario.replicas))

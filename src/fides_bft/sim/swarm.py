@@ -61,7 +61,7 @@ def _draw_anything(
     protocol = versions.FIRST if random.random() < 0.2 else versions.LATEST
     if protocol < versions.LATEST and random.random() < 0.6:
         faults.insert(0, "upgrade")
-    faulty_delays = random.choice((40, 80, 120))
+    faulty_delays = random.choice((30, 60, 100))
     share = random.choice((0, 0.2, 0.6))
     return Scenario(
         seed,
@@ -84,6 +84,7 @@ def _draw_anything(
         link_bytes_s=random.choice((None, None, None, 5e4, 2e5)),
         ballast_bytes=random.choice((0, 0, 0, 12 * limits.KIB)),
         evidence_delays=random.choice((0, 0, 5, 30)),
+        meddled=random.choice((None, None, None, "messages", "resumption", "chain")),
         loyal_delays=random.choice((0, 0, random.uniform(0, faulty_delays))),
         hostile_fall_silent=random.random() < 0.4,
         think_delays=random.choice((1.5, 4, 8)),
@@ -94,6 +95,7 @@ def _draw_anything(
             for name, bound in BOUNDS.items()
             if random.random() < share
         ),
+        chase_s=random.choice((0, 3)),
     )
 
 

@@ -26,10 +26,10 @@ def _far_behind(random: Random, drawn: Scenario) -> Scenario:
         drawn,
         crashed=0,
         faults=("outage", *drawn.faults[: random.randint(0, 1)]),
-        faulty_delays=100,
+        faulty_delays=80,
         horizon_rounds=8,
         checkpoint_bytes=16 * limits.KIB,
-        ballast_bytes=random.choice((0, 4, 8)) * limits.KIB,
+        ballast_bytes=random.choice((2, 6)) * limits.KIB,
         think_delays=8,
         limits=tuple(smaller.items()),
     )
@@ -38,11 +38,16 @@ def _far_behind(random: Random, drawn: Scenario) -> Scenario:
 def _misled(random: Random, drawn: Scenario) -> Scenario:
     """Likewise, beside hosts that help the others get ahead before they turn."""
     behind, hostile = _far_behind(random, drawn), _most_faults(drawn)
+    meddled = random.choice((None, "checkpoints", "checkpoints"))
+    attacks = dict.fromkeys(random.choices(_ANY_MESSAGE, (1, 5, 1, 3, 1), k=random.randint(1, 2)))
     return replace(
         behind,
         hostile=hostile,
-        attacks=tuple(random.sample(_ANY_MESSAGE, random.randint(2, 3))) if hostile else (),
-        loyal_delays=behind.faulty_delays * random.choice((0.4, 0.6, 1)),
+        attacks=tuple(attacks) if hostile else (),
+        meddled=meddled,
+        chase_s=random.choice((0, 0, 3)),
+        loyal_delays=behind.faulty_delays * (0.5 if meddled else random.choice((0.5, 1))),
+        limits=tuple((dict(behind.limits) | {"BLOCK_BYTES": 256}).items()),
     )
 
 
@@ -53,13 +58,15 @@ def _interrupted(random: Random, drawn: Scenario) -> Scenario:
 
 
 def _distant(random: Random, drawn: Scenario) -> Scenario:
-    """Likewise, over a link that carries little more than the cluster's usual traffic."""
+    """Likewise, over a link that carries about as much as the cluster's usual traffic."""
     return replace(
         _far_behind(random, drawn),
         hostile=0,
         attacks=(),
         checkpoint_bytes=random.choice((16, 64)) * limits.KIB,
-        downlink_bytes_s=drawn.replicas * random.choice((1e4, 2e4)),
+        ballast_bytes=random.choice((0, 48 * limits.KIB)),
+        downlink_bytes_s=drawn.replicas * random.choice((5e3, 1e4)),
+        chase_s=0,
         limits=(("FETCH_VERTICES", 32),),
     )
 
@@ -90,21 +97,22 @@ def _haunted(random: Random, drawn: Scenario) -> Scenario:
     if not _most_faults(drawn):
         return drawn
     # It takes five to afford a lost disk beside a hostile host.
-    is_large = "mc" in (drawn.trusted or "") and random.random() < 0.5
+    is_large = "mc" in (drawn.trusted or "") and random.random() < 0.7
     return replace(
         drawn,
         replicas=5 if is_large else drawn.replicas,
+        restart="sealed" if is_large else drawn.restart,
         spare_enclaves=0,
         crashed=0,
         hostile=1,
-        attacks=("hide", random.choice((*_ANY_MESSAGE, "stale"))),
-        faults=("blackout", "wipe"),
+        attacks=("hide", "lie" if is_large else random.choice(_ANY_MESSAGE)),
+        faults=("blackout",),
         faulty_delays=50,
         loyal_delays=0,
         think_delays=4,
         horizon_rounds=12,
         checkpoint_bytes=128 * limits.KIB,
-        limits=tuple((dict(drawn.limits) | {"WAITING_VERTICES": 2}).items()),
+        limits=tuple((dict(drawn.limits) | {"WAITING_VERTICES": 2, "FETCH_VERTICES": 16}).items()),
     )
 
 
@@ -130,9 +138,9 @@ def _most_faults(drawn: Scenario) -> int:
 
 
 THEMES: dict[Callable[[Random, Scenario], Scenario], int] = {
-    _anything: 57,
-    _haunted: 5,
-    _misled: 20,
+    _anything: 49,
+    _haunted: 8,
+    _misled: 25,
     _interrupted: 7,
     _distant: 5,
     _long: 2,

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from fides_bft.sim.host import Host
 
-_MOST_CRASHES = 6
+_MOST_CRASHES = 16
 
 
 class Traps:
@@ -32,9 +32,10 @@ class Traps:
         self._names[host] = set(host.disk.files)
         change = tuple(sorted(re.sub(r"[-.].*", "", n) for n in before ^ self._names[host]))
         self._seen[change] += 1
-        if self._crashes < _MOST_CRASHES and host.world.chance(0.5 / self._seen[change]):
+        is_free = self._crashes < _MOST_CRASHES and host.crash_after_steps is None
+        if is_free and host.world.chance(0.8 / self._seen[change] ** 2):
             self._crashes += 1
-            host.crash_after_steps = host.world.random.randrange(4)
+            host.crash_after_steps = host.world.random.randrange(3)
             host.crash_cuts_power = host.world.chance(0.5)
             host.after_crash = self._restart
             host.world.marks["crash at a rare step"] += 1

@@ -1,0 +1,124 @@
+"""With a safeguard taken out, the swarm finds that very fault, within a stated number of seeds.
+
+Nothing here says which scenario to try: the seeds are the swarm's own, from 0.
+"""
+
+import math
+from collections import Counter
+from typing import NamedTuple
+
+import pytest
+
+from fides_bft.client.positions import Positions
+from fides_bft.client.session import Session
+from fides_bft.client.timer import RetryTimer
+from fides_bft.consensus.flow import Flow
+from fides_bft.consensus.lag import Lag
+from fides_bft.consensus.roll_call import RollCall
+from fides_bft.consensus.waiting import WaitingRoom
+from fides_bft.node.node import Node
+from fides_bft.node.term import Term
+from fides_bft.node.terms import Terms
+from fides_bft.replica.download import Downloader
+from fides_bft.replica.repeats import Answered
+from fides_bft.sim.bounds import BOUNDS
+from fides_bft.sim.failures import Failure
+from fides_bft.sim.swarm import swarm
+from fides_bft.storage.inventory import Inventory
+from fides_bft.storage.log import Log
+
+pytestmark = pytest.mark.long
+
+
+class Mutation(NamedTuple):
+    patches: list[tuple[type, str, object]]
+    kind: Failure
+    seeds: int
+
+
+def nothing(*_):
+    return None
+
+
+def prune_only_while_running(terms, prune=Terms._prune_skipped):
+    if terms._has_begun:
+        prune(terms)
+
+
+def always_level(lag, *_):
+    lag.is_level = True
+
+
+BOUNDED_REPLAY = WaitingRoom, "keep", WaitingRoom.hold
+
+MUTATIONS = {
+    "the log is never synced": Mutation([(Log, "sync", Log.write)], Failure.LOST_WRITE, 10),
+    "replay goes through the waiting room": Mutation([BOUNDED_REPLAY], Failure.SHORT_REPLAY, 30),
+    # While peers regain their whole logs, their word alone takes a roll call far enough.
+    "the roll call ignores our own stamp": Mutation(
+        [BOUNDED_REPLAY, (RollCall, "shown", nothing)], Failure.TWIN, 240
+    ),
+    "a crash leaves the log's floor too low": Mutation(
+        [(Terms, "_prune_skipped", prune_only_while_running)], Failure.FALSE_FLOOR, 150
+    ),
+    "every repeat is answered": Mutation(
+        [(Answered, "has", lambda *_: False)], Failure.REPEATED_REPLY, 50
+    ),
+    "deleted files go unnoticed": Mutation(
+        [(Inventory, "check", nothing)], Failure.LOST_STORAGE, 150
+    ),
+    "a client's patience outlasts its deadline": Mutation(
+        [
+            (RetryTimer, "_last_chance_s", lambda *_: math.inf),
+            (Session, "_abandon", lambda session, flight, _: session._land(flight)),
+        ],
+        Failure.NO_FAILOVER,
+        50,
+    ),
+    "the first replicas to answer date a call": Mutation(
+        [(Positions, "may_be_stale", lambda _: False)], Failure.FAILED_FIRST_CALL, 150
+    ),
+    "a client resends early": Mutation(
+        [(RetryTimer, name, nothing) for name in ("back_off", "spend", "connected")],
+        Failure.EARLY_RESENDS,
+        100,
+    ),
+    "one download at a time": Mutation(
+        [(Downloader, "_may_begin", lambda downloader, _: not downloader.downloads)],
+        Failure.LAG,
+        100,
+    ),
+    "a trickle keeps its turn": Mutation(
+        [(Flow, "_give_way", nothing)], Failure.SLOW_TRANSFER, 240
+    ),
+    "requests are repeated on a short timer": Mutation(
+        [(Flow, "_patience_s", lambda *_: 0.1), (Term, "fetch_from", nothing)], Failure.WASTE, 60
+    ),
+    "ready while catching up": Mutation(
+        [(Node, "_is_catching_up", lambda _: False), (Lag, "poll", always_level)],
+        Failure.FALSE_READINESS,
+        100,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MUTATIONS)
+def test_the_swarm_finds_the_fault(name, monkeypatch):
+    patches, kind, seeds = MUTATIONS[name]
+    for patch in patches:
+        monkeypatch.setattr(*patch)
+    assert any(result.kind == kind for _, result in swarm(range(seeds)))
+
+
+@pytest.fixture(scope="module")
+def control():
+    return dict(swarm(range(max(mutation.seeds for mutation in MUTATIONS.values()))))
+
+
+def test_the_same_seeds_pass_with_nothing_taken_out(control):
+    assert [(seed, result.failure) for seed, result in control.items() if result.failure] == []
+
+
+def test_they_reach_every_bound_that_they_shrink(control):
+    marks = sum((result.marks for result in control.values()), Counter())
+    assert [name for name in BOUNDS if not marks[f"reached {name}"]] == []
