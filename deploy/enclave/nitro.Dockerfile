@@ -6,7 +6,7 @@ FROM ${BASE} AS stage
 COPY constraints.txt /clone/
 COPY deploy/enclave/stage.sh /clone/deploy/enclave/
 COPY src /clone/src
-RUN /clone/deploy/enclave/stage.sh /opt/fides-enclave
+RUN /clone/deploy/enclave/stage.sh /opt/fides-enclave nitro
 
 FROM ${BASE}
 COPY --from=stage /opt/fides-enclave /opt/fides-enclave

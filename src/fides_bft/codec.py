@@ -7,7 +7,7 @@ from typing import Annotated, TypeVar
 import msgspec
 from msgspec import Meta
 
-from fides_bft import limits
+from fides_bft import enclave_limits as limits
 from fides_bft.errors import ProtocolError
 
 T = TypeVar("T")

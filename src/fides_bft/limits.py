@@ -4,13 +4,14 @@ Those under "Agreed" decide what is valid or what is remembered. All replicas mu
 ones, so changing one is a change of protocol.
 """
 
-KIB = 1024
-MIB = 1024 * KIB
+from fides_bft import enclave_limits
+
+KIB = enclave_limits.KIB
+MIB = enclave_limits.MIB
 
 # Agreed
 
-MEMBERS = 128
-"""Every member hears from every other in each round."""
+MEMBERS = enclave_limits.MEMBERS
 
 CLIENTS = 10_000
 """Every epoch lists them all."""
@@ -30,8 +31,7 @@ REQUEST_COMMANDS = 65_536
 RESULT_BYTES = 4 * MIB
 """One result. A reply also closes once it passes this size, and the client sends the rest again."""
 
-REASON_CHARS = 500
-"""A refusal's text is stored and sent by every replica."""
+REASON_CHARS = enclave_limits.REASON_CHARS
 
 VERTEX_BYTES = REQUEST_BYTES + KIB
 """A vertex's payload: room for the largest request with its envelope."""
@@ -60,8 +60,7 @@ BLOCK_BYTES = MIB
 VERTEX_VOLUME_BYTES = KIB
 """What a vertex adds to the log volume besides its payload: small ones take time to replay too."""
 
-EVIDENCE_BYTES = 256 * KIB
-"""An enclave's evidence, and likewise the vendor's certificates and lists that come with it."""
+EVIDENCE_BYTES = enclave_limits.EVIDENCE_BYTES
 
 POLICY_BUILDS = 64
 """A policy travels in every epoch's record, and evidence may be tried against each build."""
@@ -368,6 +367,10 @@ SHUTDOWN_S = 4.0
 """A child process that takes longer to stop is killed."""
 
 # Attestation
+
+ENCLAVE_FRAME_BYTES = enclave_limits.ENCLAVE_FRAME_BYTES
+ENCLAVE_STRANGERS = enclave_limits.ENCLAVE_STRANGERS
+ENCLAVE_CLAIM_BYTES = enclave_limits.ENCLAVE_CLAIM_BYTES
 
 CHAIN_CERTIFICATES = 8
 """The longest chain in use, Nitro's, has five."""

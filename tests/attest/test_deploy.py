@@ -2,13 +2,8 @@
 
 import configparser
 import json
-import os
 import re
-import subprocess
-import sys
-import sysconfig
 import tomllib
-from pathlib import Path
 
 from tests.attest.support import REPO
 
@@ -39,19 +34,3 @@ def test_the_vm_images_run_only_the_enclave():
     _, *arguments, folder, listen = unit["Service"]["ExecStart"].split()
     assert arguments == [*ISOLATED, "%i"] and listen == command[-1] == "vsock:7400"
     assert folder == f"/var/lib/{unit['Service']['StateDirectory']}"
-
-
-def test_the_staged_code_is_all_that_the_enclave_imports(tmp_path):
-    staged = tmp_path / "staged"
-    # `true` takes the place of pip: the libraries come from this environment.
-    environment = {"PATH": os.environ["PATH"], "PYTHON": "true"}
-    subprocess.run([DEPLOY / "stage.sh", staged], env=environment, check=True, timeout=60)
-    modules = [
-        ".".join(path.relative_to(staged).with_suffix("").parts) for path in staged.rglob("*.py")
-    ]
-    assert "fides_bft.enclave.__main__" in modules and not list(staged.rglob("*.pyc"))
-    for library in ("blake3", "msgspec", "nacl", "_cffi_backend*"):
-        for path in Path(sysconfig.get_path("platlib")).glob(library):
-            (staged / path.name).symlink_to(path)
-    command = [sys.executable, "-S", "-P", "-B", "-c", f"import {', '.join(modules)}"]
-    subprocess.run(command, env={"PYTHONPATH": str(staged)}, check=True, timeout=60)

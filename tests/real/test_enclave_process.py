@@ -18,7 +18,8 @@ TRUSTED = {
     f"enclave.{name}"
     for name in ("backends", "backends.software", "components", "core", "service", "vault")
 }
-SHARED = {"enclave", "enclave.calls", "codec", "committee", "crypto", "errors", "framing", "limits"}
+SHARED = {"enclave", "enclave.calls", "enclave_limits"}
+SHARED |= {"codec", "committee", "crypto", "errors", "framing"}
 
 # Python runs this on starting, so each process lists every module that it looks for.
 SPY = """

@@ -69,7 +69,7 @@ def test_strangers_neither_get_answers_nor_keep_the_owner_out(served):
             refusal(first.ask, Attest(bytes(32)), Evidence)
 
         junk = [b"GET / HTTP/1.0\r\n\r\n", framing.HEADER.pack(1, 2**31), framing.frame([1])]
-        for sent in junk + [b"", b"\1"] * limits.STRANGERS:
+        for sent in junk + [b"", b"\1"] * limits.ENCLAVE_STRANGERS:
             caller = stack.enter_context(socket.socket(socket.AF_UNIX))
             caller.settimeout(PATIENCE_S)
             caller.connect(service_address(address, home)[1])

@@ -41,7 +41,7 @@ class EnclaveLink:
     def __init__(self, home: Path, service: str | None) -> None:
         """With no service, start a software enclave. Call `claim` next."""
         self._name = f"the enclave at {service}" if service else "the enclave"
-        self._reader = framing.FrameReader(limits.FRAME_BYTES)
+        self._reader = framing.FrameReader(limits.ENCLAVE_FRAME_BYTES)
         self._child: subprocess.Popen[bytes] | None = None
         if service is None:
             self._socket, theirs = socket.socketpair()

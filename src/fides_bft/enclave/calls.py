@@ -4,7 +4,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from fides_bft import crypto, limits
+from fides_bft import crypto
+from fides_bft import enclave_limits as limits
 from fides_bft.codec import Count, Digest, Message, PublicKey, Signature
 from fides_bft.committee import Committee, Stamp
 

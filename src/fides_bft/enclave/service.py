@@ -8,7 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-from fides_bft import codec, crypto, framing, limits
+from fides_bft import codec, crypto, framing
+from fides_bft import enclave_limits as limits
 from fides_bft.enclave import vault
 from fides_bft.enclave.backends import Backend
 from fides_bft.enclave.calls import Claim, Greeting, Question, Refusal
@@ -43,7 +44,7 @@ class Service:
                 try:
                     if link is listener:
                         link = listener.accept()[0]
-                        reader = framing.FrameReader(limits.HANDSHAKE_FRAME_BYTES)
+                        reader = framing.FrameReader(limits.ENCLAVE_CLAIM_BYTES)
                         callers[link] = _greet(link), reader
                     elif (body := _read_some(link, callers[link][1])) is not None:
                         greeting, _ = callers.pop(link)
@@ -55,7 +56,7 @@ class Service:
                     if link is not listener:
                         callers.pop(link, None)
                         link.close()
-            if len(callers) > limits.STRANGERS:
+            if len(callers) > limits.ENCLAVE_STRANGERS:
                 del callers[oldest := next(iter(callers))]
                 oldest.close()
 
@@ -109,7 +110,7 @@ def _greet(link: socket.socket) -> Greeting:
 
 def _read(link: socket.socket, decoder: "codec.Decoder[T]") -> T:
     """A host sends one frame and then waits, so nothing follows it."""
-    reader = framing.FrameReader(limits.FRAME_BYTES)
+    reader = framing.FrameReader(limits.ENCLAVE_FRAME_BYTES)
     while (body := _read_some(link, reader)) is None:
         pass
     return codec.decode(decoder, body)

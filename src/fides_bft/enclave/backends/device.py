@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from fides_bft import limits
+from fides_bft import enclave_limits as limits
 from fides_bft.enclave.calls import Evidence, Platform
 from fides_bft.errors import EnclaveRefused
 
