@@ -23,6 +23,9 @@ spec:
   replicas: 3
   # The first would never be ready by itself.
   podManagementPolicy: Parallel
+  # With Parallel, a rolling update may delete a pod while another is down, whatever the disruption
+  # budget says. docs/deployment.md has the steps of an upgrade.
+  updateStrategy: {type: OnDelete}
   minReadySeconds: 10
   selector:
     matchLabels: {app.kubernetes.io/name: fides}

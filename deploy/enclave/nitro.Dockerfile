@@ -12,4 +12,4 @@ FROM ${BASE}
 COPY --from=stage /opt/fides-enclave /opt/fides-enclave
 ENV PYTHONPATH=/opt/fides-enclave
 # Paths are absolute, since an enclave ignores WORKDIR.
-CMD ["/usr/local/bin/python3", "-S", "-P", "-B", "-m", "fides_bft.enclave", "nitro", "/tmp", "vsock:7400"]
+CMD ["/usr/local/bin/python3", "-S", "-P", "-B", "-m", "fides_bft.enclave", "nitro", "/tmp", "vsock:7500"]

@@ -37,6 +37,7 @@ def test_replicas_can_find_each_other_and_are_disturbed_one_at_a_time():
     )
     assert (service["clusterIP"], service["publishNotReadyAddresses"]) == ("None", True)
     assert SET["podManagementPolicy"] == "Parallel"
+    assert SET["updateStrategy"] == {"type": "OnDelete"}
     assert budget["maxUnavailable"] == (SET["replicas"] - 1) // 2
     [[apart]] = SET["template"]["spec"]["affinity"]["podAntiAffinity"].values()
     assert budget["selector"] == apart["labelSelector"] == SET["selector"]
@@ -58,6 +59,25 @@ def test_pods_are_restricted_and_match_their_service(name, workload):
             "readOnlyRootFilesystem": True,
             "capabilities": {"drop": ["ALL"]},
         }
+
+
+@pytest.mark.parametrize(("unready", "deleted"), [("", "012"), ("0", ""), ("1-new", "01")])
+def test_an_upgrade_deletes_a_pod_only_while_all_are_ready(tmp_path, unready, deleted):
+    kubectl = """kubectl() { case $1 in
+        wait) for word in "$@"; do
+            case $word in pod/fides-*)
+                n=${word#pod/fides-}
+                [ $n$(cat $n 2>/dev/null) != "$UNREADY" ] || return 1;;
+            esac
+        done;;
+        delete) echo -new > ${3#fides-}; printf ${3#fides-};;
+        get) ;;
+        *) return 127;;
+    esac; }"""
+    script = f"{kubectl}\n{STEPS['kubernetes: upgrade']}"
+    env = {"PATH": os.environ["PATH"], "UNREADY": unready}
+    result = subprocess.run(["sh", "-c", script], cwd=tmp_path, env=env, capture_output=True)
+    assert (result.stdout.decode(), result.stderr) == (deleted, b"")
 
 
 def ports_of(container):
