@@ -2,12 +2,13 @@
 
 A policy is hashed into the genesis, so each has one form: hex is in lower case, lists are sorted,
 and a setting that says what the default says is dropped. Every default is the strictest choice,
-except that the minimum SNP versions are 0.
+except that the minimums are 0 and any of AMD's products will do.
 """
 
 import re
-from typing import Literal
+from typing import Annotated, Literal
 
+from msgspec import Meta
 from msgspec.structs import astuple, force_setattr
 
 from fides_bft import limits
@@ -36,15 +37,20 @@ TCB_STATUSES = (
 )
 """Intel's verdicts on a machine's patch level that a policy may allow. `Revoked` is not one."""
 
+PRODUCTS = ("Milan", "Genoa", "Turin")
+"""AMD's generations of processor. Each has a root of its own, and counts its own versions."""
+
 _MINIMUMS = ("min_boot_loader", "min_tee", "min_snp", "min_microcode", "min_fmc")
 SETTINGS = {
     "software": (),
-    "sgx": ("measurement", "root", "tcb_statuses"),
+    "sgx": ("measurement", "root", "tcb_statuses", "min_tcb_eval_data_number"),
     "nitro": ("measurement", "root"),
-    "tdx": ("measurement", "root", "tcb_statuses"),
-    "snp": ("measurement", "root", *_MINIMUMS, "vmpl", "crl"),
+    "tdx": ("measurement", "root", "tcb_statuses", "min_tcb_eval_data_number"),
+    "snp": ("measurement", "root", *_MINIMUMS, "vmpl", "crl", "product"),
 }
 """The fields of a build that apply to each platform."""
+
+VERSION_2_SETTINGS = ("min_tcb_eval_data_number", "product")
 
 
 class Build(Fields, frozen=True):
@@ -64,6 +70,11 @@ class Build(Fields, frozen=True):
     vmpl: int = 0
     crl: str = ""
     """With "optional", SNP evidence may come without AMD's revocation list."""
+    # These came with protocol version 2. Their types refuse their defaults, so a decoded build
+    # shows whether they were written at all, which under version 1 is malformed.
+    min_tcb_eval_data_number: Annotated[int, Meta(ge=1, lt=2**32)] = 0
+    """The oldest of Intel's numbered evaluations of patch levels that may judge the machine."""
+    product: Annotated[str, Meta(min_length=1)] = ""
 
     def __post_init__(self) -> None:
         if self.platform not in REGISTERS:
@@ -78,6 +89,9 @@ class Build(Fields, frozen=True):
             raise ValueError("`vmpl` must be from 0 to 3")
         if self.crl not in ("", "required", "optional"):
             raise ValueError('`crl` must be "required" or "optional"')
+        if self.product and self.product.title() not in PRODUCTS:
+            raise ValueError(f"`product` must be one of {', '.join(PRODUCTS)}")
+        force_setattr(self, "product", self.product.title())
         force_setattr(self, "crl", "optional" if self.crl == "optional" else "")
         force_setattr(self, "measurement", _measurement(self.platform, self.measurement))
         force_setattr(self, "root", _fingerprint(self.root))
@@ -97,6 +111,11 @@ class Policy(Fields, frozen=True):
     def admits(self, platform: str, measurement: str) -> bool:
         """Whether it lists this image. Roots and patch levels take the evidence to check."""
         return any((b.platform, b.measurement) == (platform, measurement) for b in self.allow)
+
+    @property
+    def version_2_settings(self) -> list[str]:
+        """Those that it uses. With any, no epoch or command of protocol version 1 may hold it."""
+        return [name for name in VERSION_2_SETTINGS if any(getattr(b, name) for b in self.allow)]
 
     @property
     def trust(self) -> Trust:

@@ -122,9 +122,12 @@ class SevGuest:
         version, request, response, _ = struct.unpack("BQQQ", message)
         if code != _read_write_ioctl(ord("S"), 1, len(message)) or not version:
             fail(errno.ENOTTY)
-        root, _, fields, vmpl, _, _ = struct.unpack("IIQIIQ", ctypes.string_at(request, 32))
+        root, _, fields, vmpl, _, tcb = struct.unpack("IIQII8s", ctypes.string_at(request, 32))
         machine = self.machine
-        status = self.status or (0x16 if vmpl < machine.vmpl else 0)
+        # The chip's key is that of the present firmware, unless an older one's is asked for.
+        tcb, newest = tcb if fields & 32 else machine.tcb(), machine.tcb(machine.launch_microcode)
+        too_new = fields & 32 and any(a > b for a, b in zip(tcb, newest, strict=True))
+        status = self.status or (0x16 if vmpl < machine.vmpl or too_new else 0)
         mixed = (fields & 1 and machine.launch_policy, fields & 8 and machine.measurement)
-        key = b"" if status else machine.secret(root, vmpl, *mixed)
+        key = b"" if status else machine.secret(root, vmpl, tcb, *mixed)
         ctypes.memmove(response, struct.pack("I28x32s", status, key), 64)

@@ -47,6 +47,8 @@ class Intel(Machine):
     status: str = "UpToDate"
     qe_signer: bytes = b"Q" * 32
     statement_days: int = 30
+    tcb_info_number: int = 17
+    qe_identity_number: int = 17
 
     FMSPC = "00AA00BB0000"
 
@@ -107,7 +109,8 @@ class Intel(Machine):
     def _statement(self, name, fields, tcb, status):
         start, end = (f"{pki.day(n):%Y-%m-%dT%H:%M:%SZ}" for n in (-2, self.statement_days))
         level = {"tcb": tcb, "tcbDate": start, "tcbStatus": status}
-        dates = {"issueDate": start, "nextUpdate": end, "tcbEvaluationDataNumber": 1}
+        number = getattr(self, f"{name}_number")
+        dates = {"issueDate": start, "nextUpdate": end, "tcbEvaluationDataNumber": number}
         text = json.dumps({**fields, **dates, "tcbLevels": [level]})
         return {
             name: text,
@@ -169,6 +172,8 @@ class Aws(Machine):
 class Amd(Machine):
     vmpl: int = 0
     turin: bool = False
+    product: str = "Genoa"
+    """As AMD certifies it. Unless it is Turin, its report claims Genoa regardless."""
     vlek: bool = False
     microcode: int = 200
     launch_microcode: int | None = None
@@ -180,18 +185,19 @@ class Amd(Machine):
         versions = {1: 3, 2: 1, 3: 8, 8: self.microcode, **({9: 2} if self.turin else {})}
         extensions = {f"1.3.6.1.4.1.3704.1.3.{n}": der_integer(v) for n, v in versions.items()}
         extensions["1.3.6.1.4.1.3704.1.4"] = self.chip
-        self.ask = self.root.issue("ASK", ca=True, depth=0)
+        product = "Turin" if self.turin else self.product
+        self.ask = self.root.issue(f"SEV-{product}", ca=True, depth=0)
         self.vcek = self.ask.issue("VCEK", bits=384, extensions=extensions)
 
     @property
     def launch_policy(self):
         return 0x30000 | self.migratable << 18 | self.debug << 19
 
-    def report(self, report_data, vmpl):
-        def tcb(microcode):
-            head = [2, 3, 1, 8, 0, 0, 0] if self.turin else [3, 1, 0, 0, 0, 0, 8]
-            return bytes([*head, microcode])
+    def tcb(self, microcode=None):
+        head = [2, 3, 1, 8, 0, 0, 0] if self.turin else [3, 1, 0, 0, 0, 0, 8]
+        return bytes([*head, microcode or self.microcode])
 
+    def report(self, report_data, vmpl):
         body = bytearray(0x2A0)
         for offset, value in {
             0x00: struct.pack("<I4xQ", self.version or 3, self.launch_policy),
@@ -199,10 +205,10 @@ class Amd(Machine):
             0x48: bytes([self.vlek << 2]),
             0x50: report_data,
             0x90: self.registers[0],
-            0x180: tcb(self.microcode),
+            0x180: self.tcb(),
             0x188: b"" if self.version == 2 else b"\x1a\x02" if self.turin else b"\x19\x11",
             0x1A0: self.chip,
-            0x1F0: tcb(self.launch_microcode or self.microcode),
+            0x1F0: self.tcb(self.launch_microcode),
         }.items():
             body[offset : offset + len(value)] = value
         return bytes(body) + pki.sign(self.vcek.key, bytes(body), 72, "little").ljust(512, b"\0")

@@ -32,9 +32,12 @@ def policy(folder, platform, measurement=None, **settings):
     return Policy((Build(platform, measurement or measure(platform), root, **settings),))
 
 
-def backend(folder, platform, measurement=None, **traits):
-    """`traits` are the fields of a machine, such as `debug=True`, or `name` for another one."""
-    return on(machine(folder, platform, measurement, **traits))
+def backend(folder, platform, measurement=None, home=None, **traits):
+    """`traits` are the fields of a machine, such as `debug=True`, or `name` for another one.
+
+    `home` is the enclave's own folder, which only sealing needs.
+    """
+    return on(machine(folder, platform, measurement, **traits), home)
 
 
 def machine(folder, platform, measurement=None, **traits):
@@ -42,7 +45,7 @@ def machine(folder, platform, measurement=None, **traits):
     return kind(pki.root(folder), platform, measurement or measure(platform), **traits)
 
 
-def on(machine):
+def on(machine, home=None):
     match machine.platform:
         case "sgx":
             return _Endorsed(Sgx(devices.Node(devices.Gramine(machine))), machine)
@@ -50,7 +53,8 @@ def on(machine):
             return _Endorsed(Tdx(devices.Node(devices.Tsm(machine))), machine)
         case "nitro":
             return Nitro(Path(os.devnull), devices.Nsm(machine))
-    return Snp(devices.Node(devices.Tsm(machine)), Path(os.devnull), devices.SevGuest(machine))
+    reports, null = devices.Node(devices.Tsm(machine)), Path(os.devnull)
+    return Snp(home or null, reports, null, devices.SevGuest(machine))
 
 
 class _Endorsed:

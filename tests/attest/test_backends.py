@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -24,6 +25,7 @@ from tests.attest.devices import Node
 from tests.attest.support import DATA, REPO, every_platform, flipped, refusal
 
 NULL = Path(os.devnull)
+SNP = partial(Snp, NULL)
 
 
 def python(code, *arguments):
@@ -59,9 +61,9 @@ def test_processes_share_a_test_root(tmp_path):
 
 
 @pytest.mark.parametrize("platform", ["sgx", "snp"])
-def test_a_sealing_key_belongs_to_one_build_on_one_machine(root, platform):
+def test_a_sealing_key_belongs_to_one_build_on_one_machine(root, tmp_path, platform):
     def key(**traits):
-        return standins.backend(root, platform, **traits).sealing_key()
+        return standins.backend(root, platform, home=tmp_path, **traits).sealing_key()
 
     assert key() == key() and len(key()) == 32
     other = standins.measure(platform, "other")
@@ -76,10 +78,10 @@ def test_without_sealing_the_remedy_is_to_rejoin(root, platform):
 
 def test_missing_devices_are_named(tmp_path):
     absent = tmp_path / "absent"
-    for backend in (Sgx(absent), Nitro(absent), Tdx(absent), Snp(absent, absent)):
+    for backend in (Sgx(absent), Nitro(absent), Tdx(absent), Snp(tmp_path, absent, absent)):
         with pytest.raises(EnclaveRefused, match=r"absent: No such file or directory\. Run "):
             backend.evidence(DATA)
-    for backend in (Sgx(absent), Snp(absent, absent)):
+    for backend in (Sgx(absent), Snp(tmp_path, absent, absent)):
         with pytest.raises(EnclaveRefused, match="absent: No such file"):
             backend.sealing_key()
 
@@ -109,7 +111,7 @@ def test_the_nsm_may_answer_in_either_style_or_fail(root):
         Nitro(NULL, device).evidence(DATA)
 
 
-@pytest.mark.parametrize(("platform", "kind", "other"), [("tdx", Tdx, Snp), ("snp", Snp, Tdx)])
+@pytest.mark.parametrize(("platform", "kind", "other"), [("tdx", Tdx, SNP), ("snp", SNP, Tdx)])
 def test_configfs_provider_and_generation_are_checked(root, platform, kind, other):
     device = devices.Tsm(standins.machine(root, platform))
     kind(Node(device)).evidence(DATA)
@@ -121,19 +123,19 @@ def test_configfs_provider_and_generation_are_checked(root, platform, kind, othe
     assert not device.entries
 
 
-def test_a_guest_under_a_paravisor_uses_its_own_level(root):
-    backend = standins.backend(root, "snp", vmpl=2)
+def test_a_guest_under_a_paravisor_uses_its_own_level(root, tmp_path):
+    backend = standins.backend(root, "snp", home=tmp_path, vmpl=2)
     assert verify(backend.evidence(DATA), standins.policy(root, "snp", vmpl=2), DATA, time.time())
-    assert backend.sealing_key() != standins.backend(root, "snp").sealing_key()
+    assert backend.sealing_key() != standins.backend(root, "snp", home=tmp_path).sealing_key()
 
 
-def test_a_firmware_error_never_becomes_a_key(root):
+def test_a_firmware_error_never_becomes_a_key(root, tmp_path):
     machine = standins.machine(root, "snp")
     reports, firmware = Node(devices.Tsm(machine)), devices.SevGuest(machine)
     firmware.status = 0x16
     for ioctl, status in ((firmware, "0x16"), (lambda *_: 0, "0x0")):
         with pytest.raises(EnclaveRefused, match=f"no key .status {status}"):
-            Snp(reports, NULL, ioctl).sealing_key()
+            Snp(tmp_path, reports, NULL, ioctl).sealing_key()
 
 
 def test_the_software_key_is_made_once_and_kept_private(tmp_path):

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 import tomllib
@@ -18,11 +19,13 @@ from tests.attest.support import DATA, every_platform
 def saved(root, tmp_path):
     """Saves evidence and a policy, and gives the arguments that name each."""
 
-    def save(platform, **traits):
+    def save(platform, settings=None, **traits):
         evidence = standins.backend(root, platform, **traits).evidence(DATA)
         (tmp_path / "evidence").write_bytes(evidence.document)
         (tmp_path / "vendor").write_bytes(evidence.endorsements)
-        policy = tomli_w.dumps(msgspec.to_builtins(standins.policy(root, platform)))
+        policy = tomli_w.dumps(
+            msgspec.to_builtins(standins.policy(root, platform, **settings or {}))
+        )
         (tmp_path / "policy.toml").write_text(policy, encoding="utf-16")
         files = [tmp_path / "evidence", "--endorsements", tmp_path / "vendor"]
         return files, ["--policy", tmp_path / "policy.toml"]
@@ -42,6 +45,25 @@ def test_accepted_evidence(saved, platform):
     assert (result.exit_code, summary["accepted"], summary["trust"]) == (0, True, "custom-root")
     assert (summary["platform"], summary["measurement"]) == (platform, standins.measure(platform))
     assert {check["result"] for check in summary["checks"]} == {"passed"}
+
+
+@pytest.mark.parametrize(
+    ("platform", "settings", "causes"),
+    [
+        ("nitro", {}, []),
+        ("sgx", {}, ["a year behind"]),
+        ("tdx", {}, ["a year behind"]),
+        ("tdx", {"min_tcb_eval_data_number": 17}, []),
+        ("snp", {}, ["without `product`", "without `min_snp`", "ACPI"]),
+        ("snp", {"product": "Genoa", "min_snp": 8, "min_microcode": 9}, ["ACPI"]),
+    ],
+)
+def test_a_weak_policy_still_accepts_but_is_warned_of(saved, platform, settings, causes):
+    files, policy = saved(platform, settings)
+    result, summary = attest(*files, *policy), json.loads(attest(*files, *policy, "--json").stdout)
+    assert result.exit_code == 0
+    for cause, warning in zip(causes, summary["warnings"], strict=True):
+        assert cause in warning and f"Warning: {warning}" in result.stdout
 
 
 def test_every_failure_is_shown(saved):
@@ -64,7 +86,10 @@ def test_without_a_policy_it_prints_one(root, saved, monkeypatch, platform, trai
     result = attest(*files)
     assert result.exit_code == status and "compared with nothing" in result.stdout
     table = result.stdout[result.stdout.index("[[allow]]") :]
-    assert parse_policy(tomllib.loads(table), "").admits(platform, standins.measure(platform))
+    printed = parse_policy(tomllib.loads(table), "")
+    assert printed.admits(platform, standins.measure(platform))
+    later = {"sgx": ["min_tcb_eval_data_number"], "snp": ["product"]}.get(platform, [])
+    assert printed.version_2_settings == later == re.findall("`(.*)` needs protocol", table)
     policy[1].write_text(table)
     assert attest(*files, *policy).exit_code == 0
 

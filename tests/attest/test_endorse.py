@@ -1,57 +1,14 @@
 """Endorsements from files, and from a mock of each vendor's service on loopback."""
 
-import json
-import threading
-import time
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import quote
-
 import pytest
 
 from fides_bft import limits
-from fides_bft.attest import endorse, verify
-from fides_bft.enclave.calls import Evidence
+from fides_bft.attest import endorse
+from fides_bft.attest.collateral import Collateral
 from fides_bft.errors import ConfigError
 from tests.attest import pki, standins
+from tests.attest.services import accepted, bare, kds, pccs
 from tests.attest.support import DATA
-
-
-class Handler(BaseHTTPRequestHandler):
-    def do_GET(self):
-        self.server.asked.append(self.path)
-        if self.server.dripping:
-            while not self.server.done.wait(0.02):
-                self.wfile.write(b"H")
-            return
-        status, body, headers = self.server.routes.get(self.path, (404, b"", {}))
-        self.send_response(status)
-        for name, value in headers.items():
-            self.send_header(name, value)
-        self.end_headers()
-        self.wfile.write(body)
-
-    def log_message(self, *_):
-        pass
-
-
-@pytest.fixture
-def service(monkeypatch):
-    monkeypatch.setenv("no_proxy", "*")
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.routes, server.asked, server.dripping = {}, [], False
-        server.url, server.done = f"http://127.0.0.1:{server.server_port}", threading.Event()
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        yield server
-        server.done.set()
-        server.shutdown()
-
-
-def bare(machine):
-    return Evidence(machine.platform, standins.on(machine).evidence(DATA).document)
-
-
-def accepted(root, evidence):
-    return verify(evidence, standins.policy(root, evidence.platform), DATA, time.time())
 
 
 @pytest.mark.parametrize("platform", ["sgx", "tdx", "snp"])
@@ -63,25 +20,7 @@ def test_incomplete_evidence_says_what_to_set(root, platform):
 @pytest.mark.parametrize(("platform", "suffix"), [("sgx", "/sgx/certification/v4/"), ("tdx", "")])
 def test_from_a_pccs(root, service, platform, suffix):
     machine = standins.machine(root, platform)
-    given = json.loads(machine.collateral())
-
-    def signed(name, field, header):
-        body = f'{{"{field}":{given[name]},"signature":"{given[f"{name}_signature"]}"}}'
-        return 200, body.encode(), {header: quote(given[f"{name}_issuer_chain"])}
-
-    api = f"/{platform}/certification/v4"
-    service.routes = {
-        "/sgx/certification/v4/rootcacrl": (200, given["root_ca_crl"].encode(), {}),
-        "/sgx/certification/v4/pckcrl?ca=processor&encoding=der": (
-            200,
-            bytes.fromhex(given["pck_crl"]),
-            {"SGX-PCK-CRL-Issuer-Chain": quote(given["pck_crl_issuer_chain"])},
-        ),
-        f"{api}/tcb?fmspc={machine.FMSPC}": signed("tcb_info", "tcbInfo", "TCB-Info-Issuer-Chain"),
-        f"{api}/qe/identity": signed(
-            "qe_identity", "enclaveIdentity", "SGX-Enclave-Identity-Issuer-Chain"
-        ),
-    }
+    service.routes = pccs(machine)
     assert accepted(root, endorse(bare(machine), service.url + suffix))
 
 
@@ -90,13 +29,8 @@ def test_from_a_pccs(root, service, platform, suffix):
     [({}, "Genoa", ""), ({"version": 2}, "Genoa", ""), ({"turin": True}, "Turin", "fmcSPL=2&")],
 )
 def test_from_a_kds(root, service, traits, product, fmc):
-    machine, api = standins.machine(root, "snp", **traits), f"/vcek/v1/{product}"
-    query = f"{fmc}blSPL=3&teeSPL=1&snpSPL=8&ucodeSPL=200"
-    service.routes = {
-        f"{api}/{machine.chip.hex()}?{query}": (200, machine.vcek.der, {}),
-        f"{api}/cert_chain": (200, pki.pem(machine.ask, machine.root).encode(), {}),
-        f"{api}/crl": (200, machine.root.crl(), {}),
-    }
+    machine = standins.machine(root, "snp", **traits)
+    service.routes = kds(machine, product, fmc)
     assert accepted(root, endorse(bare(machine), service.url))
 
 
@@ -155,3 +89,20 @@ def test_a_source_that_will_not_do(root, tmp_path):
     ):
         with pytest.raises(ConfigError, match=message):
             endorse(bare(standins.machine(root, "sgx")), str(source))
+
+
+def test_the_early_collateral_is_preferred_and_the_standard_will_do(root, service):
+    standard = standins.machine(root, "tdx")
+    early = standins.machine(root, "tdx", tcb_info_number=18, qe_identity_number=18)
+    service.routes = pccs(standard, "standard")
+    assert Collateral.parse(endorse(bare(standard), service.url).endorsements).evaluation == 17
+    service.routes |= pccs(early)
+    assert Collateral.parse(endorse(bare(standard), service.url).endorsements).evaluation == 18
+
+
+def test_a_folder_gives_the_latest_evaluation_that_is_in_date(root, tmp_path):
+    for number, days in ((19, -1), (18, 30), (17, 30)):
+        numbers = {"tcb_info_number": number, "qe_identity_number": number}
+        machine = standins.machine(root, "sgx", statement_days=days, **numbers)
+        (tmp_path / str(number)).write_bytes(machine.collateral())
+    assert Collateral.parse(endorse(bare(machine), str(tmp_path)).endorsements).evaluation == 18

@@ -7,7 +7,7 @@ import tomli_w
 from fides_bft import codec
 from fides_bft.attest import parse_policy
 from fides_bft.errors import ConfigError, ProtocolError
-from fides_bft.policy import SOFTWARE, Build, Policy
+from fides_bft.policy import SOFTWARE, VERSION_2_SETTINGS, Build, Policy
 
 A, B = "ab" * 32, "cd" * 48
 SGX = f'[[allow]]\nplatform = "sgx"\nmeasurement = "{A}"\n'
@@ -29,6 +29,21 @@ def test_equal_policies_are_encoded_alike():
 
 def test_the_encoding_is_fixed():
     assert codec.encode(SOFTWARE) == b"\x81\xa5allow\x91\x81\xa8platform\xa8software"
+
+
+def test_settings_of_version_2_show_whenever_they_are_written():
+    assert parse(SGX + SNP + "min_snp = 8").version_2_settings == []
+    assert msgspec.to_builtins(parse(SNP)) == {"allow": ({"platform": "snp", "measurement": B},)}
+    policy = parse(f'{SGX}min_tcb_eval_data_number = 20\n{SNP}product = "GENOA"')
+    assert policy.version_2_settings == ["min_tcb_eval_data_number", "product"]
+    assert policy.allow[1].product == "Genoa"
+    assert codec.decode(codec.Decoder(Policy), codec.encode(policy)) == policy
+    for name in VERSION_2_SETTINGS:
+        for default in (0, "", None, False):
+            for build in msgspec.to_builtins(parse(SGX + SNP))["allow"]:
+                written = codec.encode({"allow": [build | {name: default}]})
+                with pytest.raises(ProtocolError):
+                    codec.decode(codec.Decoder(Policy), written)
 
 
 def test_a_policy_survives_both_of_its_formats():
@@ -83,6 +98,13 @@ def test_admits():
         (SGX + 'root = " "', "`root`: write the SHA-256"),
         (SNP + 'min_snp = "8"', "as a whole number"),
         (SNP + "min_snp = 256", "from 0 to 255"),
+        (SNP + 'product = "Rome"', "one of Milan, Genoa, Turin"),
+        (SNP + 'product = ""', "or leave it out"),
+        (SNP + 'product = ["Milan", "Genoa"]', "a name in quotes"),
+        (SGX + 'product = "Genoa"', "`product` does not apply to sgx"),
+        (SNP + "min_tcb_eval_data_number = 1", "does not apply to snp"),
+        (SGX + "min_tcb_eval_data_number = 0", "from 1, without quotes, or leave it out"),
+        (SGX + 'min_tcb_eval_data_number = "20"', "without quotes"),
         (SNP + "vmpl = 4", "from 0 to 3"),
         (SNP + 'crl = "no"', '"required" or "optional"'),
     ],

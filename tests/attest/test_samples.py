@@ -37,15 +37,15 @@ class Sample:
     settings: dict = field(default_factory=dict)
 
     def load(self, **changes):
-        document = (SAMPLES / self.path).read_bytes()
+        document, folder = (SAMPLES / self.path).read_bytes(), self.path.split("/")[0]
         bare = Evidence(recognise(document), document)
-        assert bare.platform == self.path.split("/")[0]
+        assert bare.platform == folder.split("-")[0]
         measurement = read(bare).measurement
         assert [part[:12] for part in measurement.split(":")] == self.prefixes.split()
         build = Build(
             **{"platform": bare.platform, "measurement": measurement} | self.settings | changes
         )
-        return endorse(bare, str(SAMPLES / bare.platform)), Policy((build,))
+        return endorse(bare, str(SAMPLES / folder)), Policy((build,))
 
     def refusal(self, **changes):
         return refusal(*self.load(**changes), self.report_data, self.now_s)
@@ -78,6 +78,13 @@ SNP = Sample(
     ),
     {"crl": "optional", "min_boot_loader": 3, "min_snp": 8, "min_microcode": 115},
 )
+GENOA = Sample(
+    "snp-genoa/report.bin",
+    1796083200,
+    "d9912ba396ce",
+    b"hello-attestation".ljust(64, b"\0"),
+    {"crl": "optional", "min_boot_loader": 10, "min_snp": 27, "min_microcode": 27},
+)
 NITRO = [
     Sample(
         "nitro/prod_user_data.cose",
@@ -88,7 +95,9 @@ NITRO = [
     Sample("nitro/prod_public_key.cose", 1616602241, "672cd3c91b7a c41252beb5b3 43386b9d3632"),
     Sample("nitro/prod_nonce.cose", 1665651482, "f4d48b81a460 bcdf05fefcca d8f114da658d"),
 ]
-good = pytest.mark.parametrize("sample", [SGX, TDX, SNP, *NITRO], ids=lambda sample: sample.path)
+good = pytest.mark.parametrize(
+    "sample", [SGX, TDX, SNP, GENOA, *NITRO], ids=lambda sample: sample.path
+)
 
 
 @good
@@ -110,7 +119,11 @@ def test_but_not_later_or_under_another_policy(sample):
 
 @pytest.mark.parametrize(
     ("sample", "offsets"),
-    [(SGX, (112, 368, 436)), (TDX, (184, 568, 636)), (SNP, (0x50, 0x90, 0x2A0))]
+    [
+        (SGX, (112, 368, 436)),
+        (TDX, (184, 568, 636)),
+    ]
+    + [(sample, (0x50, 0x90, 0x2A0)) for sample in (SNP, GENOA)]
     + [(sample, (120, -20)) for sample in NITRO],
 )
 def test_a_flipped_bit_breaks_the_signature(sample, offsets):
@@ -145,6 +158,21 @@ def test_low_patch_levels_are_refused():
     assert SNP.refusal(min_microcode=116).startswith("patch level: microcode is at 115")
 
 
+@pytest.mark.parametrize("sample", [SGX, TDX])
+def test_current_collateral_may_be_of_too_old_an_evaluation(sample):
+    assert verify(*sample.load(min_tcb_eval_data_number=17), sample.report_data, sample.now_s)
+    assert "is of TCB evaluation 17" in sample.refusal(min_tcb_eval_data_number=18)
+
+
+def test_each_product_has_minimums_of_its_own():
+    for sample, own, other in ((SNP, "Milan", "Genoa"), (GENOA, "Genoa", "Milan")):
+        assert verify(*sample.load(product=own), sample.report_data, sample.now_s)
+        assert sample.refusal(product=other) == f"product: it is {own}, and `product` is {other}"
+    # The far older Milan passes Genoa's minimum, and Genoa fails Milan's.
+    assert verify(*SNP.load(min_microcode=27), SNP.report_data, SNP.now_s)
+    assert GENOA.refusal(min_microcode=115).startswith("patch level: microcode is at 27")
+
+
 def test_snp_needs_its_own_vcek_its_own_chain_and_a_list():
     evidence, policy = SNP.load()
     assert SNP.refusal(crl="required").startswith("revocation:")
@@ -159,5 +187,6 @@ def test_snp_needs_its_own_vcek_its_own_chain_and_a_list():
 @pytest.mark.parametrize("product", ["Milan", "Genoa", "Turin"])
 def test_amd_roots_are_pinned(product):
     pem = (SAMPLES / f"snp/{product.lower()}_ask_ark.pem").read_bytes()
-    fingerprint = x509.load_pem_x509_certificates(pem)[-1].fingerprint(SHA256())
-    assert ROOTS["snp"][fingerprint.hex()] == f"AMD ARK {product}"
+    signing_key, root = x509.load_pem_x509_certificates(pem)
+    assert ROOTS["snp"][root.fingerprint(SHA256()).hex()] == f"AMD ARK {product}"
+    assert f"CN=SEV-{product}" in signing_key.subject.rfc4514_string().split(",")

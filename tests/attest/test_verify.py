@@ -39,7 +39,7 @@ FAULTS = [
     (["nitro"], {"overrides": {"nonce": bytes(513)}}, "$.nonce"),
     (["nitro"], {"overrides": {"more": cbor2.CBORTag(28, [])}}, "format:"),
     (["nitro"], {"overrides": {"user_data": None, "nonce": DATA}}, "report data:"),
-    (["snp"], {"revoked": "ASK"}, "revocation: 'ASK' is revoked"),
+    (["snp"], {"revoked": "SEV-Genoa"}, "revocation: 'SEV-Genoa' is revoked"),
     (["snp"], {"with_list": False}, "revocation: AMD's revocation list is missing"),
     (["snp"], {"host_certificates": False}, "endorsements: the VCEK of this chip"),
     (["snp"], {"vmpl": 1}, "VMPL: it is 1, and `vmpl` is 0"),
@@ -68,6 +68,10 @@ def test_a_fault_is_refused_with_its_reason(root, platform, traits, reason):
         ("sgx", {"status": "SWHardeningNeeded"}, {"tcb_statuses": ("SWHardeningNeeded",)}),
         ("tdx", {}, {"tcb_statuses": ("OutOfDate",)}),
         ("tdx", {"version": 5}, {}),
+        ("sgx", {}, {"min_tcb_eval_data_number": 17}),
+        ("tdx", {}, {"min_tcb_eval_data_number": 16}),
+        ("snp", {"version": 2}, {"product": "Genoa"}),
+        ("snp", {"turin": True}, {"product": "Turin"}),
         ("snp", {"with_list": False}, {"crl": "optional"}),
         ("snp", {"version": 2}, {"min_boot_loader": 3, "min_tee": 1, "min_snp": 8}),
         ("snp", {"version": 5, "turin": True}, {"min_fmc": 2, "min_boot_loader": 3, "min_snp": 8}),
@@ -179,6 +183,26 @@ def test_snp_minimum_versions(root, part, version):
         assert reason.startswith(f"patch level: {part} is at {version},")
 
 
+@pytest.mark.parametrize("platform", INTEL)
+@pytest.mark.parametrize("newer", ["tcb_info_number", "qe_identity_number"])
+def test_a_host_cannot_choose_an_older_evaluation(root, platform, newer):
+    policy = standins.policy(root, platform, min_tcb_eval_data_number=18)
+    evidence = made(root, platform, **{newer: 18})
+    assert refusal(evidence, policy).startswith(
+        "patch level: the collateral is of TCB evaluation 17"
+    )
+    edited = evidence.endorsements.replace(b'Number\\": 17', b'Number\\": 18')
+    assert refusal(replace(evidence, endorsements=edited), policy).startswith("signature:")
+
+
+@pytest.mark.parametrize(("certified", "shown"), [("Milan", "Milan"), ("Other", "unknown")])
+def test_the_product_is_the_one_that_amd_certified_whatever_the_report_says(root, certified, shown):
+    evidence = made(root, "snp", product=certified)
+    reason = refusal(evidence, standins.policy(root, "snp", product="Genoa"))
+    assert reason == f"product: it is {shown}, and `product` is Genoa"
+    assert accepts(evidence, standins.policy(root, "snp"))
+
+
 def test_snp_versions_count_from_the_launch(root):
     policy = standins.policy(root, "snp", min_microcode=200)
     assert "microcode is at 199" in refusal(made(root, "snp", launch_microcode=199), policy)
@@ -194,7 +218,7 @@ def test_a_vcek_speaks_only_for_its_own_chip_and_versions(root, claim):
 
 def test_an_optional_list_still_counts_when_present(root):
     policy = standins.policy(root, "snp", crl="optional")
-    assert "is revoked" in refusal(made(root, "snp", revoked="ASK"), policy)
+    assert "is revoked" in refusal(made(root, "snp", revoked="SEV-Genoa"), policy)
 
 
 def test_builds_do_not_lend_each_other_their_settings(root, tmp_path):

@@ -11,5 +11,7 @@ from tests.attest import standins
 if __name__ == "__main__":
     root, platform, image, mode, folder, listen = sys.argv[1:]
     measurement = standins.measure(platform, image)
-    backend = standins.backend(Path(root), platform, measurement, debug=mode == "debug")
+    backend = standins.backend(
+        Path(root), platform, measurement, Path(folder), debug=mode == "debug"
+    )
     run(backend, Path(folder), listen)

@@ -203,6 +203,6 @@ def test_a_part_of_another_cluster_is_refused(trio, stopped, tmp_path, part, cau
 def test_missing_or_damaged_enclave_keys_are_named(solo):
     home = solo / "replica-0"
     (home / "enclave/sealing.key").write_bytes(bytes(32))
-    assert "are damaged, or another build's: put back a copy" in error_of("start", home)
+    assert "are damaged, or were sealed by another build" in error_of("start", home)
     shutil.rmtree(home / "enclave")
     assert f"{home / 'enclave' / 'sealed'} is missing" in error_of("start", home)

@@ -1,5 +1,6 @@
 """AMD's endorsements: a chip's certificate (VCEK), its two issuers, and a revocation list."""
 
+import math
 import re
 import struct
 from collections.abc import Callable, Iterator
@@ -81,6 +82,12 @@ class Bundle:
     def list_of(self, root: x509.Certificate) -> x509.CertificateRevocationList | None:
         lists = (crl for crl in self.lists if crl.issuer == root.subject)
         return max(lists, key=lambda crl: crl.last_update_utc, default=None)
+
+    @property
+    def expiry_s(self) -> float:
+        ends = [c.not_valid_after_utc for c in self.certificates]
+        ends += [crl.next_update_utc for crl in self.lists if crl.next_update_utc]
+        return min((end.timestamp() for end in ends), default=math.inf)
 
     def for_chip(self, chip: Chip) -> bytes:
         """Only what a verifier needs, as PEM."""

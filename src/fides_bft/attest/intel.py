@@ -58,7 +58,12 @@ class Quote(Document):
 
     def fitting(self, now_s: float) -> Build:
         status = self._verdict(super().fitting(now_s), now_s).status
-        return Build(self.evidence.platform, self.measurement, tcb_statuses=(status,))
+        return Build(
+            self.evidence.platform,
+            self.measurement,
+            tcb_statuses=(status,),
+            min_tcb_eval_data_number=self._collateral.evaluation,
+        )
 
     def _certificate_checks(self, build: Build, now_s: float) -> Checks:
         return {
@@ -116,6 +121,12 @@ class Quote(Document):
 
     def _check_status(self, build: Build, now_s: float) -> str:
         verdict = self._verdict(build, now_s)
+        evaluation, least = self._collateral.evaluation, build.min_tcb_eval_data_number
+        require(
+            evaluation >= least,
+            f"the collateral is of TCB evaluation {evaluation}, and `min_tcb_eval_data_number` is"
+            f" {least}: get Intel's early collateral",
+        )
         found: str = verdict.status
         if verdict.advisory_ids:
             found += f" ({', '.join(verdict.advisory_ids)})"
@@ -123,7 +134,7 @@ class Quote(Document):
             verdict.status in (UP_TO_DATE, *build.tcb_statuses),
             f"the machine is {found}: patch it, or list that in `tcb_statuses`",
         )
-        return found
+        return f"{found}, by TCB evaluation {evaluation}"
 
     def _verdict(self, build: Build, now_s: float) -> Any:
         if (build.root, now_s) not in self._verdicts:

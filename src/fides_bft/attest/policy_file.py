@@ -40,6 +40,11 @@ def _build(table: dict[str, Any], place: str) -> Build:
         if name == "tcb_statuses":
             form = "a list of quoted names"
             fits = isinstance(value, list | tuple) and all(isinstance(v, str) for v in value)
+        elif name == "min_tcb_eval_data_number":
+            form = "a whole number from 1, without quotes, or leave it out"
+            fits = type(value) is int and 1 <= value < 2**32
+        elif name == "product":
+            form, fits = "a name in quotes, or leave it out", isinstance(value, str) and value != ""
         elif name == "vmpl" or name.startswith("min_"):
             form, fits = "a whole number, without quotes", type(value) is int
         else:

@@ -10,7 +10,7 @@ from fides_bft.attest.amd import Bundle, Chip
 from fides_bft.attest.document import Checks, Document, require
 from fides_bft.attest.formats import SNP_REPORT_BYTES
 from fides_bft.enclave.calls import Evidence
-from fides_bft.policy import Build
+from fides_bft.policy import PRODUCTS, Build
 
 _VERSIONS = (2, 3, 4, 5)
 _MIGRATION_AGENT = 1 << 18
@@ -58,6 +58,7 @@ class Report(Document):
             "endorsements": self._check_endorsements,
             "root": lambda: chains.check_root(self._chain[-1], build),
             "chain": lambda: chains.check_chain(self._chain, now_s),
+            "product": lambda: self._check_product(build),
             "revocation": lambda: self._check_revocation(build, now_s),
             "signature": self._check_signature,
             "patch level": lambda: self._check_versions(build),
@@ -75,6 +76,7 @@ class Report(Document):
             min_fmc=versions.get("fmc", 0),
             vmpl=self._vmpl,
             crl="" if self._bundle.list_of(self._chain[-1]) is not None else "optional",
+            product=self._product,
         )
 
     def signed_by(self, vcek: x509.Certificate) -> bool:
@@ -91,6 +93,17 @@ class Report(Document):
     @cached_property
     def _chain(self) -> chains.Chain:
         return self._bundle.chain_for(self.chip)
+
+    @cached_property
+    def _product(self) -> str:
+        """By the name of AMD's signing key. A broken chip could put any in its own report."""
+        names = self._chain[1].subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)
+        return next((p for p in PRODUCTS if [n.value for n in names] == [f"SEV-{p}"]), "")
+
+    def _check_product(self, build: Build) -> str:
+        found = self._product or "unknown"
+        require(build.product in ("", found), f"it is {found}, and `product` is {build.product}")
+        return found
 
     def _check_migration(self) -> str:
         require(not self._policy & _MIGRATION_AGENT, "a migration agent could export its memory")

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from fides_bft.attest.verifying import Examination, Finding
     from fides_bft.cards import Card
     from fides_bft.enclave.calls import Evidence
+    from fides_bft.policy import Policy
 
 
 def attest(
@@ -55,7 +56,7 @@ def attest(
     examination = examine(evidence, rules, expected if given is None else given, now_s)
     if card and examination.build and not examination.refusal:
         examination.findings.append(_card_finding(card))
-    summary = _summary(evidence, examination, now_s, suggest=rules is None)
+    summary = _summary(evidence, examination, now_s, rules)
     if card:
         summary["details"] = _card_details(card) | summary["details"]
     print(dumps(summary, indent=2) if json else _text(summary))
@@ -128,18 +129,19 @@ def _hex(text: str) -> bytes:
 
 
 def _summary(
-    evidence: "Evidence", examination: "Examination", now_s: float, suggest: bool
+    evidence: "Evidence", examination: "Examination", now_s: float, rules: "Policy | None"
 ) -> dict[str, Any]:
     from dataclasses import asdict
 
     import msgspec
 
     from fides_bft.attest.verifying import admitting
+    from fides_bft.attest.weaknesses import weaknesses
     from fides_bft.codec import printable
     from fides_bft.policy import Policy
 
     document, build, refusal = examination.document, examination.build, examination.refusal
-    allow = admitting(document, now_s) if document and suggest else None
+    allow = admitting(document, now_s) if document and not rules else None
     return {
         "accepted": not refusal,
         "reason": refusal,
@@ -151,13 +153,14 @@ def _summary(
         "details": {k: printable(v) for k, v in document.details.items()} if document else {},
         "checks": [asdict(finding) for finding in examination.findings],
         "allow": msgspec.to_builtins(allow),
+        "warnings": weaknesses(rules.allow if rules else filter(None, [allow])),
     }
 
 
 def _text(summary: dict[str, Any]) -> str:
     import tomli_w
 
-    from fides_bft.policy import REGISTERS
+    from fides_bft.policy import REGISTERS, VERSION_2_SETTINGS
 
     claims = {"platform": summary["platform"], **summary["details"]}
     if summary["measurement"] is not None:
@@ -173,7 +176,10 @@ def _text(summary: dict[str, Any]) -> str:
     lines += ["", verdict]
     if "measurement" in skipped:
         lines.append("The measurement was compared with nothing, so this could be any code.")
+    lines += [f"Warning: {text}" for text in summary["warnings"]]
     if summary["allow"]:
         lines += ["If it is the code you mean to run, this table in a --policy file admits it:", ""]
         lines += ["[[allow]]", tomli_w.dumps(summary["allow"]).rstrip()]
+        later = summary["allow"].keys() & VERSION_2_SETTINGS
+        lines += [f"# `{name}` needs protocol version 2." for name in sorted(later)]
     return "\n".join(lines)

@@ -24,7 +24,7 @@ def keys_for(claim: Claim, folder: Path, sealing_key: Callable[[], bytes]) -> Ke
         return fresh
     box = SecretBox(sealing_key())
     if not path.exists():
-        _write(path, _MAGIC + box.encrypt(msgspec.msgpack.encode(fresh)))
+        write_whole(path, _MAGIC + box.encrypt(msgspec.msgpack.encode(fresh)))
     sealed = path.read_bytes()
     if not sealed.startswith(_MAGIC):
         raise EnclaveRefused(f"{path} is damaged, or from a newer release of Fides")
@@ -32,11 +32,12 @@ def keys_for(claim: Claim, folder: Path, sealing_key: Callable[[], bytes]) -> Ke
         return msgspec.msgpack.decode(box.decrypt(sealed[len(_MAGIC) :]), type=Keys)
     except CryptoError:
         raise EnclaveRefused(
-            f"the keys in {folder} are damaged, or another build's: put back a copy"
+            f"the keys in {folder} are damaged, or were sealed by another build or machine, or on"
+            " SGX under other microcode. A copy mends only damage: otherwise replace the member"
         ) from None
 
 
-def _write(path: Path, content: bytes) -> None:
+def write_whole(path: Path, content: bytes) -> None:
     path.parent.mkdir(mode=0o700, exist_ok=True)
     with path.with_suffix(".new").open("wb") as file:
         file.write(content)

@@ -29,6 +29,7 @@ class Keeper:
         self._closed = threading.Event()
         self._trouble = ""
         self._endorsing: tuple[tuple[int, bytes], Future[Evidence]] | None = None
+        self._cache = attest.Cache()
         self.identity: Identity | None = None
         self.life = 0
         self._on_change: Callable[[], None] = lambda: None
@@ -66,9 +67,9 @@ class Keeper:
         self._drop()
 
     def _endorse(self, bare: Evidence, future: "Future[Evidence]") -> None:
-        folder = self._folder
         try:
-            future.set_result(attest.endorse(bare, folder.settings.endorsements_in(folder.path)))
+            source = self._folder.settings.endorsements_in(self._folder.path)
+            future.set_result(attest.endorse(bare, source, self._cache))
         except FidesError as error:
             future.set_exception(error)
         self._from_thread(self._on_change)

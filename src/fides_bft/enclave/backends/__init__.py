@@ -12,7 +12,7 @@ class Backend(Protocol):
         """The platform's word that this code chose these 64 bytes."""
 
     def sealing_key(self) -> bytes:
-        """32 bytes that are the same whenever this build runs on this machine."""
+        """32 bytes that only this build gets, on this machine. SGX's change with its microcode."""
 
 
 def backend_named(platform: str, folder: Path) -> Backend:
@@ -37,5 +37,5 @@ def backend_named(platform: str, folder: Path) -> Backend:
         case "snp":
             from fides_bft.enclave.backends.snp import Snp
 
-            return Snp()
+            return Snp(folder)
     raise EnclaveRefused(f"there is no platform {platform!r}: use software, sgx, nitro, tdx or snp")

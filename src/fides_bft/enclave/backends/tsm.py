@@ -1,4 +1,4 @@
-"""Reports from a confidential VM's kernel, through configfs-tsm (Linux 6.7 or later)."""
+"""Reports from a confidential VM's kernel, through configfs-tsm."""
 
 import os
 from collections.abc import Iterator
