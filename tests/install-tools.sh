@@ -5,7 +5,8 @@ set -eu
 PATH=$PATH:/usr/sbin
 missing=
 for pair in redis-server:redis-server redis-cli:redis-tools chromium:chromium \
-    chromedriver:chromium-driver curl:curl openssl:openssl ip:iproute2 systemd-analyze:systemd; do
+    chromedriver:chromium-driver curl:curl openssl:openssl ip:iproute2 systemd-analyze:systemd \
+    java:default-jre-headless; do
     command -v "${pair%:*}" > /dev/null || missing="$missing ${pair#*:}"
 done
 [ -n "$missing" ] || exit 0
