@@ -107,7 +107,19 @@ def test_the_window_knows_exactly_the_recent_numbers_in_bounded_memory(monkeypat
         asked = replace(model, number=number)
         assert answered.has(asked) == (number in seen or highest - number >= 16)
         answered.add(asked)
-        answered.add(replace(model, session=b"%16d" % step))
+        answered.add(replace(model, client=bytes(32), session=b"%16d" % step))
         seen.add(number)
         highest = max(highest, number)
-    assert not answered.has(replace(model, session=b"%16d" % 0))
+    assert len(answered._sessions) == 2
+
+
+def test_crowding_a_session_out_of_memory_does_not_get_its_old_queries_answered(monkeypatch):
+    monkeypatch.setattr(limits, "REPLAY_SESSIONS", 4)
+    answered, old = Answered(), replace(REQUEST.decode(query()), since=5)
+    answered.add(old)
+    for number in range(4):
+        answered.add(replace(old, client=bytes(32), session=b"%16d" % number, since=2**60))
+    new = replace(old, number=2, since=6)
+    assert answered.has(old) and not answered.has(new)
+    answered.add(new)
+    assert answered.has(old)

@@ -173,7 +173,7 @@ def test_statuses_get_past_a_transfer():
 def test_peers_of_version_1_get_one_request_at_a_time_and_no_new_message(needs, monkeypatch):
     connected = Node.connected
     monkeypatch.setattr(
-        Node, "connected", lambda node, peer, _: connected(node, peer, versions.FIRST)
+        Node, "connected", lambda node, peer, _=None: connected(node, peer, versions.FIRST)
     )
     if needs == "log":
         absence, size_bytes = needing_log(8 * MIB, 128 * KIB), 0

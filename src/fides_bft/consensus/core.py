@@ -160,7 +160,7 @@ class Consensus:
         elif isinstance(message, Fetched):
             self._fetcher.answered(peer, message, now_s)
             for fetched in message.vertices:
-                self._receive_vertex(fetched)
+                self._receive_vertex(fetched, peer)
 
     def may_hold_the_rest(self, peer: int, now_s: float) -> None:
         """Peers that have left this epoch say nothing of it, but still serve it."""
@@ -245,14 +245,14 @@ class Consensus:
 
     # Building the DAG
 
-    def _receive_vertex(self, received: Vertex) -> None:
+    def _receive_vertex(self, received: Vertex, server: int | None = None) -> None:
         stamp = received.stamp
         if stamp.round <= self.dag.floor or stamp == self._known(stamp):
             return
         digest = self._committee.digest(stamp)
         self._check(received, digest)
         self._check_acks(received, digest)
-        self._admit(received, digest)
+        self._admit(received, digest, server=server)
 
     def _check(self, received: Vertex, digest: bytes) -> None:
         vertex.check(received, digest, self._committee, self.dag.horizon)
@@ -306,12 +306,18 @@ class Consensus:
                 self.roll_call.forget()
                 self._persist(Watermark(None))
 
-    def _admit(self, valid: Vertex, digest: bytes, is_logged: bool = False) -> None:
+    def _admit(
+        self, valid: Vertex, digest: bytes, is_logged: bool = False, server: int | None = None
+    ) -> None:
         self._witness(valid.stamp)
         if valid.stamp.round <= self.dag.floor or self._known(valid.stamp):
             return
-        if not self._join(valid, digest):
-            (self.waiting.keep if is_logged else self.waiting.hold)(valid, digest)
+        if self._join(valid, digest):
+            return
+        if is_logged:
+            self.waiting.keep(valid, digest)
+        else:
+            self.waiting.hold(valid, digest, server)
 
     def _join(self, valid: Vertex, digest: bytes) -> bool:
         """Returns False if it must wait."""

@@ -5,8 +5,9 @@ later, we tell that peer what we have and it sends the rest, lowest first. That 
 small, so we can ask again soon, and ask others too: it is all that a lost vertex needs.
 
 A peer whose answer says that there is more can *stream* it, page after page. One peer does so at a
-time, under the rules in `flow.py`. Meanwhile the others still get their first question, so a peer
-that streams slowly holds up no repair.
+time, under the rules in `flow.py`. Meanwhile the others still get their first question. One that
+is only a little ahead is also asked for a page out of turn, as a *hedge*, if what it claims is slow
+to come. So a peer that sits on its turn holds up no repair, however large the vertex.
 """
 
 import math
@@ -53,6 +54,12 @@ class _Peer:
     page_rounds: int = 0
     """How far its last page took us."""
     misses: int = 0
+    met_s: float = -math.inf
+    """When it made the last claim that we have met."""
+    hedged_s: float = -math.inf
+    hedges: int = 0
+    """In a row, since one last brought what we lacked."""
+    awaits_hedge: bool = False
     began_s: float = 0.0
     """When the current sweep began. Its end settles every claim made before then."""
     asked_s: float = -math.inf
@@ -73,6 +80,8 @@ class Fetcher:
         self._claimants: set[int] = set()
         self._relied_on = self._peers[0]
         self._relied_until_s = 0.0
+        self._round_trips_s: dict[int, float] = {}
+        """For each peer's last first answer. A faulty one can only lower the least of them."""
         self._doubted = 0
         self.deadline_s = math.inf
 
@@ -88,7 +97,7 @@ class Fetcher:
     def claim(self, peer: int, claim: Claim) -> None:
         state = self._peers[peer]
         if claim.is_met(self._dag):
-            state.misses = 0
+            state.misses, state.met_s = 0, claim.made_s
         elif len(state.claims) < limits.WAITING_VERTICES:
             state.claims.append(claim)
             self._claimants.add(peer)
@@ -100,13 +109,16 @@ class Fetcher:
     def answered(self, peer: int, fetched: Fetched, now_s: float) -> None:
         """Call before its vertices are taken in."""
         state = self._peers[peer]
-        if len(state.answers) < (not state.answered) + self._flow.in_flight(peer):
+        awaited = (not state.answered) + state.awaits_hedge + self._flow.in_flight(peer)
+        if len(state.answers) < awaited:
             sizes = {v.place: _size_bytes(v) * self._lacks(v.place) for v in fetched.vertices}
             state.answers.append(_Answer(now_s, sizes, fetched.resume))
             self._claimants.add(peer)
 
     def poll(self, now_s: float, delay_s: float) -> list[tuple[int, Fetch | FetchPage]]:
         """The fetches that are due."""
+        if delay_s <= limits.DELAY_MIN_S and self._round_trips_s:  # We may not be proposing.
+            delay_s = max(delay_s, min(*self._round_trips_s.values(), 2 * limits.DELAY_MAX_S) / 2)
         if not self._claimants:
             self.deadline_s = math.inf
             return []
@@ -120,6 +132,8 @@ class Fetcher:
         able = [peer for peer in wanted if self._peers[peer].resume is not None]
         fetches = self._stream(able, now_s)
         self.deadline_s = self._flow.deadline_s
+        for peer in able:
+            fetches += self._hedge(peer, self._peers[peer], now_s, delay_s)
         others = [peer for peer in wanted if self._peers[peer].resume is None]
         return fetches + self._repair(others, now_s, delay_s)
 
@@ -129,26 +143,29 @@ class Fetcher:
             self._judge(peer, state, state.answers.pop(0))
             self._drop_met(state)
         if not state.claims:
-            state.resume = None
+            state.resume, state.hedges, state.awaits_hedge = None, 0, False
             self._claimants.remove(peer)
             self._flow.finished(peer, now_s)
 
     def _drop_met(self, state: _Peer) -> None:
         while state.claims and state.claims[0].is_met(self._dag):
-            state.claims.popleft()
-            state.misses = 0
+            state.misses, state.met_s = 0, max(state.met_s, state.claims.popleft().made_s)
 
     def _judge(self, peer: int, state: _Peer, answer: _Answer) -> None:
         joined = [size for place, size in answer.sizes.items() if not self._lacks(place)]
         is_first, before = not state.answered, state.resume or _START
         if is_first:
-            state.answered = True
+            state.answered, self._round_trips_s[peer] = True, answer.at_s - state.asked_s
             state.patience_s = max(limits.FETCH_PATIENCE_S, state.patience_s / 2)
         elif answer.resume and answer.resume <= before and not any(joined):
             return  # To a first question that we repeated.
         self._flow.answered(peer, sum(joined), answer.at_s)
         if any(joined):
             state.misses = 0
+        if state.awaits_hedge and not is_first:
+            state.awaits_hedge = False
+            if sum(joined):
+                state.hedged_s, state.hedges = -math.inf, 0
         if answer.resume is None:
             state.resume = None
             self._flow.finished(peer, answer.at_s)
@@ -169,8 +186,8 @@ class Fetcher:
         return self._is_far(state) and not self.serves_pages(peer)
 
     def _is_far(self, state: _Peer) -> bool:
-        reached = max(self._dag.top, self._dag.cursor.anchor)
-        return state.claims[-1].round > reached + limits.FAR_ROUNDS
+        reached, claim = max(self._dag.top, self._dag.cursor.anchor), state.claims[-1]
+        return claim.round > reached + limits.FAR_ROUNDS or claim.anchor > reached == 0
 
     def _stream(self, able: list[int], now_s: float) -> list[tuple[int, Fetch | FetchPage]]:
         flow, before = self._flow, self._flow.source
@@ -185,6 +202,21 @@ class Fetcher:
         # As far as the pages in flight are likely to reach. Past that it may send what we hold.
         reach = 2 * (flow.in_flight(source) + 1) * (max(0, state.page_rounds) + 1)
         return [(source, self._fetch(source, state.resume or _START, reach, True))] * room
+
+    def _hedge(
+        self, peer: int, state: _Peer, now_s: float, delay_s: float
+    ) -> list[tuple[int, Fetch | FetchPage]]:
+        if peer == self._flow.source or state.resume is None or self._is_far(state):
+            return []
+        if state.claims[0].made_s - state.met_s > limits.BEHIND_S:
+            return []  # After an absence there is much to come, and it would all come twice.
+        wait_s = (limits.FETCH_PATIENCE_S + 4 * delay_s) * 4**state.hedges
+        due_s = max(state.claims[0].made_s, state.hedged_s) + min(wait_s, limits.SOURCE_REST_MAX_S)
+        if now_s < due_s:
+            self.deadline_s = min(self.deadline_s, due_s)
+            return []
+        state.hedged_s, state.hedges, state.awaits_hedge = now_s, min(state.hedges + 1, 4), True
+        return [(peer, self._fetch(peer, state.resume, limits.FAR_ROUNDS, True))]
 
     def _repair(
         self, peers: list[int], now_s: float, delay_s: float

@@ -124,7 +124,7 @@ class Flow(Generic[Peer]):
                 self._end_turn(now_s)  # It was the source only for want of another.
             elif now_s >= self._began_s + limits.TURN_S:
                 if is_awaited:
-                    self._drained_s = now_s + self._patience_s(source)
+                    self._drained_s = now_s + limits.SOURCE_PATIENCE_S  # It cannot stretch that.
                 else:
                     self._end_turn(now_s)
                     self.source, self._began_s = source, now_s
@@ -134,8 +134,12 @@ class Flow(Generic[Peer]):
     def _end_turn(self, now_s: float) -> None:
         if self.source is not None:
             record = self._records[self.source]
-            record.ended_s, record.length_s = now_s, now_s - self._began_s
-            record.rate_bytes_s = self._gained_bytes / record.length_s if record.length_s else 0.0
+            length_s = now_s - self._began_s
+            # A short turn replaces only a part of the record, or it would wipe a bad one.
+            kept_s = record.length_s * max(0.0, 1 - length_s / limits.TURN_S)
+            gained_bytes = self._gained_bytes + kept_s * record.rate_bytes_s
+            record.ended_s, record.length_s = now_s, length_s + kept_s
+            record.rate_bytes_s = gained_bytes / record.length_s if record.length_s else 0.0
         self.source, self._gained_bytes = None, 0
         self._drained_s = self._wake_s = math.inf
 

@@ -35,6 +35,10 @@ class _Window:
 
 @dataclass(slots=True)
 class _Session:
+    forgotten: int
+    """Queries dated up to here may have been answered before we last dropped this session."""
+    since: int = -1
+    """The latest date of its queries."""
     queries: _Window = field(default_factory=_Window)
     writes: _Window = field(default_factory=_Window)
 
@@ -46,19 +50,32 @@ class Answered:
     def __init__(self) -> None:
         self._sessions: dict[Route, _Session] = {}
         """The least recently answered first."""
+        self._forgotten: dict[bytes, int] = {}
+        """For each key, the latest date of a query whose session has been dropped. Anyone listed
+        can open sessions until others are.
+        """
 
     def has(self, request: Request) -> bool:
-        session = self._sessions.get(request.route)
-        return session is not None and request.number in session.window(request.kind)
+        session = self._session_of(request)
+        is_forgotten = request.kind == Kind.QUERY and request.since <= session.forgotten
+        return is_forgotten or request.number in session.window(request.kind)
 
     def add(self, request: Request) -> None:
         """Only once its signature is checked, or a forgery could silence the real one."""
-        route = request.route
-        session = self._sessions.pop(route) if route in self._sessions else _Session()
+        route, session = request.route, self._session_of(request)
+        self._sessions.pop(route, None)
         self._sessions[route] = session
         session.window(request.kind).add(request.number)
+        if request.kind == Kind.QUERY:
+            session.since = max(session.since, request.since)
         if len(self._sessions) > limits.REPLAY_SESSIONS:
-            del self._sessions[next(iter(self._sessions))]
+            key, _ = oldest = next(iter(self._sessions))
+            since = self._sessions.pop(oldest).since
+            self._forgotten[key] = max(since, self._forgotten.get(key, -1))
+
+    def _session_of(self, request: Request) -> _Session:
+        known = self._sessions.get(request.route)
+        return known or _Session(self._forgotten.get(request.client, -1))
 
     def epoch_changed(self) -> None:
         for session in self._sessions.values():
