@@ -8,10 +8,9 @@ from collections.abc import Iterable, Mapping
 from typing import Annotated
 
 from msgspec import Meta
-from msgspec.structs import replace
 
 from fides_bft import codec, crypto, limits
-from fides_bft.codec import Mask, Message, Record, Signature
+from fides_bft.codec import Count, Digest, Mask, Message, Record, Signature
 from fides_bft.epoch import Epoch
 from fides_bft.errors import ProtocolError
 
@@ -19,6 +18,14 @@ from fides_bft.errors import ProtocolError
 def endorsement(epoch_digest: bytes) -> bytes:
     """What a member signs to found a cluster, or to close its epoch in favour of the next."""
     return crypto.digest("endorsement", epoch_digest)
+
+
+class Endorsement(Message, frozen=True, tag="Endorsement"):
+    """A member's signature on the epoch after this one, whichever way this one closed."""
+
+    epoch: Count
+    successor: Digest
+    signature: Signature
 
 
 class Handover(Record, frozen=True):
@@ -90,8 +97,7 @@ class Chain:
                 break
             if later.epoch != self.earliest or not later.follows(earlier.epoch):
                 raise ProtocolError(f"epoch {earlier.epoch.number} is not this cluster's")
-            # The very object that we hold, since callers compare epochs by identity.
-            self._handovers[later.epoch.number] = replace(later, epoch=self.earliest)
+            self._handovers[later.epoch.number] = later
             self.earliest = earlier.epoch
             if not earlier.epoch.number:
                 self._handovers[0] = Handover(earlier.epoch)

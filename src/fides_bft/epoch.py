@@ -117,6 +117,10 @@ class Epoch(Fields, frozen=True, dict=True):
         self.charter.check_size(len(self.members))
         if self.charter.trusted == "none" and self.policy != SOFTWARE:
             raise ValueError("a cluster with no enclaves has no policy for them")
+        if self.protocol == versions.FIRST and (settings := self.policy.version_2_settings):
+            raise ValueError(
+                f"`{settings[0]}` needs protocol version 2: run `fides member upgrade`"
+            )
         for member in self.members:
             if not self.policy.admits(member.platform, member.measurement):
                 raise ValueError(f"the policy does not allow the enclave of {member.name}")

@@ -341,6 +341,9 @@ BACKUP_POLL_S = 0.1
 READINESS_S = 2.0
 """How long members get to show that they are ready, before an approval that needs them."""
 
+COUNCIL_TRIES = 5
+"""An operator's command is signed again this often, if the epoch keeps changing under it."""
+
 ENCLAVE_S = 30.0
 """An enclave that takes longer to start or answer is taken for dead."""
 
@@ -350,6 +353,10 @@ ASK_AGAIN_S = 1.0
 CARD_S = 600.0
 CARD_RETRY_S = 5.0
 """Evidence expires, so a replica that awaits readmission renews its card, or tries again to."""
+
+ATTEMPT_S = 1.0
+ATTEMPT_MAX_S = 30.0
+"""What each attempt at a resumption gets more than the one before, and the most that one gets."""
 
 READMISSIONS = 16
 READMISSION_S = 60.0
@@ -380,6 +387,13 @@ ENDORSEMENT_FILES = 256
 
 ENDORSEMENT_S = 20.0
 """For all the requests to a vendor's service that one piece of evidence needs."""
+
+ENDORSEMENT_CACHE_S = 3600.0
+"""How long a service's answer is used without asking again. Vendors sign theirs for days."""
+
+ENDORSEMENT_RETRY_S = 10.0
+ENDORSEMENT_RETRY_MAX_S = 300.0
+"""The first and the longest pause after a service has failed. AMD's throttles repeats."""
 
 # Monitoring
 

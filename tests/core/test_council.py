@@ -43,6 +43,8 @@ class Hall:
         return Change(tuple(map(self.key, instead_of)), members, addresses)
 
     def say(self, member, command):
+        if isinstance(command, Approve | Withdraw | Second):
+            command = self.council.sequenced(self.epoch, self.key(member), command)
         answer = self.council.handle(self.epoch, self.key(member), codec.encode(command))
         self.council.decide(self.epoch, Progress(next(self._positions)))
         self.council = Council(self.council.notes())  # As after a restart.
@@ -98,7 +100,8 @@ def test_a_client_may_look_but_not_approve():
     hall, client = Hall(), Hall().stage.client_keys[0].key
     assert AGENDA.decode(hall.council.handle(hall.epoch, client, codec.encode(Show()))).epoch == 0
     with pytest.raises(Rejected, match="only a member"):
-        hall.council.handle(hall.epoch, client, codec.encode(Approve(visitor(), hall.epoch.policy)))
+        approval = hall.council.sequenced(hall.epoch, client, Approve(visitor(), hall.epoch.policy))
+        hall.council.handle(hall.epoch, client, codec.encode(approval))
 
 
 def test_a_change_waits_until_those_who_stay_make_the_new_quorum():

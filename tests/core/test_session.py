@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from fides_bft import OutcomeUnknown, Rejected, codec, limits
 from fides_bft.client.session import Session
+from fides_bft.epoch import Opening
 from fides_bft.replica import requests
 from fides_bft.replica.requests import Cause, EpochReply, Failure, Kind, Outcome, Reply
 from fides_bft.sim.scenario import Scenario
@@ -39,8 +40,9 @@ class Rig:
         request = self.sent[index][1]
         return requests.request_id(request.statement(STAGE.genesis.cluster), request.signature)
 
-    def answer(self, replicas, *results, outcome=None, index=-1):
-        reply = Reply(self.request_id(index), 8, outcome or codec.encode(Outcome(list(results))))
+    def answer(self, replicas, *results, outcome=None, index=-1, epoch=None):
+        outcome = outcome or codec.encode(Outcome(list(results)))
+        reply = EpochReply(self.request_id(index), 8, outcome, (epoch or STAGE.genesis).digest, {})
         for replica in replicas:
             self.session.receive(KEYS[replica], reply, self.now_s)
         self.session.poll(self.now_s)
@@ -301,14 +303,39 @@ def test_queues_are_bounded_and_say_so():
     assert len(rig.sent) * limits.MIB <= limits.IN_FLIGHT_BYTES
 
 
+def after(epoch, *members, position=8):
+    opening = Opening(epoch.cluster, epoch.number + 1, epoch.digest, position, bytes(32))
+    return replace(epoch, members=members, opening=opening)
+
+
+@pytest.mark.parametrize("forked", ["another successor", "the epoch before", "past the end", "v1"])
+def test_only_replies_from_the_clients_own_chain_count(forked):
+    rig, genesis = Rig(), STAGE.genesis
+    grown = after(genesis, *genesis.members, *NEWCOMERS, position=7 if "end" in forked else 8)
+    future = rig.call(b"x")
+    rig.session.follow(grown)
+    if forked != "past the end":
+        future = rig.call(b"y")
+    if forked == "v1":
+        reply = Reply(rig.request_id(), 8, codec.encode(Outcome([b"forked"])))
+        for key in KEYS[:3]:
+            rig.session.receive(key, reply, 0.0)
+    else:
+        epoch = after(genesis, genesis.members[2]) if "another" in forked else genesis
+        rig.answer([0, 1, 2], b"forked", epoch=epoch)
+    assert not future.done()
+    rig.answer([2, 3, 4], b"true", epoch=grown)
+    assert future.result(0) == [b"true"]
+
+
 def test_after_a_change_only_the_new_members_count_and_as_many_as_they_need():
     rig = Rig()
     future = rig.call(b"x")
     rig.answer([0], b"lie")
-    rig.session.follow(replace(STAGE.genesis, members=(*STAGE.genesis.members[1:], *NEWCOMERS)))
+    rig.session.follow(shrunk := after(STAGE.genesis, *STAGE.genesis.members[1:], *NEWCOMERS))
     rig.answer([1], b"lie")
     assert not future.done()
-    rig.session.follow(replace(STAGE.genesis, members=(*STAGE.genesis.members, *NEWCOMERS)))
+    rig.session.follow(after(shrunk, *STAGE.genesis.members, *NEWCOMERS))
     rig.answer([2, 3], b"truth")
     assert not future.done()
     rig.answer([4], b"truth")

@@ -5,9 +5,10 @@ from msgspec.structs import replace
 
 from fides_bft import Rejected, codec, limits
 from fides_bft.errors import CodedRejection
+from fides_bft.policy import Build, Policy
 from fides_bft.replica import version1
 from fides_bft.replica.changes import Change
-from fides_bft.replica.council import Approve, Second
+from fides_bft.replica.council import Approve, Second, Sequenced
 from fides_bft.replica.executor import Executor
 from fides_bft.replica.progress import Progress
 from fides_bft.replica.requests import OUTCOME
@@ -15,6 +16,8 @@ from fides_bft.replica.version1 import UPGRADE, Upgrade
 from tests.core.test_council import Hall, visitor
 from tests.core.test_execution import Moody
 from tests.core.test_repeats import Replica, signed
+
+LATER_POLICY = Policy((Build("software"), Build("sgx", "0" * 64, min_tcb_eval_data_number=18)))
 
 
 def refusing(wording, protocol):
@@ -81,8 +84,12 @@ def test_the_votes_of_all_but_f_close_version_1(options):
         (lambda hall: upgrade(hall, 0, 1), lambda hall: hall.epoch.clients[0].key),
         (lambda hall: Approve(UPGRADE, hall.epoch.policy), None),
         (lambda hall: Approve(replace(visitor(), protocol=2), hall.epoch.policy), None),
+        (lambda hall: Approve(replace(visitor(), replaces=(bytes(32),)), hall.epoch.policy), None),
+        (lambda hall: Approve(Change(policy=LATER_POLICY), hall.epoch.policy), None),
+        (lambda hall: Approve(visitor(), LATER_POLICY), None),
+        (lambda hall: Sequenced(hall.epoch.digest, 0, Approve(visitor(), hall.epoch.policy)), None),
     ],
-    ids=["too few", "another epoch's", "another's seed", "a client's", "approval", "smuggled"],
+    ids=["too few", "another epoch's", "another's seed", "a client's", "approval", *range(5)],
 )
 def test_under_version_1_nothing_less_leaves_a_trace(command, signer):
     hall = hall_at(1)

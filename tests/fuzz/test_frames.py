@@ -9,7 +9,7 @@ import pytest
 
 from fides_bft import codec, framing, limits
 from fides_bft.cards import Card
-from fides_bft.chain import Epochs
+from fides_bft.chain import Endorsement, Epochs
 from fides_bft.consensus.messages import Ack, Certified, Fetch, Fetched, Offer
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.enclave import calls
@@ -18,8 +18,9 @@ from fides_bft.net import messages
 from fides_bft.node.ports import PeerMessage
 from fides_bft.node.sketch import Dot, Leader, Round, Sketch
 from fides_bft.replica import requests
-from fides_bft.replica.resumption import Endorsement, Stance, Vacancy
+from fides_bft.replica.resumption import ResumptionStatus
 from fides_bft.replica.version1 import UpgradeVote
+from fides_bft.replica.version1.resumption import Stance, Vacancy
 from fides_bft.sim.enclave import SimEnclave
 from fides_bft.sim.host import Host
 from fides_bft.sim.simulation import play
@@ -82,14 +83,22 @@ def seen(monkeypatch):
     return seen
 
 
-# Between them, these two kinds of cluster send every message but a rare one.
-SET_UPS = [{"restart": "rejoin"}, {"trusted": "none", "replicas": 4}]
-UNSENT = [{Offer, Ack, Certified, Vacancy}, {Vertex, Card, Vacancy, Stance, Endorsement, Epochs}]
+# Between them, these kinds of cluster send every message but a rare one.
+SET_UPS = [
+    {"restart": "rejoin"},
+    {"trusted": "none", "replicas": 4},
+    {"restart": "rejoin", "protocol": 1},
+]
+UNSENT = [
+    {Offer, Ack, Certified, Stance},
+    {Vertex, Card, Stance, ResumptionStatus, Endorsement, Epochs},
+    {Offer, Ack, Certified, ResumptionStatus},
+]
 
 
 def kinds_for(seed):
     """Nobody here upgrades, and a `Fetch` travels inside a `FetchPage`."""
-    return set(get_args(PeerMessage)) - UNSENT[seed % 2] - {Fetch, UpgradeVote}
+    return set(get_args(PeerMessage)) - UNSENT[seed % 3] - {Fetch, UpgradeVote, Vacancy}
 
 
 def provoke_a_transfer(stage, seen):
@@ -135,7 +144,7 @@ def framed(body):
 
 @seeded
 def test_any_stream_gives_its_own_frames_and_sound_messages_or_is_refused(seed, seen):
-    random, stage = Random(seed), small_cluster(seed, **SET_UPS[seed % 2])
+    random, stage = Random(seed), small_cluster(seed, **SET_UPS[seed % 3])
     provoke_every_message(stage, seen)
     kinds = [*seen.values(), *([message] for message in OUTSIDE_THE_SIMULATOR)]
     decoded = Counter()
@@ -168,7 +177,7 @@ def test_a_few_bytes_cannot_ask_for_much_stack_or_memory(body):
 
 @seeded
 def test_whatever_one_peer_and_the_clients_send_the_others_agree_and_go_on(seed, seen):
-    random, stage = Random(seed), small_cluster(seed, hostile=1, **SET_UPS[seed % 2])
+    random, stage = Random(seed), small_cluster(seed, hostile=1, **SET_UPS[seed % 3])
     hostile, *correct = stage.hosts
     delivered = Counter()
 

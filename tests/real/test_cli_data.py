@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from fides_bft import kv, limits
+from fides_bft import kv, limits, versions
 from tests.real.support import (
     FIDES,
     PATIENCE_S,
@@ -147,14 +147,16 @@ def test_status_gives_the_promised_json_and_the_same_in_a_table(folder, at, db):
     report = json.loads(fides("status", "--json", *at).stdout)
     assert (report["ready"], report["epoch"], report["trust"]) == (True, 0, "software")
     table = fides("status", *at).stdout.splitlines()
-    assert table[0].split() == ["REPLICA", "ADDRESS", "ROUND", "COMMIT", "DIGEST", "STATE"]
+    assert table[0].split() == ["REPLICA", "ADDRESS", "ROUND", "COMMIT", "DIGEST", "PHASE", "STATE"]
     assert len(report["replicas"]) == 3
     for index, row in enumerate(report["replicas"]):
         assert (row["name"], row["up"]) == (f"replica-{index}", True)
         assert row["round"] > 0 and row["commit"] >= before > 0
         assert len(bytes.fromhex(row["digest"])) == 32
-        name, address, *_, state = table[1 + index].split()
+        name, address, *_, phase, state = table[1 + index].split()
         assert (name, address, state) == (row["name"], row["address"], "ready")
+        assert (phase, row["phase"], row["release"]) == ("active", "active", versions.RELEASE)
+    assert report["protocol"] == versions.LATEST
     assert table[-1].startswith("Software enclaves: this survives 1 ")
 
 

@@ -98,6 +98,25 @@ def test_no_change_may_lose_the_quorum_and_a_member_that_is_down_can_move(fleet)
     fleet.start("replica-2")
     fleet.change("member", "replace", "replica-2", card)
     assert fleet.level() == before + 1
+    late = fleet.change("member", "replace", "replica-2", card, by=THREE[2:])
+    assert "in effect already" in late and not fleet.listed()["pending"]
+
+
+@pytest.mark.parametrize(
+    ("change", "caution"),
+    [
+        (("client", "remove", "client"), "removes the last administrator"),
+        (("member", "remove", "replica-2"), "leaves no member to spare"),
+    ],
+)
+def test_a_risky_change_says_so_to_each_member_before_it_approves(fleet, change, caution):
+    fleet.level()
+    asked = fleet.change(*change, by=THREE[:1])
+    assert asked.index(caution) < asked.index("1 of the 2 approvals")
+    assert caution in run(change[0], "list", *fleet.options())
+    fleet.change("member", "withdraw", id_in(asked), by=THREE[:1])
+    again = refusal(fleet.change, "member", "withdraw", id_in(asked), by=THREE[:1])
+    assert "no pending change" in again and "void" in again
 
 
 def test_an_added_client_needs_no_new_file_and_a_removed_one_is_shut_out(fleet, tmp_path):

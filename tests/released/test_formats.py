@@ -13,10 +13,12 @@ ADDED_TAGS = {
     "EpochReply",
     "GetRelease",
     "Release",
+    "ResumptionStatus",
+    "Sequenced",
     "Upgrade",
     "UpgradeVote",
 }
-ADDED_PURPOSES = {"upgrade"}
+ADDED_PURPOSES = {"prepare", "upgrade"}
 
 FORMATS = golden.read("formats.txt")
 DECODERS = FORMATS.pop("decoders")

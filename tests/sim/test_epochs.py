@@ -1,5 +1,6 @@
 """Changes of epoch, restarts under `rejoin`, and hosts that clone or roll back their enclaves."""
 
+import math
 from collections import Counter
 from contextlib import nullcontext
 
@@ -8,7 +9,7 @@ from msgspec.structs import replace
 
 from fides_bft import codec, limits
 from fides_bft.cards import Card
-from fides_bft.chain import Epochs, Handover
+from fides_bft.chain import Endorsement, Epochs, Handover
 from fides_bft.codec import bits, unpack_mask
 from fides_bft.consensus.rules import RULES
 from fides_bft.consensus.vertex import Vertex
@@ -19,7 +20,8 @@ from fides_bft.node.recovery import PROOF_FILE, Proof
 from fides_bft.replica.changes import Change
 from fides_bft.replica.checkpoints import Certificate, Checkpoint, Holdings, Vote
 from fides_bft.replica.council import Approve, Motion
-from fides_bft.replica.resumption import Endorsement, Resumption, Stance
+from fides_bft.replica.resumption import Resumption, ResumptionStatus
+from fides_bft.replica.version1.resumption import Stance
 from fides_bft.sim import Scenario, simulate
 from fides_bft.sim.host import Host
 from fides_bft.sim.oracle import Violation
@@ -93,17 +95,23 @@ def test_resuming_waits_for_the_last_member_and_names_it():
 
 
 @pytest.mark.parametrize("wiped", [None, 0, 1, 2])
-def test_a_second_power_cut_between_the_votes_does_not_split_them(wiped):
-    stage = prepare(Scenario(restart="rejoin", **SMALL))
+@pytest.mark.parametrize("protocol", [1, 2])
+def test_a_second_power_cut_between_the_votes_does_not_split_them(wiped, protocol):
+    stage = prepare(Scenario(restart="rejoin", protocol=protocol, **SMALL))
     stage.world.run(1)
     restart(*stage.hosts)
     votes, last = set(), stage.hosts[2]
     receive = last.receive
 
+    def is_vote(sender, message):
+        if isinstance(message, ResumptionStatus):  # It prepares, and never sees that all have.
+            return message.state.prepare and sender.index == 1
+        return isinstance(message, Stance) and message.ballot
+
     def deaf_to_votes(sender, message):
         if isinstance(message, Endorsement):
             votes.add(sender)
-        elif not (isinstance(message, Stance) and message.ballot):
+        elif not is_vote(sender, message):
             receive(sender, message)
 
     last.receive = deaf_to_votes
@@ -143,7 +151,7 @@ def test_a_member_that_has_voted_commits_nothing_more_even_after_a_restart(
     other.start()
     run_until(stage, lambda: stage.oracle.latest.number)
     if not keeps_its_word:
-        monkeypatch.setattr(Resumption, "last_position", None)
+        monkeypatch.setattr(Resumption, "last_position", lambda _: math.inf)
     restart(voter)
     for message in withheld:
         receive(hostile, message)
@@ -152,8 +160,9 @@ def test_a_member_that_has_voted_commits_nothing_more_even_after_a_restart(
         assert voter.node.progress.position == stage.oracle.latest.opening.position
 
 
-def test_a_pledged_member_that_crashes_after_replying_still_resumes_from_that_commit():
-    stage = prepare(Scenario(hostile=1, restart="rejoin", rounds=8))
+@pytest.mark.parametrize("protocol", [1, 2])
+def test_a_member_that_crashes_after_replying_still_resumes_from_that_commit(protocol):
+    stage = prepare(Scenario(hostile=1, restart="rejoin", rounds=8, protocol=protocol))
     hostile, replier, other = stage.hosts
     other.crash(cut_power=False)
     stage.world.run(1)
@@ -251,7 +260,9 @@ def test_a_resumption_ends_even_if_the_only_member_to_gather_the_votes_loses_its
     stage.world.run(1)
     restart(*stage.hosts)
     first, transmit = stage.hosts[2], stage.hosts[2].transmit
-    first.transmit = lambda peer, sent: isinstance(sent, Card | Stance) and transmit(peer, sent)
+    first.transmit = lambda peer, sent: (
+        isinstance(sent, Card | ResumptionStatus) and transmit(peer, sent)
+    )
     run_until(stage, lambda: first.anchor.number)
     first.crash(cut_power=False)
     first.disk.replace_with({})

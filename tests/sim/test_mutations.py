@@ -41,7 +41,7 @@ def nothing(*_):
 
 
 def prune_only_while_running(terms, prune=Terms._prune_skipped):
-    if terms._has_begun:
+    if terms.current:
         prune(terms)
 
 

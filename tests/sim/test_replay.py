@@ -6,6 +6,7 @@ from msgspec.structs import replace
 from fides_bft import limits
 from fides_bft.consensus.messages import Fetched
 from fides_bft.consensus.vertex import Vertex
+from fides_bft.node.recovery import create_journal
 from fides_bft.node.terms import Terms
 from fides_bft.sim import Scenario
 from fides_bft.sim.simulation import play, prepare
@@ -99,3 +100,16 @@ def test_a_crash_just_after_installing_a_snapshot_leaves_no_claim_to_the_rounds_
     behind.start()
     assert behind.node.checkpoints.holdings().floor == (0, behind.consensus.dag.floor) > (0, 30)
     assert play(stage).failure is None
+
+
+def test_the_second_member_of_two_starts_again_after_a_crash_just_past_a_snapshot():
+    stage = prepare(Scenario(replicas=2, **SMALL))
+    host = stage.hosts[1]
+    assert stage.world.run(60, until=lambda: host.node.checkpoint_position)
+    host.crash(cut_power=False)
+    for name in host.disk.names():
+        if name.startswith("log-"):
+            host.disk.remove(name)
+    create_journal(stage.genesis, stage.identities[1], host.disk)
+    host.start()
+    assert host.node.progress.position == host.node.checkpoint_position

@@ -6,15 +6,9 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from fides_bft import limits
 from fides_bft.attest.document import parsing
 from fides_bft.errors import ConfigError, FidesError
-
-ENDORSEMENT_CACHE_S = 3600.0
-"""How long a service's answer is used without asking again. Vendors sign theirs for days."""
-
-ENDORSEMENT_RETRY_S = 10.0
-ENDORSEMENT_RETRY_MAX_S = 300.0
-"""The first and the longest pause after a service has failed. AMD's throttles repeats."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +27,7 @@ class Cache:
         self._lock = threading.Lock()
         self._entry: _Entry | None = None
         self._retry_s = -math.inf
-        self._pause_s = ENDORSEMENT_RETRY_S
+        self._pause_s = limits.ENDORSEMENT_RETRY_S
         self._failure = ""
 
     def get(self, subject: object, fetch: Callable[[], tuple[bytes, float]]) -> bytes:
@@ -60,11 +54,13 @@ class Cache:
             with parsing("what it holds is malformed"):
                 endorsements, expiry_s = fetch()
             # With less time left they would not reach the peers, and would be asked for at once.
-            if (left_s := expiry_s - time.time()) < ENDORSEMENT_RETRY_S:
+            if (left_s := expiry_s - time.time()) < limits.ENDORSEMENT_RETRY_S:
                 raise ConfigError("what it holds has expired")
         except FidesError as error:
             self._failure, self._retry_s = str(error), self._clock() + self._pause_s
-            self._pause_s = min(2 * self._pause_s, ENDORSEMENT_RETRY_MAX_S)
+            self._pause_s = min(2 * self._pause_s, limits.ENDORSEMENT_RETRY_MAX_S)
         else:
-            now_s, self._pause_s = self._clock(), ENDORSEMENT_RETRY_S
-            self._entry = _Entry(subject, endorsements, now_s + ENDORSEMENT_CACHE_S, now_s + left_s)
+            now_s, self._pause_s = self._clock(), limits.ENDORSEMENT_RETRY_S
+            self._entry = _Entry(
+                subject, endorsements, now_s + limits.ENDORSEMENT_CACHE_S, now_s + left_s
+            )

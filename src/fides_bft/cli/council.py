@@ -8,7 +8,7 @@ import tomli_w
 from msgspec import to_builtins
 
 from fides_bft.cards import Card
-from fides_bft.client.council import Councillor, approvals_needed, short_id
+from fides_bft.client.council import Councillor, approvals_needed, cautions, short_id
 from fides_bft.client.settings import Settings
 from fides_bft.cluster import config
 from fides_bft.codec import printable
@@ -57,6 +57,8 @@ async def _approve(members: list[Councillor], draft: Draft) -> None:
             change, cards = drafted
             if councillor is members[0]:
                 print(f"Change {short_id(change)}: {describe(change, epoch)}")
+                for caution in cautions(change, epoch):
+                    print(caution, flush=True)
                 if change.protocol and (names := await councillor.left_behind(change.protocol)):
                     print(
                         f"Down, or on an older release: {', '.join(names)}. From the upgrade on,"
@@ -116,6 +118,7 @@ def agenda(
         {
             "id": short_id(motion.change),
             "change": describe(motion.change, epoch),
+            "cautions": cautions(motion.change, epoch),
             "approved_by": [m.name for m in epoch.members if m.key in motion.approvals],
             "approvals_needed": approvals_needed(motion.change, epoch),
         }
@@ -127,4 +130,6 @@ def print_pending(pending: list[dict[str, Any]]) -> None:
     for row in pending:
         names, needed = row["approved_by"], row["approvals_needed"]
         print(f"\nPending {row['id']}: {row['change']}")
+        for caution in row["cautions"]:
+            print(caution)
         print(f"Approved by {', '.join(names)}: {len(names)} of the {needed} needed.")

@@ -34,11 +34,12 @@ def _change(
     from fides_bft.client.council import announced
     from fides_bft.cluster import armour
     from fides_bft.replica.changes import Change
+    from fides_bft.replica.council import replacing
 
     # In one order, so that members who list them differently approve one change.
     cards = sorted((armour.load(file, "card", Card) for file in files), key=lambda card: card.name)
 
-    async def draft(councillor: "Councillor") -> "Drafted":
+    async def draft(councillor: "Councillor") -> "Drafted | None":
         epoch = councillor.cluster.epoch
         keys = tuple(council.listed_key(epoch, name, True) for name in sorted(set(names)))
         for card in cards:
@@ -47,7 +48,11 @@ def _change(
                     f"{card.name} is a member already. To give its place to this card, use"
                     " `fides member replace`"
                 )
-        return Change(keys, tuple(map(councillor.vet, cards)), announced(cards)), cards
+        change = Change(keys, tuple(map(councillor.vet, cards)), announced(cards))
+        if councillor.is_in_effect(change):
+            print("This change is in effect already.")
+            return None
+        return replacing(change, epoch), cards
 
     council.approve(cluster, members, timeout_s, draft)
 
@@ -184,6 +189,10 @@ def withdraw(
     async def run() -> None:
         for councillor in council.councillors(cluster, members, timeout):
             async with councillor:
-                await councillor.withdraw(councillor.motion(id).change)
+                if await councillor.withdraw(id) is None:
+                    raise Rejected(
+                        f"no pending change has the id {id!r}. It may be in effect already: see"
+                        " `fides member list`. Any approval that is still on its way is now void"
+                    )
 
     loops.run(run())

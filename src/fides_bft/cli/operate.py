@@ -108,11 +108,11 @@ def status(
 def _table(report: dict[str, Any]) -> str:
     from fides_bft.client import trust
 
-    rows = [["REPLICA", "ADDRESS", "ROUND", "COMMIT", "DIGEST", "STATE"]]
+    rows = [["REPLICA", "ADDRESS", "ROUND", "COMMIT", "DIGEST", "PHASE", "STATE"]]
     for row in report["replicas"]:
         figures = [row["round"], row["commit"], row["digest"][:16]] if row["up"] else "---"
         state = (row["trouble"] or "ready") if row["up"] else f"down: {row['trouble']}"
-        rows.append([row["name"], row["address"], *map(str, figures), state])
+        rows.append([row["name"], row["address"], *map(str, figures), row["phase"] or "-", state])
     verdict = f"{'Ready' if report['ready'] else 'Not ready'}, in epoch {report['epoch']}."
     if report["protocol"] < versions.LATEST:
         releases = (f"{row['name']} {row['release'] or 'unknown'}" for row in report["replicas"])

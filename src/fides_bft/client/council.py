@@ -19,7 +19,7 @@ from fides_bft.net.handshake import Credentials, reaches
 from fides_bft.net.messages import ApproveUpgrade, Report
 from fides_bft.replica import council, version1
 from fides_bft.replica.changes import Change
-from fides_bft.replica.council import Agenda, Approve, Command, Motion, Show, Withdraw
+from fides_bft.replica.council import Approve, Command, Motion, SequencedAgenda, Show, Withdraw
 from fides_bft.replica.requests import Kind
 
 _CARDS = codec.Decoder(list[Card])
@@ -52,7 +52,7 @@ class Councillor:
         return self._connection.links.cluster
 
     def motion(self, prefix: str) -> Motion:
-        found = [m for m in self.motions if m.change.id.hex().startswith(prefix.lower())]
+        found = self._matching(prefix)
         if len(prefix) < len(short_id(Change())) or len(found) != 1:
             raise Rejected(
                 f"no pending change has the id {prefix!r}. It may be in effect already: see"
@@ -79,6 +79,12 @@ class Councillor:
         except EvidenceRefused as error:
             raise EvidenceRefused(f"the enclave of {card.name} is refused: {error}") from None
 
+    def is_in_effect(self, change: Change) -> bool:
+        """Whether it is what opened the current epoch, as for an operator who comes a bit late."""
+        epoch = self.cluster.epoch
+        is_announced = epoch.opening and epoch.opening.addresses == change.addresses
+        return bool(change.add and is_announced) and change.shows_in(epoch)
+
     async def approve(self, change: Change, cards: Sequence[Card]) -> Motion:
         """Check that the cards prove what the change says, and that it keeps a quorum."""
         epoch = self.cluster.epoch
@@ -90,21 +96,37 @@ class Councillor:
                 " `fides member add` or `replace` yourself"
             )
         council.check(change, epoch)
+        if version1.rules(epoch) and not (change.protocol or version1.knows(change, epoch.policy)):
+            raise Rejected("that needs protocol version 2: run `fides member upgrade` first")
         if change.protocol > versions.LATEST:
             raise Rejected(f"this release of Fides does not know version {change.protocol}")
         if version1.is_upgrade(change, epoch):
             return await self._upgrade(ApproveUpgrade(True))
         await self._check_quorum(change)
-        agenda = await self._say(
+        agenda = await self._say_in_turn(
             Approve(change, epoch.policy, codec.encode(cards) if cards else b"")
         )
         return next(motion for motion in agenda.motions if motion.change == change)
 
-    async def withdraw(self, change: Change) -> None:
-        if version1.is_upgrade(change, self.cluster.epoch):
-            await self._upgrade(ApproveUpgrade(False))
-        else:
-            await self._say(Withdraw(change.id))
+    async def withdraw(self, prefix: str) -> Change | None:
+        """Returns the change, unless none with this id is pending. Either way, an approval that is
+        still on its way will not count, from protocol version 2 on.
+        """
+        if version1.rules(self.cluster.epoch):
+            change = self.motion(prefix).change
+            if version1.is_upgrade(change, self.cluster.epoch):
+                await self._upgrade(ApproveUpgrade(False))
+            else:
+                await self._say(Withdraw(change.id))
+            return change
+        if not self._matching(prefix):
+            # Our number is then used up. But a held approval may have got there first.
+            self.motions = (await self._say_in_turn(Withdraw(council.NO_CHANGE))).motions
+            if not self._matching(prefix):
+                return None
+        change = self.motion(prefix).change
+        await self._say_in_turn(Withdraw(change.id))
+        return change
 
     async def left_behind(self, version: int) -> list[str]:
         """The members that are not seen to run a release that knows this version."""
@@ -125,7 +147,24 @@ class Councillor:
                     links.moved_on.clear()
         return None
 
-    async def _say(self, command: Command) -> Agenda:
+    def _matching(self, prefix: str) -> list[Motion]:
+        return [m for m in self.motions if m.change.id.hex().startswith(prefix.lower())]
+
+    async def _say_in_turn(self, command: Approve | Withdraw) -> SequencedAgenda:
+        """Again if the epoch changes, or if an earlier command that was held takes its number."""
+        tries_left = limits.COUNCIL_TRIES
+        while True:
+            tries_left -= 1
+            agenda = await self._say(Show())
+            epoch = self._connection.links.chain.get(agenda.epoch) or self.cluster.epoch
+            try:
+                return await self._say(council.sequenced(epoch, agenda.next_number, command))
+            except Rejected as error:
+                is_late = str(error) in council.OUT_OF_TURN or self.cluster.epoch != epoch
+                if not (is_late and tries_left):
+                    raise
+
+    async def _say(self, command: Command) -> SequencedAgenda:
         answer = await self._connection.call(Kind.COUNCIL, codec.encode(command))
         return codec.decode(council.AGENDA, answer)
 
@@ -196,6 +235,26 @@ class Councillor:
 
 def _is_ready(report: Report | str | None) -> bool:
     return isinstance(report, Report) and report.trouble is None
+
+
+def cautions(change: Change, epoch: Epoch) -> list[str]:
+    """What an operator should know before approving a change that is otherwise sound."""
+    after, found = change.draft(epoch), []
+    if _has_administrator(epoch) and not _has_administrator(after):
+        found.append(
+            "It removes the last administrator, so nobody could take a backup until the members"
+            " add another."
+        )
+    if len(after.members) == after.committee.quorum and after.seats != epoch.seats:
+        found.append(
+            f"It leaves no member to spare: a quorum would be all {len(after.members)}, so the"
+            " cluster would stop whenever one is down, and one that is lost could not be replaced."
+        )
+    return found
+
+
+def _has_administrator(epoch: Epoch) -> bool:
+    return any(client.role == "admin" for client in epoch.clients)
 
 
 def approvals_needed(change: Change, epoch: Epoch) -> int:

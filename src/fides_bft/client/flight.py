@@ -40,6 +40,8 @@ class Flight:
     """Replicas connected since before the request existed: they report its first outcome too."""
     votes: dict[bytes, dict[bytes, set[bytes]]]
     """Who gave each outcome, for each signed copy by its id. Only a query has several copies."""
+    epoch: int
+    """The latest that the client knew when it first signed the request."""
     began_s: float
     deadline_s: float
     wordings: dict[bytes, dict[int, str]] = field(default_factory=dict)

@@ -15,6 +15,7 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from fides_bft import codec, crypto, limits
+from fides_bft.client.epochs import KnownEpochs
 from fides_bft.client.flight import Call, Flight
 from fides_bft.client.flight import Promise as Promise
 from fides_bft.client.flight import Results as Results
@@ -47,6 +48,7 @@ class Session:
         self._send = send
         self._positions = Positions(epoch)
         self._connected = self._positions.claims
+        self._epochs = KnownEpochs()
         self._timer = RetryTimer()
         first = epoch.members[int.from_bytes(session_id) % len(epoch.members)].key
         self._router = Router(self._positions, self._timer, first)
@@ -100,6 +102,7 @@ class Session:
         """The caller has checked this epoch, and passes on no more from members that it drops."""
         self._epoch, self._needed = epoch, epoch.committee.faults + 1
         self._positions.epoch = epoch
+        self._epochs.add(epoch, min((f.epoch for f in self._flights), default=epoch.number))
         for former in self._connected.keys() - epoch.seats.keys():
             self.lost(former, "")
         for request_id, flight in self._copies.items():
@@ -149,6 +152,9 @@ class Session:
         self._connected[replica] = reply.position
         flight = self._copies.get(reply.request)
         if flight is None:
+            return
+        if not self._epochs.admits(reply, flight.epoch):
+            flight.witnesses.discard(replica)  # It may have told us that the request was applied.
             return
         votes = flight.votes[reply.request]
         earlier = sum(1 for voters in votes.values() if replica in voters)
@@ -322,6 +328,7 @@ class Session:
             calls,
             witnesses=set(self._connected),
             votes={request_id: {}},
+            epoch=self._epoch.number,
             began_s=now_s,
             deadline_s=min(call.deadline_s for call in calls),
         )

@@ -103,7 +103,9 @@ async def status(settings: Settings) -> dict[str, Any]:
             }
         if release and release.protocol < epoch.protocol:
             row["trouble"] = versions.too_old(release.protocol, epoch.protocol)
-        replicas.append(row | {"release": release and release.name})
+        replicas.append(
+            row | {"release": release and release.name, "phase": release and release.phase}
+        )
     return {
         "ready": sum(row["trouble"] is None for row in replicas) >= epoch.committee.quorum,
         "epoch": epoch.number,

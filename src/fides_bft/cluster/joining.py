@@ -9,7 +9,8 @@ from fides_bft.cluster import armour, config, files
 from fides_bft.cluster.config import Cluster, ReplicaFolder, ReplicaSettings
 from fides_bft.cluster.home import Home
 from fides_bft.errors import ConfigError, EvidenceRefused
-from fides_bft.storage.disk import sync_path
+from fides_bft.node.continuity import record_new_member
+from fides_bft.storage.disk import RealDisk, sync_path
 
 
 def card_path(home: Path, name: str) -> Path:
@@ -24,9 +25,13 @@ def apply(
     if has_own and (own := Cluster.load(path)).epoch.cluster != cluster.epoch.cluster:
         raise ConfigError(f"{path} belongs to another cluster: choose a new folder")
     epoch = max(own.epoch, cluster.epoch, key=lambda e: e.number) if has_own else cluster.epoch
+    has_new_key = not (path / config.IDENTITY_FILE).exists()
     # A running replica would take its enclave's service back from us.
     alone = files.locked(path) if has_own else nullcontext()
     with alone, Home(path, settings, epoch.charter) as home:
+        if has_new_key:
+            (path / "data").mkdir(exist_ok=True)
+            record_new_member(epoch, home.signer, RealDisk(path / "data"))
         home.claim()
         card = home.card(str(address), epoch.digest)
     if not has_own:

@@ -162,9 +162,10 @@ class Consensus:
             for fetched in message.vertices:
                 self._receive_vertex(fetched, peer)
 
-    def may_hold_the_rest(self, peer: int, now_s: float) -> None:
+    def may_hold_the_rest(self, peer: int, commits: int, now_s: float) -> None:
         """Peers that have left this epoch say nothing of it, but still serve it."""
-        self._fetcher.claim(peer, Claim(now_s, 0, 0, _ANY_ROUND))
+        last_round = self.dag.cursor.anchor + commits  # At the least.
+        self._fetcher.claim(peer, Claim(now_s, last_round, 0, _ANY_ROUND))
 
     def end_at(self, position: float) -> None:
         self._changed |= position != self.last_position

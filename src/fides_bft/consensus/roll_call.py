@@ -36,8 +36,8 @@ class RollCall:
         self._began = False
 
     def begin(self, now_s: float) -> None:
-        self._began = True
-        self._patience_ends_s = now_s + limits.ROLL_CALL_S
+        if not self._began:
+            self._began, self._patience_ends_s = True, now_s + limits.ROLL_CALL_S
 
     @property
     def deadline_s(self) -> float:

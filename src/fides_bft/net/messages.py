@@ -72,10 +72,13 @@ class ApproveUpgrade(Message, frozen=True, tag="ApproveUpgrade"):
 
 
 class Release(Message, frozen=True, tag="Release"):
+    """What a replica runs, and whatever else `Report` has no room for."""
+
     name: Annotated[str, Meta(pattern=r"\A[0-9A-Za-z.+-]{1,40}\Z")]
     protocol: versions.Version
     """The latest that it knows."""
     approves_upgrade: bool
+    phase: Annotated[str, Meta(pattern=r"\A[a-z ]{1,40}\Z")] | None = None
 
 
 class GetActivity(Message, frozen=True, tag="GetActivity"):

@@ -3,11 +3,10 @@
 from collections.abc import Iterable
 
 from fides_bft import codec, crypto
-from fides_bft.chain import Chain, Handover, endorsement
+from fides_bft.chain import Chain, Endorsement, Handover, endorsement
 from fides_bft.epoch import Epoch, Member
 from fides_bft.errors import Halt, ProtocolError
 from fides_bft.node.ports import Ports, Span
-from fides_bft.replica.resumption import Endorsement
 from fides_bft.storage import header
 from fides_bft.storage.disk import Disk
 from fides_bft.storage.logbook import journal_owner

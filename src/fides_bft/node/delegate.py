@@ -40,7 +40,9 @@ class Delegate:
             change = Change.readmitting(member)
             motion = council.motions.get(change.id)
             if not (motion and me in motion.approvals) and self._is_due(Approve, change, now_s):
-                yield self.signed(Approve(change, epoch.policy), position)
+                yield self.signed(
+                    council.sequenced(epoch, me, Approve(change, epoch.policy)), position
+                )
         for id, motion in council.motions.items():
             change = motion.change
             if not motion.is_approved(epoch) or me in motion.seconds or me in change.remove:
@@ -48,7 +50,9 @@ class Delegate:
             if change.protocol > versions.LATEST:
                 continue
             if self._is_due(Second, change, now_s) and (seed := self.deal(change.seeding(epoch))):
-                yield self.signed(Second(epoch.number, id, seed), position)
+                yield self.signed(
+                    council.sequenced(epoch, me, Second(epoch.number, id, seed)), position
+                )
 
     def signed(self, command: Command | Upgrade, position: int) -> bytes:
         request = council_request(self._ports.identity, self._epoch.cluster, command, position)

@@ -5,7 +5,6 @@ from collections import defaultdict
 
 from fides_bft import limits
 from fides_bft.cards import Card
-from fides_bft.enclave.calls import Identity
 from fides_bft.epoch import Epoch, Member
 from fides_bft.errors import EvidenceRefused, FidesError, Rejected
 from fides_bft.node.ports import Ports
@@ -22,15 +21,22 @@ class Lobby:
         self._heard: dict[bytes, Card] = {}
         self._checked: dict[bytes, Card] = {}
         self._busy_until_s: dict[bytes, float] = defaultdict(lambda: -math.inf)
-        self._last_shown: dict[bytes, Identity] = {}
+        self._uncharged: list[bytes] = []
         self._own_life: int | None = None
         self._renew_s = -math.inf
 
     def hear(self, peer: bytes, card: Card) -> None:
         self._heard[peer] = card
 
+    def charge(self, readmitted: bytes | None) -> None:
+        """Call as an epoch ends. A member pays for its readmission, whoever checked the card."""
+        if readmitted and readmitted not in self.vetted:
+            self._uncharged = [*self._uncharged, readmitted][-limits.READMISSIONS :]
+
     def poll(self, epoch: Epoch, is_spent: bool, now_s: float, clock_ms: int) -> None:
         """An enclave that `is_spent` applies like a new one."""
+        while self._uncharged:
+            self._use_allowance(self._uncharged.pop(), limits.READMISSION_S, now_s)
         if self._challenge != epoch.digest:
             self._challenge, self.own, self._own_life = epoch.digest, None, None
             self.vetted, self._checked = {}, {}
@@ -40,7 +46,7 @@ class Lobby:
             is_theirs = key in epoch.seats and card.identity.owner == key
             if not is_theirs or card.challenge != epoch.digest or card == self._checked.get(key):
                 continue
-            if self._may_check(epoch, card, now_s):
+            if self._may_check(card, now_s):
                 self._check(epoch, card, clock_ms)
 
     def _renew_own(self, epoch: Epoch, is_spent: bool, now_s: float) -> None:
@@ -64,18 +70,19 @@ class Lobby:
         if self.own:
             self._heard[me.key] = self.own
 
-    def _may_check(self, epoch: Epoch, card: Card, now_s: float) -> bool:
-        """Each check uses up some of a member's allowance, which time restores."""
-        key = card.identity.owner
-        start_s = max(self._busy_until_s[key], now_s)
+    def _may_check(self, card: Card, now_s: float) -> bool:
+        """Fresh evidence for an enclave that we have accepted in this epoch costs little."""
+        vetted = self.vetted.get(card.identity.owner)
+        is_renewal = vetted and vetted.enclave_key == card.identity.signing_key
+        cost_s = limits.STATUS_S if is_renewal else limits.READMISSION_S
+        return self._use_allowance(card.identity.owner, cost_s, now_s)
+
+    def _use_allowance(self, member: bytes, cost_s: float, now_s: float) -> bool:
+        """Returns whether the member had any left. Time restores it."""
+        start_s = max(self._busy_until_s[member], now_s)
         if start_s - now_s >= limits.READMISSIONS * limits.READMISSION_S:
             return False
-        is_new, self._last_shown[key] = self._last_shown.get(key) != card.identity, card.identity
-        is_listed = card.identity.signing_key == epoch.member(key).enclave_key
-        is_renewal = not is_new and (not is_listed or key in self.vetted)
-        self._busy_until_s[key] = start_s + (
-            limits.STATUS_S if is_renewal else limits.READMISSION_S
-        )
+        self._busy_until_s[member] = start_s + cost_s
         return True
 
     def _check(self, epoch: Epoch, card: Card, clock_ms: int) -> None:

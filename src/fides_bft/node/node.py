@@ -15,6 +15,7 @@ from fides_bft.node.annals import Annals
 from fides_bft.node.checkpointer import Checkpointer
 from fides_bft.node.chronicle import Chronicle
 from fides_bft.node.machine import Machine
+from fides_bft.node.phase import Phase
 from fides_bft.node.ports import PeerMessage, Ports, Span
 from fides_bft.node.serving import Serving, Wanted
 from fides_bft.node.sketch import Sketch
@@ -24,6 +25,7 @@ from fides_bft.node.transfer import Transfer
 from fides_bft.replica import requests
 from fides_bft.replica.audit import Trail
 from fides_bft.replica.checkpoints import Block, Certificate, Holdings
+from fides_bft.replica.council import Council
 from fides_bft.replica.progress import Progress
 from fides_bft.replica.requests import Request, Route
 from fides_bft.replica.version1 import UpgradeVote
@@ -73,6 +75,14 @@ class Node:
     @property
     def term(self) -> Term | None:
         return self._terms.current
+
+    @property
+    def phase(self) -> Phase:
+        return self._terms.phase
+
+    @property
+    def council(self) -> Council:
+        return self._machine.council
 
     @property
     def checkpoint_position(self) -> int:
@@ -138,7 +148,7 @@ class Node:
         self._outbox.send(peer, self.annals.span)
         if self._shelf.certified:  # Before our status, or it may fetch a log that it cannot use.
             self._outbox.send(peer, self.checkpoints.holdings())
-        self._terms.greet(peer)
+        self._terms.connected(peer)
 
     def receive(self, peer: bytes, message: PeerMessage, now_s: float) -> None:
         if peer not in self.annals.peers:

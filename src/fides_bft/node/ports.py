@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar
 from fides_bft import crypto
 from fides_bft.application import StateMachine
 from fides_bft.cards import Card
-from fides_bft.chain import Epochs
+from fides_bft.chain import Endorsement, Epochs
 from fides_bft.codec import Count, Message
 from fides_bft.consensus import messages
 from fides_bft.consensus.ordering import Commit
@@ -18,8 +18,9 @@ from fides_bft.replica.audit import Trail
 from fides_bft.replica.checkpoints import Block, GetBlock, Holdings
 from fides_bft.replica.progress import Progress
 from fides_bft.replica.requests import Reply, Route
-from fides_bft.replica.resumption import Endorsement, Stance, Vacancy
+from fides_bft.replica.resumption import ResumptionStatus
 from fides_bft.replica.version1 import UpgradeVote
+from fides_bft.replica.version1.resumption import Stance, Vacancy
 from fides_bft.storage.disk import Disk
 
 R = TypeVar("R", bound=Response)
@@ -35,7 +36,8 @@ class Span(Message, frozen=True, tag="Span"):
 PeerMessage = (
     messages.PeerMessage
     | (Trail | Holdings | GetBlock | Block)
-    | (Span | Epochs | Endorsement | Card | Vacancy | Stance | UpgradeVote)
+    | (Span | Epochs | Endorsement | Card | ResumptionStatus)
+    | (Vacancy | Stance | UpgradeVote)
 )
 
 

@@ -29,13 +29,13 @@ def create_journal(genesis: Epoch, identity: crypto.Signer, disk: Disk) -> None:
     journal.close()
 
 
-def open_journal(logbook: Logbook, disk: Disk, epoch: Epoch, is_new: bool) -> Journal:
-    """`is_new` says that this replica has never entered the epoch."""
+def open_journal(logbook: Logbook, disk: Disk, epoch: Epoch, is_unsigned: bool) -> Journal:
+    """`is_unsigned` says that with no log for the epoch, this member has signed nothing in it."""
     journal = logbook.open(epoch)
     if journal.conflict:
         raise conflict_found(epoch, disk, journal.conflict)
     if not journal.exists:
-        journal.create(signed=0 if is_new else None)
+        journal.create(signed=0 if is_unsigned else None)
     elif journal.signed is None:
         journal.append([Watermark(None)], sync=True)
     return journal
@@ -54,7 +54,11 @@ def check_data(
     if anchor.committee.faults > 0 or journal is None:
         return
     current = logbook.find(progress.epoch)
-    if current and progress.cursor.anchor > current.top:  # A commit is synced before it is saved.
+    # A commit is synced before it is saved, unless the state came from a peer's snapshot.
+    is_taken = len(anchor.members) > 1 and any(
+        held.checkpoint.position == progress.position for held in shelf.certified
+    )
+    if current and progress.cursor.anchor > current.top and not is_taken:
         check_repairable(anchor, f"{disk.describe('log-*')} is cut short or an old copy")
     needed = progress.epoch, max(0, progress.cursor.anchor - anchor.charter.horizon_rounds)
     if logbook.floor(anchor.number) > needed or (anchor.charter.origin and not progress.position):
@@ -66,7 +70,8 @@ def check_repairable(epoch: Epoch, cause: str) -> None:
     if epoch.committee.faults == 0:
         raise Halt(
             f"{cause}, and a cluster of {len(epoch.members)} cannot repair a replica from its"
-            " peers. Put the data back, or make a new cluster from a backup with `fides restore`"
+            " peers. Put the data back, or make a new cluster with `fides restore`: from a backup,"
+            " or from the other replica's folder with `--unverified`"
         )
 
 

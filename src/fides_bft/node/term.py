@@ -95,8 +95,8 @@ class Term:
         if self.is_member and peer in self.epoch.seats:
             self._ports.outbox.send(peer, self.consensus.status_for(self.epoch.seats[peer]))
 
-    def ask_for_the_rest(self, peer: bytes, now_s: float) -> None:
-        self.consensus.may_hold_the_rest(self._number(peer), now_s)
+    def ask_for_the_rest(self, peer: bytes, commits: int, now_s: float) -> None:
+        self.consensus.may_hold_the_rest(self._number(peer), commits, now_s)
 
     def fetch_from(self, serves_pages: Callable[[bytes], bool], spared: Collection[bytes]) -> None:
         fetcher = self.consensus.fetcher

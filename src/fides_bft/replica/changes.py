@@ -1,8 +1,10 @@
 """A change to the members, clients, policy or protocol version, and the epoch that it leads to."""
 
 from functools import cached_property
+from typing import Annotated
 
 import msgspec
+from msgspec import Meta
 from msgspec.structs import replace
 
 from fides_bft import crypto, versions
@@ -24,6 +26,8 @@ class Change(Fields, frozen=True, dict=True):
     policy: Policy | None = None
     protocol: versions.Later = 0
     """The version to move to, if any."""
+    replaces: Annotated[tuple[PublicKey, ...], Meta(min_length=1)] = ()
+    """The enclave of each member that it removes and adds again, so that it fits only once."""
 
     @classmethod
     def readmitting(cls, *members: Member) -> "Change":
@@ -76,6 +80,10 @@ class Change(Fields, frozen=True, dict=True):
     def staying(self, epoch: Epoch) -> list[Member]:
         """The members that go on with the same enclave."""
         return [member for member in epoch.members if member.key not in self.remove]
+
+    def replaced_in(self, epoch: Epoch) -> list[Member]:
+        """The members that would go on under the same key, as they are listed now."""
+        return [epoch.member(member.key) for member in self.add if member.key in epoch.seats]
 
     def shows_in(self, epoch: Epoch) -> bool:
         added = [party.key for party in self.add] + [party.key for party in self.add_clients]

@@ -4,6 +4,9 @@ A change is *approved* once a quorum of members has signed for it, each after it
 evidence. Then the replicas that would stay *second* it, each with a seed that it deals for
 the new list. It takes effect when they make a quorum of that list, or when all of them have, so it
 cannot leave the quorum to members that are down.
+
+Any member can hold back another's command, or propose it again. So each names its epoch and a
+sequence number, and counts only in that epoch and turn. `spec/Reconfiguration.tla` models this.
 """
 
 from collections.abc import Mapping
@@ -29,6 +32,9 @@ class Approve(Message, frozen=True, tag="Approve"):
     """The newcomers' cards, for other members to check. The log takes no view of them."""
 
 
+NO_CHANGE = bytes(32)
+
+
 class Withdraw(Message, frozen=True, tag="Withdraw"):
     change: Digest
 
@@ -37,6 +43,18 @@ class Second(Message, frozen=True, tag="Second"):
     epoch: Count
     change: Digest
     seed: Seed
+
+
+class Sequenced(Message, frozen=True, tag="Sequenced"):
+    """How a member gives a command, from protocol version 2 on.
+
+    It numbers its operator's commands, and apart from those its replica's about each other member.
+    A second needs no number, since it only says that the replica is ready.
+    """
+
+    epoch: Digest
+    number: Count
+    command: Approve | Withdraw | Second
 
 
 class Show(Message, frozen=True, tag="Show"):
@@ -65,17 +83,26 @@ class Agenda(Record, frozen=True):
     motions: tuple[Motion, ...]
 
 
+class SequencedAgenda(Agenda, frozen=True):
+    next_number: Count = 0
+    """For the operator that asked."""
+
+
 class _State(Record, frozen=True):
     motions: tuple[Motion, ...] = ()
     successor: Epoch | None = None
 
 
-Command = Approve | Withdraw | Second | Show
+Command = Sequenced | Approve | Withdraw | Second | Show
 
-AGENDA = codec.Decoder(Agenda)
+OUT_OF_TURN = "out-of-turn", "the epoch has changed, or this member has spoken since: try again"
+
+AGENDA = codec.Decoder(SequencedAgenda)
 _COMMAND: "codec.Decoder[Command]" = codec.Decoder(Command)
 _STATE = codec.Decoder(_State)
 _NOTE = b"council/1"
+_NUMBERS = codec.Decoder(dict[bytes, int])
+_NUMBERS_NOTE = b"council/numbers"
 
 
 def seconds_needed(change: Change, epoch: Epoch) -> int:
@@ -88,12 +115,25 @@ class Council:
         self.motions = {motion.change.id: motion for motion in state.motions}
         self.successor = state.successor
         """The next epoch, once a commit has closed this one."""
+        self.readmitted: bytes | None = None
+        """The member that it readmits, if we saw it close. This is no part of the state."""
+        self._numbers = _NUMBERS.decode(notes[_NUMBERS_NOTE]) if _NUMBERS_NOTE in notes else None
+        """The next of each sequence in this epoch. None until there is anything to store."""
         self.is_unsaved = False
         self._was_asked = False
         self._upgrade: Seed | None = None
 
     def notes(self) -> dict[bytes, bytes]:
-        return {_NOTE: codec.encode(_State(tuple(self.motions.values()), self.successor))}
+        notes = {_NOTE: codec.encode(_State(tuple(self.motions.values()), self.successor))}
+        return (
+            notes if self._numbers is None else notes | {_NUMBERS_NOTE: codec.encode(self._numbers)}
+        )
+
+    def sequenced(
+        self, epoch: Epoch, member: bytes, command: Approve | Withdraw | Second
+    ) -> Command:
+        """The command as this member must give it now."""
+        return sequenced(epoch, self._next_number(_sequence(member, command)), command)
 
     def handle(self, epoch: Epoch, signer: bytes, encoded: bytes) -> bytes:
         try:
@@ -101,24 +141,28 @@ class Council:
         except ProtocolError:
             command = None
             self._upgrade = self._upgrade or version1.upgrade_in(encoded, epoch, signer)
-        is_unknown = isinstance(command, Approve) and version1.is_upgrade(command.change, epoch)
-        if command is None or is_unknown:
+        if command is None or not _is_in_version(command, epoch):
             raise CodedRejection("malformed-command", "malformed command")
         if isinstance(command, Show):
-            return self._agenda(epoch, command.cards_of)
+            return self._agenda(epoch, signer, command.cards_of)
         if signer not in epoch.seats:
             raise CodedRejection("not-a-member", "only a member may approve a change")
         self.is_unsaved = self._was_asked = True
+        if isinstance(command, Sequenced):
+            self._take_turn(epoch, signer, command)
+            command = command.command
         if isinstance(command, Approve):
             self._approve(epoch, signer, command)
         elif isinstance(command, Withdraw):
-            self._withdraw(signer, command.change)
+            # With a number it may be meant only to void an approval that is on its way.
+            if command.change != NO_CHANGE or version1.rules(epoch):
+                self._withdraw(signer, command.change)
         else:
             self._second(epoch, signer, command)
         is_routine = isinstance(command, Second) or (
             isinstance(command, Approve) and command.change.readmits
         )
-        return b"" if is_routine else self._agenda(epoch, None)
+        return b"" if is_routine else self._agenda(epoch, signer, None)
 
     def decide(self, epoch: Epoch, end: Progress) -> None:
         """Call at the end of each commit."""
@@ -131,7 +175,7 @@ class Council:
                 and len(motion.seconds) >= seconds_needed(motion.change, epoch)
             ):
                 self.successor = motion.change.successor(epoch, motion.seed, end)
-                del self.motions[motion.change.id]
+                self.readmitted = self.motions.pop(motion.change.id).change.readmits
                 return
         if upgrade:  # Last, since release 0.1.0 would make the other change.
             self.successor = version1.UPGRADE.successor(epoch, upgrade, end)
@@ -142,14 +186,31 @@ class Council:
         policy, under which they checked the evidence.
         """
         pending, self.motions, self.successor, self.is_unsaved = self.motions, {}, None, True
+        self.readmitted, self._numbers = None, None if self._numbers is None else {}
         for id, motion in pending.items() if old.policy == new.policy else ():
             approvals = tuple(key for key in motion.approvals if key in new.seats)
             try:
                 check(motion.change, new)
             except Rejected:
                 continue
-            if approvals and not motion.change.readmits:
+            if approvals and not (motion.change.readmits or _is_overtaken(motion.change, new)):
                 self.motions[id] = Motion(motion.change, motion.cards, approvals)
+
+    def _next_number(self, sequence: bytes) -> int:
+        return (self._numbers or {}).get(sequence, 0)
+
+    def _take_turn(self, epoch: Epoch, member: bytes, given: Sequenced) -> None:
+        """Even if the command is then refused, so that no copy of it can come later."""
+        sequence, is_numbered = (
+            _sequence(member, given.command),
+            not isinstance(given.command, Second),
+        )
+        is_next = given.number == self._next_number(sequence)
+        if given.epoch != epoch.digest or (is_numbered and not is_next):
+            raise CodedRejection(*OUT_OF_TURN)
+        # Only members are readmitted, and sequences for others would have no bound.
+        if is_numbered and (sequence == member or sequence[len(member) :] in epoch.seats):
+            self._numbers = (self._numbers or {}) | {sequence: given.number + 1}
 
     def _approve(self, epoch: Epoch, member: bytes, approve: Approve) -> None:
         change = approve.change
@@ -211,18 +272,52 @@ class Council:
             motion, seconds=(*motion.seconds, member), seed=seeding.merged(motion.seed, second.seed)
         )
 
-    def _agenda(self, epoch: Epoch, cards_of: bytes | None) -> bytes:
+    def _agenda(self, epoch: Epoch, asker: bytes, cards_of: bytes | None) -> bytes:
         shown = tuple(
             replace(motion, seed=None, cards=motion.cards if id == cards_of else b"")
             for id, motion in self.motions.items()
             if not motion.change.readmits
         )
-        return codec.encode(Agenda(epoch.number, shown))
+        if version1.rules(epoch):
+            return codec.encode(Agenda(epoch.number, shown))
+        return codec.encode(SequencedAgenda(epoch.number, shown, self._next_number(asker)))
+
+
+def sequenced(epoch: Epoch, number: int, command: Approve | Withdraw | Second) -> Command:
+    return command if version1.rules(epoch) else Sequenced(epoch.digest, number, command)
+
+
+def _sequence(member: bytes, command: Approve | Withdraw | Second) -> bytes:
+    readmitted = command.change.readmits if isinstance(command, Approve) else None
+    return member + (readmitted or b"")
+
+
+def _is_in_version(command: Command, epoch: Epoch) -> bool:
+    if not version1.rules(epoch):
+        return isinstance(command, Sequenced | Show)
+    if isinstance(command, Approve):
+        return version1.knows(command.change, command.policy)
+    return not isinstance(command, Sequenced)
+
+
+def _is_overtaken(change: Change, epoch: Epoch) -> bool:
+    """Whether the change that opened this epoch has just moved a member that this one would."""
+    moved = dict(epoch.opening.addresses if epoch.opening else ())
+    return bool(change.replaces) and any(m.name in moved for m in change.replaced_in(epoch))
+
+
+def replacing(change: Change, epoch: Epoch) -> Change:
+    """The change, naming the enclaves that it would replace in this epoch."""
+    is_named = not (version1.rules(epoch) or change.readmits)
+    enclaves = tuple(member.enclave_key for member in change.replaced_in(epoch) if is_named)
+    return replace(change, replaces=enclaves)
 
 
 def check(change: Change, epoch: Epoch) -> None:
     """Raise `Rejected` if this change cannot be made through this epoch's log."""
     draft = change.draft(epoch)
+    if change.replaces != replacing(change, epoch).replaces:
+        raise CodedRejection("replaces-another", "it replaces an enclave that is no longer listed")
     if not change.staying(epoch):
         raise CodedRejection(
             "no-member-stays",

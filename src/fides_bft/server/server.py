@@ -179,7 +179,8 @@ class Server:
         elif isinstance(message, GetRelease | ApproveUpgrade):
             if isinstance(message, ApproveUpgrade):
                 self._approve_upgrade(route, message.approves)
-            link.send(Release(versions.RELEASE, versions.LATEST, self.node.upgrade.approves))
+            state = self.node.upgrade.approves, self.node.phase.value
+            link.send(Release(versions.RELEASE, versions.LATEST, *state))
 
     def _approve_upgrade(self, route: Route, approves: bool) -> None:
         if route[0] != self._own.signer.key:

@@ -52,6 +52,7 @@ class SimClient:
 
     def deliver(self, replica: int, reply: Reply) -> None:
         key = self._stage.hosts[replica].key
+        self._tell_epochs(replica)
         if replica not in self._connections:
             return
         link, size_bytes = (replica, -1 - self._index), len(codec.encode(reply))
@@ -74,7 +75,10 @@ class SimClient:
         self._alarm.set(self._world.now_s)
 
     def _follow(self, page: Epochs) -> None:
+        before = self._chain.latest
         self._chain.learn(page.handovers)
+        if self._chain.latest == before:
+            return
         self._session.follow(self._chain.latest)
         for replica in list(self._connections):
             if self._stage.hosts[replica].key not in self._chain.latest.seats:
@@ -123,9 +127,14 @@ class SimClient:
                     self._connections[host.index] = _Connection()
                     host.node.client_connected(self.route)
                     host.conduct.reconnected()
-                if page := host.node.annals.chain.after(self._chain.latest.number):
-                    self._carry(host.index, partial(self._follow, page))
+                self._tell_epochs(host.index)
                 self._carry(host.index, partial(self._session.heard, key, position))
+
+    def _tell_epochs(self, replica: int) -> None:
+        """A replica sends an epoch before any reply that it makes in it."""
+        node = self._stage.hosts[replica].node
+        if node and (page := node.annals.chain.after(self._chain.latest.number)):
+            self._carry(replica, partial(self._follow, page))
 
     def _send(self, key: bytes, request: Request) -> None:
         replica = self.last_asked = self._stage.numbers[key]

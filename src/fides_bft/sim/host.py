@@ -14,12 +14,13 @@ from fides_bft.consensus.protocols import Protocol
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.epoch import Epoch
 from fides_bft.errors import Halt, ProtocolError, Rejected
+from fides_bft.node.continuity import record_new_member
 from fides_bft.node.delegate import council_request
 from fides_bft.node.node import Node
 from fides_bft.node.ports import PeerMessage, Ports
 from fides_bft.node.recovery import create_journal
 from fides_bft.replica import requests
-from fides_bft.replica.council import Command
+from fides_bft.replica.council import Approve, Second, Withdraw
 from fides_bft.replica.progress import Progress
 from fides_bft.replica.requests import Reply, Request, Route
 from fides_bft.sim import bounds
@@ -93,6 +94,8 @@ class Host:
         self._linked: set[bytes] = set()
         if self.key in anchor.seats:
             create_journal(anchor, stage.identities[index], self.disk)
+        else:
+            record_new_member(anchor, stage.identities[index], self.disk)
 
     @property
     def consensus(self) -> Consensus:
@@ -136,11 +139,17 @@ class Host:
     def wake(self) -> None:
         self._alarm.set(self.world.now_s + self.reaction_s)
 
-    def address_council(self, command: Command) -> None:
-        if node := self.node:
-            signer, cluster = self.stage.identities[self.index], self.anchor.cluster
-            request = council_request(signer, cluster, command, node.progress.position)
+    def address_council(self, command: Approve | Withdraw | Second) -> None:
+        if request := self.council_request(command):
             self.submit(request, lambda *_: None)
+
+    def council_request(self, command: Approve | Withdraw | Second) -> Request | None:
+        """As its operator would sign it now."""
+        node, signer = self.node, self.stage.identities[self.index]
+        if not (node and (epoch := node.annals.chain.get(node.progress.epoch))):
+            return None
+        in_turn = node.council.sequenced(epoch, self.key, command)
+        return council_request(signer, epoch.cluster, in_turn, node.progress.position)
 
     def approve_upgrade(self) -> None:
         if node := self.node:

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from fides_bft import crypto
 from fides_bft.cards import Card
-from fides_bft.chain import Epochs, Handover, endorsement
+from fides_bft.chain import Endorsement, Epochs, Handover, endorsement
 from fides_bft.codec import bits, unpack_mask
 from fides_bft.consensus.messages import Status
 from fides_bft.consensus.vertex import Vertex
@@ -17,7 +17,8 @@ from fides_bft.errors import EnclaveRefused
 from fides_bft.node.ports import PeerMessage
 from fides_bft.replica.changes import Change
 from fides_bft.replica.council import Approve, Second
-from fides_bft.replica.resumption import Endorsement, Stance
+from fides_bft.replica.resumption import ResumptionStatus
+from fides_bft.replica.version1.resumption import Stance
 from fides_bft.sim.attacks import Attack
 from fides_bft.sim.enclave import SimEnclave
 from fides_bft.sim.failures import Failure, Violation
@@ -29,7 +30,7 @@ class Coup(Attack):
 
     def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
         node = self.host.node
-        if isinstance(message, Stance):
+        if isinstance(message, Stance | ResumptionStatus):
             return [replace(message, position=self.random.choice((0, message.position, 2**62)))]
         if not (node and node.term and isinstance(message, Status) and self.world.chance(0.3)):
             return [message]

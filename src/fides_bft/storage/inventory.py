@@ -7,9 +7,9 @@ which file each name stands for, and look the name up again as a restart would.
 from fides_bft.errors import Halt
 from fides_bft.storage.disk import Disk, File, Stat
 
-NEEDED = ("log-", "snapshot-", "epoch-", "promise", "spent")
+NEEDED = ("log-", "snapshot-", "epoch-", "promise", "resumption", "spent")
 """How the names begin. Snapshots stand for the log that was pruned, no log can be replayed without
-its epoch, and the last two record what peers were told. The store is rebuilt from the others.
+its epoch, and the last three record what peers were told. The store is rebuilt from the others.
 """
 
 

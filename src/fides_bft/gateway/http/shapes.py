@@ -192,6 +192,7 @@ class Replica(msgspec.Struct):
     digest: str | None
     trouble: str | None
     release: str | None
+    phase: str | None
 
 
 class Status(msgspec.Struct):

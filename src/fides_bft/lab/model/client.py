@@ -9,7 +9,7 @@ from fides_bft.lab.load import put_command
 from fides_bft.lab.model.events import Thread
 from fides_bft.lab.model.world import World
 from fides_bft.replica import requests
-from fides_bft.replica.requests import Kind, Outcome, Reply, Request
+from fides_bft.replica.requests import EpochReply, Kind, Outcome, Request
 
 REPLY_BYTES = 64
 _ENVELOPE_BYTES = 140
@@ -75,7 +75,8 @@ class Client:
         if replies:
             world, thread = self.world, self.thread
             thread.clock_s += world.point.replicas * world.costs.message(REPLY_BYTES)
-            reply = Reply(flight.id, 0, codec.encode(Outcome([b""] * flight.calls)))
+            outcome = codec.encode(Outcome([b""] * flight.calls))
+            reply = EpochReply(flight.id, 0, outcome, world.stage.genesis.digest, {})
             for _, seat in replies:
                 self.session.receive(world.stage.genesis.members[seat].key, reply, thread.clock_s)
 

@@ -23,6 +23,7 @@ from fides_bft import codec, crypto, limits, versions
 from fides_bft.codec import Count, Mask, Message, Signature
 from fides_bft.epoch import Epoch
 from fides_bft.errors import ProtocolError
+from fides_bft.policy import Policy
 from fides_bft.replica.changes import Change
 from fides_bft.replica.requests import Reply
 from fides_bft.seeding import Seed
@@ -36,6 +37,12 @@ def rules(epoch: Epoch) -> bool:
 
 def is_upgrade(change: Change, epoch: Epoch) -> bool:
     return rules(epoch) and change.protocol > 0
+
+
+def knows(change: Change, checked_under: Policy) -> bool:
+    """Whether release 0.1.0 can read an approval of it."""
+    policies = change.policy or checked_under, checked_under
+    return not (change.protocol or change.replaces or any(p.version_2_settings for p in policies))
 
 
 class UpgradeVote(Message, frozen=True, tag="UpgradeVote"):

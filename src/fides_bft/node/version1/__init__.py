@@ -1,0 +1,1 @@
+"""What a node does only under protocol version 1."""
