@@ -9,7 +9,7 @@ from collections import Counter
 from typing import TYPE_CHECKING
 
 from fides_bft import codec
-from fides_bft.consensus.messages import Fetched, Status
+from fides_bft.consensus.messages import Fetched
 from fides_bft.replica.checkpoints import Block, Holdings
 from fides_bft.replica.requests import Reply
 from fides_bft.sim.failures import Failure, Violation
@@ -52,9 +52,7 @@ class Conduct:
         self._replies.clear()
 
     def sends(self, message: object) -> None:
-        if isinstance(message, Status) and self._host.stage.scenario.faults:
-            self._check_roll_call(message)
-        elif isinstance(message, Holdings) and message.floor != self._floor:
+        if isinstance(message, Holdings) and message.floor != self._floor:
             self._floor = message.floor
             self._check_floor(*message.floor)
 
@@ -91,12 +89,16 @@ class Conduct:
                 f"is ready at commit {progress.position}, long after {then.position} was made",
             )
 
-    def _check_roll_call(self, status: Status) -> None:
-        consensus = self._host.consensus
-        truly = self._host.stage.oracle.last_signed(status.epoch, consensus.me)
-        if consensus.roll_call.finished and status.signed is not None and status.signed < truly:
+    def check_roll_call(self) -> None:
+        """After each step, since a vertex that comes later may put it right by luck."""
+        host = self._host
+        if not (host.stage.scenario.faults and host.node and (term := host.node.term)):
+            return
+        roll_call, signed = term.consensus.roll_call, term.consensus.roll_call.signed
+        truly = host.stage.oracle.last_signed(term.epoch.number, term.consensus.me)
+        if roll_call.finished and signed is not None and signed < truly:
             raise self._violation(
-                Failure.TWIN, f"would go on from round {status.signed}, having signed {truly}"
+                Failure.TWIN, f"would go on from round {signed}, having signed {truly}"
             )
 
     def _check_floor(self, epoch: int, floor: int) -> None:

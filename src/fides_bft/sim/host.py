@@ -303,6 +303,8 @@ class Host:
             self._guarded(
                 lambda: self._alarm.set(max(node.step(now_s, self.clock_ms()), now_s + _STEP_S))
             )
+            if self.is_correct and self.life > 1:
+                self.conduct.check_roll_call()
 
     def _guarded(self, action: Callable[[], None]) -> None:
         self.disk.has_failed = False
