@@ -140,7 +140,8 @@ class SimClient:
         replica = self.last_asked = self._stage.numbers[key]
         self.asked.add(replica)
         statement = request.statement(self._stage.genesis.cluster)
-        self._stage.oracle.sendings[requests.request_id(statement, request.signature)] += 1
+        request_id = requests.request_id(statement, request.signature)
+        self._stage.oracle.sent_s[request_id].append(self._world.now_s)
         if request.kind == Kind.APPLY:
             self.repeats += request.commands in self._sent
             self._sent.add(request.commands)

@@ -26,9 +26,6 @@ _SPARE_ANSWERS = 3
 it cannot know which of them is quick without asking.
 """
 
-_NOTICE_S = 0.25
-"""Writes that were synced just before a deletion may be answered just after it."""
-
 _HEARING_S = 1.0
 _READINESS_S = 5.0
 """How long a replica gets to hear from its peers, and how far behind them it may then be ready.
@@ -57,11 +54,12 @@ class Conduct:
             self._check_floor(*message.floor)
 
     def replies(self, reply: Reply) -> None:
-        if self._host.world.now_s > self.deleted_s + _NOTICE_S:
+        sent_s = self._host.stage.oracle.sent_s.get(reply.request, [])
+        if sent_s and sent_s[0] > self.deleted_s:  # An earlier one may have been synced in time.
             raise self._violation(Failure.LOST_STORAGE, "answers although its data is deleted")
         self._replies[reply.request] += 1
         times = self._replies[reply.request]
-        if times > self._host.stage.oracle.sendings[reply.request] + _SPARE_REPLIES:
+        if times > len(sent_s) + _SPARE_REPLIES:
             raise self._violation(Failure.REPEATED_REPLY, f"answered one request {times} times")
 
     def is_sent(self, sender: "Host", message: object) -> None:

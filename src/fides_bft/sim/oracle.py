@@ -1,7 +1,7 @@
 """Watches everything that correct replicas and clients do, and objects at once."""
 
 from bisect import bisect
-from collections import Counter
+from collections import Counter, defaultdict
 
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.vertex import Vertex
@@ -29,8 +29,8 @@ class Oracle:
         self.known_length = 0
         """The ledger has been seen this long, so no later call may see it shorter."""
         self.submitted: set[bytes] = set()
-        self.sendings: Counter[bytes] = Counter()
-        """How often each request was sent by its client."""
+        self.sent_s: defaultdict[bytes, list[float]] = defaultdict(list)
+        """When each request was sent by its client."""
         self._timeline = [(0.0, Progress())]
         self._last_signed: dict[tuple[int, int], int] = {}
         self.delays_s: list[float] = []
