@@ -54,8 +54,9 @@ class RetryTimer:
 
     def patience_s(self, left_s: float = math.inf) -> float:
         """How long to wait, with this much time left to the deadline."""
-        if self._budget < 1:
-            return min(2 * self._timeout_s, limits.PATIENCE_MAX_S)
+        if self._budget < 1:  # Even so, a repeat at the last moment may save the call.
+            last_moment_s = max(left_s - 4 * self.latency_s, 0.75 * left_s)
+            return min(2 * self._timeout_s, last_moment_s, limits.PATIENCE_MAX_S)
         return min(self._timeout_s, self._last_chance_s(left_s), limits.PATIENCE_MAX_S)
 
     def _last_chance_s(self, left_s: float) -> float:

@@ -271,6 +271,8 @@ class Consensus:
             if own.source != self.me or not self._committee.is_authentic(own, digest):
                 raise ProtocolError("a status shows a vertex that we never signed")
             self._witness(own)
+        has_moved = status.top > self._peers_reached[peer]
+        self.lag.echoed(peer, own.round if own else 0, has_moved, now_s, self.pacer.delay_s)
         self._peers_reached[peer] = max(status.top, status.anchor)
         # Some correct member has come this far.
         self._far_round = sorted(self._peers_reached)[-1 - self._committee.faults]
@@ -383,6 +385,7 @@ class Consensus:
         self._last_proposal = Proposal(Call(round - 1, quorum, body.digest()), body)
         self.roll_call.signed = round
         self.pacer.proposed(round, now_s)
+        self.lag.proposed(round, now_s)
         self._persist(self._last_proposal)
         self._ask(self._last_proposal)
 

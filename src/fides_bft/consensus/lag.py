@@ -30,12 +30,33 @@ class Lag:
         self._dag = dag
         self._peers: defaultdict[int, _Claims] = defaultdict(_Claims)
         self._proofs = _Claims()
+        self._own: deque[tuple[int, float]] = deque(maxlen=limits.WAITING_VERTICES)
+        """When we proposed each of our latest vertices."""
+        self._late: set[int] = set()
         self.is_level = False
         self.is_behind = False
         """Neither holds while too few peers are heard, and none of them is ahead."""
 
     def claimed(self, peer: int, claim: Claim) -> None:
         self._note(self._peers[peer], claim)
+
+    @property
+    def hears_late(self) -> bool:
+        """Whether so many peers' claims are old when they come that meeting them shows nothing."""
+        return len(self._late) >= self._dag.committee.support
+
+    def proposed(self, round: int, now_s: float) -> None:
+        self._own.append((round, now_s))
+
+    def echoed(
+        self, peer: int, own_round: int, has_moved: bool, now_s: float, delay_s: float
+    ) -> None:
+        """A status shows our last vertex that its sender had seen, which dates it. That matters
+        only while the sender moves on.
+        """
+        unseen_s = next((at_s for round, at_s in self._own if round > own_round), now_s)
+        is_late = has_moved and now_s - unseen_s > limits.BEHIND_S + 4 * delay_s
+        self._late.add(peer) if is_late else self._late.discard(peer)
 
     def proven(self, round: int, now_s: float) -> None:
         """By a certifier's stamp. Correct members may hold only what lies a margin below it."""

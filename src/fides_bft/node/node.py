@@ -121,6 +121,8 @@ class Node:
             return "waiting to hear from its peers"
         if consensus.sits_out:
             return f"sitting out until round {consensus.roll_call.signed} has passed"
+        if consensus.lag.hears_late:
+            return "its links to its peers are too slow"
         if now_s - self._waiting_since_s > limits.STALL_S:
             return f"stalled in round {consensus.dag.top}"
         return None

@@ -87,6 +87,8 @@ class Terms:
     def has_overshot(self) -> bool:
         """Whether our state is past an upgrade that it missed, as under release 0.1.0."""
         chain, progress = self._annals.chain, self._machine.progress
+        if progress.epoch == chain.latest.number:
+            return False
         epoch, successor = chain.get(progress.epoch), chain.get(progress.epoch + 1)
         is_upgraded = epoch and successor and epoch.protocol < successor.protocol
         return bool(is_upgraded) and not chain.spans(progress.epoch, progress.position)
