@@ -15,7 +15,7 @@ from fides_bft.epoch import ListedClient
 from fides_bft.errors import Halt
 from fides_bft.replica.audit import Audit
 from fides_bft.replica.executor import Executor
-from fides_bft.replica.requests import OUTCOME, Cause, Failure, Kind, Request
+from fides_bft.replica.requests import OUTCOME, Cause, Failure, Kind, Request, worded
 from fides_bft.sim.app import Ledger
 from fides_bft.sim.scenario import Scenario
 from fides_bft.sim.stage import found
@@ -63,7 +63,7 @@ def commit(*entries, clocks=(0,)):
 def run(executor, *entries, **options):
     replies = []
     executor.execute(GENESIS, commit(*entries, **options), lambda _, reply: replies.append(reply))
-    return [OUTCOME.decode(reply.outcome) for reply in replies]
+    return [worded(OUTCOME.decode(reply.outcome), reply.wording) for reply in replies]
 
 
 @pytest.fixture

@@ -64,7 +64,7 @@ def test_clients_of_a_crashed_replica_move_on():
 
 
 def test_failed_leaders_slow_the_coin_and_the_attack_forces_fetches():
-    point = replace(SMALL, ordering="waves", turnovers=12)
+    point = replace(SMALL, ordering="waves", turnovers=40)
     calm = simulate(point, COSTS)
     assert simulate(replace(point, fault="leaders", faulty=1), COSTS).mean_ms > calm.mean_ms
     assert simulate(replace(point, fault="delivery", faulty=1), COSTS).fetched > calm.fetched == 0

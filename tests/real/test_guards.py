@@ -14,7 +14,7 @@ from fides_bft.committee import Stamp
 from fides_bft.consensus.vertex import Body, Vertex
 from fides_bft.kv import calls
 from fides_bft.net.messages import Declined, GetReport, Ping
-from fides_bft.replica.requests import OUTCOME, Cause, Kind, Reply
+from fides_bft.replica.requests import OUTCOME, Cause, Kind, Reply, worded
 from tests.real.support import PATIENCE_S, address_of, found, running, status, wait_until_level
 from tests.real.wire import Wire, tls_context
 
@@ -197,7 +197,8 @@ def declined(wire, request):
 
 def outcome(wire, request):
     wire.send(request)
-    return OUTCOME.decode(wire.expect(Reply).outcome)
+    reply = wire.expect(Reply)
+    return worded(OUTCOME.decode(reply.outcome), reply.wording)
 
 
 def test_a_forged_request_is_declined_and_the_real_one_still_works(folder):
@@ -255,4 +256,8 @@ def test_a_request_whose_commands_are_malformed_is_rejected_whole(folder, comman
 def test_a_repeated_request_is_applied_once(folder):
     with Wire(folder).greet() as wire:
         request = wire.request([calls.incr(b"repeated", 1)])
-        assert [outcome(wire, request).results for _ in range(3)] == [[codec.encode(1)]] * 3
+        assert outcome(wire, request).results == [codec.encode(1)]
+    for _ in range(2):  # Each link gets one answer.
+        with Wire(folder) as wire:
+            wire.session = request.session
+            assert outcome(wire.greet(), request).results == [codec.encode(1)]

@@ -25,7 +25,6 @@ from fides_bft.epoch import Epoch
 from fides_bft.net import handshake
 from fides_bft.net.messages import Position
 from fides_bft.node.unaided import Unaided
-from fides_bft.replica import resumption
 from fides_bft.replica.changes import Change
 from fides_bft.replica.checkpoints import Certificate, Checkpoint, next_link
 from fides_bft.replica.requests import Request, request_id
@@ -36,6 +35,11 @@ from fides_bft.storage.logbook import journal_owner
 from fides_bft.storage.slips import Slips
 from fides_bft.storage.snapshots import SnapshotFile, SnapshotWriter, Trailer
 from tests.released import catalogue, golden
+
+try:
+    from fides_bft.replica.version1 import resumption
+except ImportError:  # As the release runs this.
+    from fides_bft.replica import resumption
 
 A, B, C, D = (bytes([byte]) * 32 for byte in b"abcd")
 SIGNER = crypto.Signer(A)
