@@ -60,7 +60,8 @@ def test_a_card_admits_its_replica(unpack):
         fleet.level()
         assert "in effect" in fleet.change("member", "add", home / f"{NEWCOMER}.card")
         assert fleet.names() == [*THREE, NEWCOMER]
-        fleet.level()  # The release did not record that its key is new, so it asks every member.
+        # The release did not record that its key is new, so it must first hear from every member.
+        fleet.wait_for_output(NEWCOMER, "ready, in epoch 1")
         fleet.kill("replica-0")  # So that nothing commits without the newcomer.
         with connect(fleet.folder) as db:
             assert db.incr("n") == 1

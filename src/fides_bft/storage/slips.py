@@ -3,9 +3,11 @@
 file = header, record, checksum (32)
 """
 
+from contextlib import suppress
 from typing import TypeVar
 
 from fides_bft import codec, crypto, limits
+from fides_bft.errors import ProtocolError
 from fides_bft.storage import header
 from fides_bft.storage.disk import Disk
 
@@ -43,9 +45,10 @@ class Slips:
             file.close()
             data, checksum = content[header.SIZE : -32], content[-32:]
             is_ours = header.is_intact(content, MAGIC, self._owner, shown)
-            if is_ours and checksum == crypto.digest("slip", data):
-                records.append(decoder.decode(data))
-            else:
-                self.damage.append(f"{shown} is damaged")
+            with suppress(ProtocolError):  # It may hold another file's record.
+                if is_ours and checksum == crypto.digest("slip", data):
+                    records.append(codec.decode(decoder, data))
+                    continue
+            self.damage.append(f"{shown} is damaged")
         self._disk.sync()  # A name that we saw may be in the page cache alone.
         return records
