@@ -48,7 +48,8 @@ def test_an_altered_vertex_is_refused():
 
 def test_a_missing_parent_is_asked_of_the_sender_and_then_of_others():
     dag = Signed("1 b c\n2 b:bc c:bc")
-    watcher = Watcher(dag).feed([dag["1b"], dag["2b"]], peer=1).feed([dag["2c"]], peer=2)
+    watcher = Watcher(dag).feed([dag["1b"], dag["2b"]], peer=1)
+    watcher.feed([Status(0, 0, b"", 0, None, 0), dag["2c"]], peer=2)
     assert watcher.core.dag.top == 1 and not watcher.sent(Fetch)
     assert [peer for peer, _ in watcher.poll(after_s=0.01).sent(Fetch)] == [1]
     peer, fetch = watcher.poll(after_s=1).sent(Fetch)[-1]

@@ -174,6 +174,10 @@ class Fetcher:
             while state.claims and state.claims[0].made_s <= state.began_s:
                 state.claims.popleft()
             return
+        if any(joined) and any(map(self._was_dropped, answer.sizes)):
+            state.resume = None  # What follows cannot join, so go back for it.
+            self._flow.finished(peer, answer.at_s)
+            return
         state.resume = max(before, answer.resume)
         state.page_rounds = answer.resume[0] - min(answer.sizes, default=answer.resume)[0]
         if not joined and (answer.sizes or not is_first):
@@ -186,8 +190,13 @@ class Fetcher:
         return self._is_far(state) and not self.serves_pages(peer)
 
     def _is_far(self, state: _Peer) -> bool:
-        reached, claim = max(self._dag.top, self._dag.cursor.anchor), state.claims[-1]
-        return claim.round > reached + limits.FAR_ROUNDS or claim.anchor > reached == 0
+        reached = max(self._dag.top, self._dag.cursor.anchor)
+        return state.claims[-1].round > reached + limits.FAR_ROUNDS
+
+    def _is_repair(self, state: _Peer) -> bool:
+        """Whether we were level with this peer just now. If not, there may be much to come."""
+        was_level = state.claims[0].made_s - state.met_s <= limits.BEHIND_S
+        return was_level and self._dag.top >= self._dag.cursor.anchor and not self._is_far(state)
 
     def _stream(self, able: list[int], now_s: float) -> list[tuple[int, Fetch | FetchPage]]:
         flow, before = self._flow, self._flow.source
@@ -206,10 +215,8 @@ class Fetcher:
     def _hedge(
         self, peer: int, state: _Peer, now_s: float, delay_s: float
     ) -> list[tuple[int, Fetch | FetchPage]]:
-        if peer == self._flow.source or state.resume is None or self._is_far(state):
+        if peer == self._flow.source or state.resume is None or not self._is_repair(state):
             return []
-        if state.claims[0].made_s - state.met_s > limits.BEHIND_S:
-            return []  # After an absence there is much to come, and it would all come twice.
         wait_s = (limits.FETCH_PATIENCE_S + 4 * delay_s) * 4**state.hedges
         due_s = max(state.claims[0].made_s, state.hedged_s) + min(wait_s, limits.SOURCE_REST_MAX_S)
         if now_s < due_s:
@@ -228,8 +235,8 @@ class Fetcher:
             due_s = state.claims[0].made_s + delay_s / 2
             if state.misses >= limits.FETCH_MISSES:
                 due_s = max(due_s, state.asked_s + limits.STATUS_S)
-            # From far ahead comes a full page, and we may have no measure of the link yet.
-            slack_s = limits.SOURCE_PATIENCE_S if self._is_far(state) else 0.0
+            # Otherwise a full page comes, and we may have no measure of the link yet.
+            slack_s = 0.0 if self._is_repair(state) else limits.SOURCE_PATIENCE_S
             if not state.answered:
                 due_s = max(due_s, state.asked_s + max(state.patience_s, slack_s) + 4 * delay_s)
             if not self._relied_on.answered:
@@ -258,6 +265,9 @@ class Fetcher:
         have = (0 if r == self._doubted else dag.mask(r) | waiting[r] for r in rounds)
         fetch = Fetch(dag.committee.epoch, start, tuple(map(pack_mask, have)))
         return FetchPage(fetch, goes_on) if self.serves_pages(peer) else fetch
+
+    def _was_dropped(self, place: Place) -> bool:
+        return self._lacks(place) and self._waiting.get(place) is None
 
     def _lacks(self, place: Place) -> bool:
         return self._dag.lacks(place[0], 1 << place[1])
