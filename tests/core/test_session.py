@@ -369,3 +369,15 @@ def test_a_refusal_is_shown_as_f_plus_one_word_it_or_else_as_its_code(second, sh
         reply = EpochReply(rig.request_id(), 8, outcome, STAGE.genesis.digest, {1: wording})
         rig.session.receive(key, reply, 0.0)
     assert future.result(0) == [b"done", Failure(Cause.REJECTED, shown)]
+
+
+def test_a_request_is_repeated_at_once_for_a_reply_that_was_lost_with_its_link():
+    rig = Rig()
+    rig.call(b"x")
+    rig.answer([0], b"done")
+    rig.session.lost(KEYS[1], "gone")
+    for position, sends in [(7, 1), (8, 2), (9, 2)]:
+        for key in KEYS[:3]:
+            rig.session.heard(key, position)
+        rig.session.poll(0.0)
+        assert len(rig.sent) == sends

@@ -46,6 +46,10 @@ class Flight:
     deadline_s: float
     wordings: dict[bytes, dict[int, str]] = field(default_factory=dict)
     """How each replica last worded the refusals that it gave as codes."""
+    ordered_at: float = math.inf
+    """The earliest commit that a reply has named."""
+    missed: set[bytes] = field(default_factory=set)
+    """Replicas for whose sake it was repeated, since their reply was lost with an earlier link."""
     is_trial: bool = False
     target: bytes | None = None
     """The replica that has it, unless that one declined it or was lost."""

@@ -129,6 +129,16 @@ class Session:
         if is_new:
             self._troubles.pop(replica, None)
             self._positions.links_changed()
+        for flight in self._flights:
+            if flight.ordered_at <= position and self._has_missed(flight, replica):
+                flight.missed.add(replica)
+                flight.tried.clear()
+                self._hurry(flight)
+
+    def _has_missed(self, flight: Flight, replica: bytes) -> bool:
+        """Given that it has executed the request: whether its reply went with an earlier link."""
+        voters = (voters for votes in flight.votes.values() for voters in votes.values())
+        return not any(replica in known for known in (flight.witnesses, flight.missed, *voters))
 
     def lost(self, replica: bytes, reason: str, turned_away: bool = False) -> None:
         self._troubles[replica] = reason
@@ -138,6 +148,7 @@ class Session:
             self._positions.links_changed()
             for flight in self._flights:
                 flight.witnesses.discard(replica)
+                flight.missed.discard(replica)
                 if flight.target == replica:
                     self._hurry(flight)
 
@@ -164,6 +175,7 @@ class Session:
             return
         voters = votes.setdefault(crypto.digest("outcome", reply.outcome), set())
         voters.add(replica)
+        flight.ordered_at = min(flight.ordered_at, reply.position)
         if isinstance(reply, EpochReply) and reply.wording:
             flight.wordings[replica] = reply.wording
         if len(voters) >= self._needed:

@@ -20,6 +20,11 @@ class RetryTimer:
         self._timeout_s = limits.FIRST_PATIENCE_S
         self._budget = limits.RETRY_BUDGET_REQUESTS
 
+    @property
+    def is_wary(self) -> bool:
+        """Whether the retry budget is spent."""
+        return self._budget < 1
+
     def connected(self, took_s: float, charter: Charter) -> None:
         """Guess from the handshakes, whose eight delays are about a call's at its quickest."""
         rounds = 1 if charter.ordering == "pipelined" else 2
@@ -54,7 +59,7 @@ class RetryTimer:
 
     def patience_s(self, left_s: float = math.inf) -> float:
         """How long to wait, with this much time left to the deadline."""
-        if self._budget < 1:  # Even so, a repeat at the last moment may save the call.
+        if self.is_wary:  # Even so, a repeat at the last moment may save the call.
             last_moment_s = max(left_s - 4 * self.latency_s, 0.75 * left_s)
             return min(2 * self._timeout_s, last_moment_s, limits.PATIENCE_MAX_S)
         return min(self._timeout_s, self._last_chance_s(left_s), limits.PATIENCE_MAX_S)
