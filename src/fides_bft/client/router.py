@@ -32,8 +32,9 @@ class Router:
         if is_up and self.current not in tried:
             return self.current
         replicas = [replica for replica in self._ring(self.current) if replica not in tried]
-        shunned = self._shunned(now_s)
-        best = min(replicas, key=shunned.__contains__, default=None)
+        lagging, shunned = self._positions.lagging(), self._shunned(now_s)
+        # After an outage all of them are resting.
+        best = min(replicas, key=lambda each: (each in lagging, each in shunned), default=None)
         if best and not is_up:
             self.current, self._is_placed = best, True
         return best
