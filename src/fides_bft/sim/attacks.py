@@ -166,6 +166,8 @@ class Equivocation(Attack):
         if not (isinstance(message, Vertex) and message is self.host.last_vertex and peer % 2):
             return [message]
         stamp, twin = message.stamp, replace(message.body, payload=(b"twin",))
+        if twin == message.body:  # It has repeated an accomplice's twin.
+            return [message]
         found = [
             self.host.consensus.dag.get((stamp.round - 1, s))
             for s in bits(unpack_mask(stamp.parents))

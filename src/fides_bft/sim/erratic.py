@@ -8,9 +8,9 @@ from collections import defaultdict, deque
 from collections.abc import Iterable
 from functools import cache, partial
 from random import Random
-from typing import Any
+from typing import Any, cast
 
-from msgspec import Struct, structs
+from msgspec import Raw, Struct, structs
 
 from fides_bft import codec, limits
 from fides_bft.consensus.dag import Dag
@@ -22,7 +22,7 @@ from fides_bft.replica import checkpoints
 from fides_bft.replica.checkpoints import Block, GetBlock, Holdings
 from fides_bft.replica.requests import Reply, Request
 from fides_bft.sim.attacks import Attack
-from fides_bft.sim.host import Host, vertex_in
+from fides_bft.sim.host import FROM_PEER, Host, vertex_in
 
 _MEMORY = 512
 """Messages of one kind that a host keeps, to use again."""
@@ -160,7 +160,11 @@ class Alteration(Selective):
 
     def meddle(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
         self.world.marks["altered message"] += 1
-        return [altered(self.random, message, self.earlier(message))]
+        data = codec.encode(altered(self.random, message, self.earlier(message)))
+        try:
+            return [codec.decode(FROM_PEER, data)]
+        except ProtocolError:  # It is sent all the same, but no other attack can read it.
+            return [cast(PeerMessage, Raw(data))]
 
     def replies(self, reply: Reply) -> Iterable[Reply]:
         if not self.picks(reply):
@@ -229,7 +233,7 @@ def altered(random: Random, value: Any, earlier: Any) -> Any:
         new = altered(random, old, getattr(earlier, name, old))
         try:
             return structs.replace(value, **{name: new})
-        except (ValueError, TypeError):  # The type checks itself, so a receiver's would too.
+        except (ValueError, TypeError, AttributeError):  # It checks itself, as a receiver's would.
             return value
     if isinstance(value, tuple) and value and random.random() < 0.7:
         at = random.randrange(len(value))

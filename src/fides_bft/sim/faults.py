@@ -194,7 +194,7 @@ class Mischief:
     def delete(self) -> None:
         """From under a running replica. It must stop, and is then started again."""
         for host in self._victims:
-            if host.node:
+            if host.node and any(name.startswith("log-") for name in host.disk.files):
                 self._stage.lost_data.add(host)
                 host.disk.delete_all()
                 host.conduct.deleted_s = min(host.conduct.deleted_s, self._world.now_s)

@@ -32,7 +32,7 @@ from fides_bft.sim.oracle import START_MS
 from fides_bft.sim.stage import Stage
 from fides_bft.sim.world import Alarm
 
-_FROM_PEER: "codec.Decoder[PeerMessage]" = codec.Decoder(PeerMessage)
+FROM_PEER: "codec.Decoder[PeerMessage]" = codec.Decoder(PeerMessage)
 _STEP_S = 0.0001  # Without it a lone replica would make rounds in no time.
 
 
@@ -287,7 +287,7 @@ class Host:
     def _deliver(self, receiver: "Host", lives: tuple[int, int], data: bytes) -> None:
         if lives == (self.life, receiver.life) and self.key in receiver._linked:
             try:
-                message = codec.decode(_FROM_PEER, data)
+                message = codec.decode(FROM_PEER, data)
             except ProtocolError as error:
                 if self.is_correct:
                     raise Violation(

@@ -28,6 +28,7 @@ class Phases:
         self._world = stage.world
         self._delay_s = stage.network.mean_delay_s
         self._mended: list[Host] = []
+        self._joined_s = dict.fromkeys(stage.members(), 0.0)
         scenario = stage.scenario
         is_narrow = bool(scenario.link_bytes_s or scenario.downlink_bytes_s)
         self._catch_up_s = _CATCH_UP_S * (1 + is_narrow) + _TURN_S * scenario.hostile
@@ -41,7 +42,13 @@ class Phases:
 
         for client in stage.clients:
             client.is_active = False
-        self._wait(lambda: not any(c.pending for c in stage.clients), "a call never ended")
+        # A client whose calls have been slow gives each useless replica its longest wait.
+        turns = stage.oracle.latest.committee.faults + 2
+        self._wait(
+            lambda: not any(client.pending for client in stage.clients),
+            "a call never ended",
+            turns * limits.PATIENCE_MAX_S,
+        )
         self._come_level()
         if mischief:
             mischief.disarm()
@@ -123,8 +130,12 @@ class Phases:
                 host.conduct.check_readiness()
 
     def _overdue(self) -> list[Host]:
-        is_time = self._world.now_s >= self._stage.healed_s + self._catch_up_s
-        return self._behind(self._catch_up_s) if is_time else []
+        """A newcomer's time runs from when it joined."""
+        since_s = self._world.now_s - self._catch_up_s
+        for host in self._hosts():
+            self._joined_s.setdefault(host, self._world.now_s)
+        behind = self._behind(self._catch_up_s) if since_s >= self._stage.healed_s else []
+        return [host for host in behind if since_s >= self._joined_s[host]]
 
     def _behind(self, age_s: float) -> list[Host]:
         reached = self._stage.oracle.progress_at(self._world.now_s - age_s).position

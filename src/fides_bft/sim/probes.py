@@ -9,6 +9,7 @@ from fides_bft.sim.host import Host
 from fides_bft.sim.stage import Stage
 
 _TIMEOUTS_S = 0.25, 0.5, 1.0, 2.0
+_SLOWEST_CALL_DELAYS = 80
 _MOST_REPEATED = 0.05
 _SPARE_REPEATS = 4
 """For each client, which begins with no idea of how long a call takes."""
@@ -41,17 +42,17 @@ def _hurry(stage: Stage, client: SimClient, healthy: Collection[int]) -> None:
     """A call with a short deadline may fail, but the next must not be wasted on the same replica.
 
     One that did reach a healthy replica may have been too short for this network, so the next gets
-    longer, up to the default.
+    longer, up to `_longest_s`.
     """
     timeout_s = stage.world.random.choice(_TIMEOUTS_S)
     wasted, useless = 0, len(stage.members()) - len(healthy)
     while error := _call(stage, client, timeout_s):
-        if timeout_s >= limits.TIMEOUT_S:
+        if timeout_s >= _longest_s(stage):
             raise Violation(Failure.FAILED_CALL, f"a call failed beside a healthy quorum: {error}")
         if client.asked and client.asked.isdisjoint(healthy):
             wasted += 1
         else:
-            wasted, timeout_s = 0, min(4 * timeout_s, limits.TIMEOUT_S)
+            wasted, timeout_s = 0, min(4 * timeout_s, _longest_s(stage))
         if wasted > 2 * useless + 1:
             raise Violation(
                 Failure.NO_FAILOVER,
@@ -59,11 +60,18 @@ def _hurry(stage: Stage, client: SimClient, healthy: Collection[int]) -> None:
             )
 
 
+def _longest_s(stage: Stage) -> float:
+    """The default deadline, unless a hostile member of the quorum makes every round slow."""
+    terms = (host.node.term for host in stage.members() if host.is_correct and host.node)
+    delay_s = max((term.consensus.pacer.delay_s for term in terms if term), default=0.0)
+    return max(limits.TIMEOUT_S, _SLOWEST_CALL_DELAYS * delay_s)
+
+
 def _arrive(stage: Stage) -> None:
     newcomer = SimClient(stage, 0)
     newcomer.is_active = False
     stage.clients.append(newcomer)
-    if error := _call(stage, newcomer, limits.TIMEOUT_S):
+    if error := _call(stage, newcomer, _longest_s(stage)):
         raise Violation(Failure.FAILED_FIRST_CALL, f"a new client's first call failed: {error}")
 
 
