@@ -95,12 +95,15 @@ BOUNDS = {
 stays as it is: a sender that keeps to the smaller value keeps to that one too.
 """
 
+_THEMED = {"READMISSIONS"}
+"""Limits that only a theme shrinks, since correct members need their real values."""
+
 
 @contextmanager
 def shrunk(values: Iterable[tuple[str, int]]) -> Iterator[None]:
     """For the whole process, so runs cannot share one between threads."""
     smaller = dict(values)
-    if unknown := sorted(smaller.keys() - BOUNDS.keys()):
+    if unknown := sorted(smaller.keys() - BOUNDS.keys() - _THEMED):
         raise ConfigError(f"cannot shrink {unknown[0]!r}: choose from {', '.join(BOUNDS)}")
     before = {name: vars(limits)[name] for name in smaller}
     vars(limits).update(smaller)
@@ -112,6 +115,6 @@ def shrunk(values: Iterable[tuple[str, int]]) -> Iterator[None]:
 
 def mark_reached(host: "Host", message: object) -> None:
     for name, value in host.stage.scenario.limits:
-        bound = BOUNDS[name]
-        if isinstance(message, bound.shown_by) and bound.is_reached(host, message, value):
+        bound = BOUNDS.get(name)
+        if bound and isinstance(message, bound.shown_by) and bound.is_reached(host, message, value):
             host.world.marks[f"reached {name}"] += 1

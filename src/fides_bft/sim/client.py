@@ -8,6 +8,7 @@ from functools import partial
 from fides_bft import codec, limits
 from fides_bft.chain import Chain, Epochs
 from fides_bft.client.session import Results, Session
+from fides_bft.epoch import Epoch
 from fides_bft.errors import OutcomeUnknown
 from fides_bft.replica import requests
 from fides_bft.replica.requests import Kind, Reply, Request
@@ -45,6 +46,10 @@ class SimClient:
         self._timeout_s = limits.TIMEOUT_S if is_forgetful else math.inf
         self._world.after(0, self._beat)
         self._world.after(0, self._work)
+
+    @property
+    def epoch(self) -> Epoch:
+        return self._chain.latest
 
     def disconnect(self, replica: int) -> None:
         if self._connections.pop(replica, None):

@@ -21,11 +21,17 @@ class SimEnclave:
         self._unaided = Unaided(owner) if charter.trusted == "none" else None
         self.before_call: Callable[[], None] = lambda: None
         self.dies_in_next_call = self.is_dead = False
+        self.is_refused = False
+        """Whether its evidence is of a kind that the policy does not allow."""
         self.life = 0
         self.evidence_s = 0.0
         """How long its endorsements take to come."""
         self._due_s: dict[tuple[int, bytes], float] = {}
         self._boot()
+
+    @property
+    def is_written_off(self) -> bool:
+        return self.is_dead or self.is_refused
 
     def ask(self, question: Question, kind: type[R]) -> R | None:
         self.before_call()
@@ -39,7 +45,8 @@ class SimEnclave:
         if now_s < self._due_s.setdefault((self.life, challenge), now_s + self.evidence_s):
             self._world.marks["evidence awaited"] += 1
             return None
-        return self.ask(Attest(challenge), Evidence)
+        evidence = self.ask(Attest(challenge), Evidence)
+        return Evidence("sgx", b"of another build") if evidence and self.is_refused else evidence
 
     def stop(self) -> None:
         self.identity: Identity | None = None
@@ -48,9 +55,14 @@ class SimEnclave:
     def start(self) -> None:
         if self.identity is None and not self.is_dead:
             if not self.keys.sealed:
-                draw = self._world.random.randbytes
-                self.keys = Keys(draw(32), draw(32), self.keys.owner, False)
+                self._draw_keys()
             self._boot()
+
+    def renew(self) -> None:
+        """As on another machine, which cannot unseal the keys."""
+        self.stop()
+        self._draw_keys()
+        self.start()
 
     @property
     def signer(self) -> crypto.Signer:
@@ -60,6 +72,10 @@ class SimEnclave:
             if isinstance(self.core, Unaided)
             else crypto.Signer(self.keys.signing_secret)
         )
+
+    def _draw_keys(self) -> None:
+        draw = self._world.random.randbytes
+        self.keys = Keys(draw(32), draw(32), self.keys.owner, self.keys.sealed)
 
     def _boot(self) -> None:
         self.core: Enclave | Unaided = self._unaided or Enclave(

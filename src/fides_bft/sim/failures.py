@@ -13,6 +13,11 @@ class Failure(StrEnum):
     """A write is lost although the log holds it."""
     LOST_STORAGE = "lost storage"
     """A replica went on answering with its data deleted."""
+    UNWANTED_CHANGE = "unwanted change"
+    """An epoch was opened that no quorum wanted by then."""
+    EVICTION = "eviction"
+    """A correct member's running enclave was replaced by a dead one."""
+    READMISSIONS = "too many readmissions"
     BREACH = "breach"
     """A correct replica or enclave did something else that the protocol forbids."""
     HALT = "halt"
@@ -41,6 +46,9 @@ UNSAFE = frozenset(
         Failure.LOST_WRITE,
         Failure.SHORT_REPLAY,
         Failure.LOST_STORAGE,
+        Failure.UNWANTED_CHANGE,
+        Failure.EVICTION,
+        Failure.READMISSIONS,
         Failure.BREACH,
         Failure.HALT,
     }

@@ -7,11 +7,18 @@ from itertools import product
 from fides_bft.errors import ConfigError
 from fides_bft.sim.ambush import Ambush
 from fides_bft.sim.app import Save
+from fides_bft.sim.consent import check_evictions
+from fides_bft.sim.fork import Fork
 from fides_bft.sim.host import Host
 from fides_bft.sim.hostile import HostileHost
 from fides_bft.sim.operators import Operators
+from fides_bft.sim.restoration import Restoration
+from fides_bft.sim.setbacks import Setbacks
 from fides_bft.sim.stage import Stage
 from fides_bft.sim.traps import Traps
+from fides_bft.sim.wavering import WaveringOperators
+
+_LOSING_DATA = {"bit-flip", "wipe", "old-copy", "deletion", "blackout", "restore", "resumption"}
 
 
 class Mischief:
@@ -21,15 +28,19 @@ class Mischief:
         self._random = stage.world.random
         self._network = stage.network
         self._hosts = [host for host in stage.hosts if host.node and host.is_correct]
-        self._healed = self._blacks_out = False
+        self._later = stage.later
+        self._blacks_out = self._is_restoring = False
         self._ends_s = stage.world.now_s + self._seconds(stage.scenario.faulty_delays)
         self._away: Host | None = None
         self._narrowed: Host | None = None
         self._traps: Traps | None = None
+        self._wavering: WaveringOperators | None = None
+        self._fork: Fork | None = None
+        self._resumed: int | None = None
         # Losing data uses up one of the f faults, so it befalls one replica, if one can be spared.
         spare = stage.genesis.committee.faults - (len(stage.hosts) - len(self._hosts))
         self._victims = self._random.sample(self._hosts, min(spare, 1))
-        if {"bit-flip", "wipe", "old-copy", "deletion", "blackout"} & set(stage.scenario.faults):
+        if _LOSING_DATA & set(stage.scenario.faults):
             stage.oracle.fragile = {host.index for host in self._victims}
         self._old_copies: dict[Host, tuple[dict[str, bytes], list[Save]]] = {}
         self._unreliable = [host for host in stage.hosts if host not in self._hosts]
@@ -38,15 +49,23 @@ class Mischief:
         self._spares_enclaves = stage.world.chance(0.7)
         for host in self._hosts:
             host.enclave_outlives = partial(self._enclave_outlives, host)
+        if EPOCH_FAULTS.keys() & stage.scenario.faults:
+            stage.oracle.epoch_checks.append(partial(check_evictions, stage))
+        known = FAULTS | EPOCH_FAULTS
         for name in stage.scenario.faults:
-            if name not in FAULTS:
-                raise ConfigError(f"unknown fault {name!r}: choose from {', '.join(FAULTS)}")
-            self._later(0, 30, partial(self._strike, FAULTS[name]))
+            if name not in known:
+                raise ConfigError(f"unknown fault {name!r}: choose from {', '.join(known)}")
+            self._later(0, 30, partial(self._strike, known[name]))
 
     def heal(self) -> None:
-        self._healed = True
         self._network.heal()
-        self._network.schedules.pop(Ambush, None)
+        for adversary in (Ambush, Setbacks, Fork):
+            self._network.schedules.pop(adversary, None)
+        if self._wavering:
+            self._wavering.settle()
+        if self._fork:
+            self._fork.end()
+            self._hosts = [host for host in self._hosts if host.is_correct]
         self._widen()
         if self._stage.scenario.hostile_fall_silent:
             self._world.after(self._seconds(self._random.choice((0, 2, 15))), self._silence)
@@ -210,6 +229,28 @@ class Mischief:
             if host not in self._old_copies or self._world.chance(0.7):
                 self._old_copies[host] = host.disk.copy(), host.apps.saves[-1:]
 
+    def waver(self) -> None:
+        self._wavering = self._wavering or WaveringOperators(self._stage, self._hosts)
+
+    def upset_resumption(self) -> None:
+        """Once, and at times again in the next epoch."""
+        number = self._stage.oracle.latest.number
+        if self._resumed is None or (self._resumed == 0 < number and self._world.chance(0.3)):
+            self._resumed = number
+            Setbacks(self._stage, self._hosts, self._victims)
+
+    def restore(self) -> None:
+        if not self._is_restoring:
+            self._is_restoring = True
+            for host in self._victims:
+                Restoration(self._stage, host)
+            self.operators.propose(self._welcome, [(0, 0)])
+
+    def fork(self) -> None:
+        if self._fork is None:
+            self._fork = Fork(self._stage)
+            self.operators.propose(self._welcome, [(0, 2)])
+
     def _welcome(self, host: Host) -> None:
         self._hosts.append(host)
         host.enclave_outlives = partial(self._enclave_outlives, host)
@@ -259,10 +300,6 @@ class Mischief:
         fault(self)
         self._later(10, 60, partial(self._strike, fault))
 
-    def _later(self, least: float, most: float, action: Callable[[], None]) -> None:
-        delay_s = self._seconds(self._random.uniform(least, most))
-        self._world.after(delay_s, lambda: None if self._healed else action())
-
     def _seconds(self, delays: float) -> float:
         return delays * self._network.mean_delay_s
 
@@ -288,3 +325,11 @@ FAULTS: dict[str, Callable[[Mischief], None]] = {
     "deletion": Mischief.delete,
     "upgrade": Mischief.upgrade,
 }
+
+EPOCH_FAULTS: dict[str, Callable[[Mischief], None]] = {
+    "council": Mischief.waver,
+    "resumption": Mischief.upset_resumption,
+    "restore": Mischief.restore,
+    "fork": Mischief.fork,
+}
+"""Each needs protocol version 2 and a set-up that suits it, so only themes draw them."""

@@ -64,6 +64,8 @@ class _Marker(logging.Logger):
 
 class Host:
     is_correct = True
+    is_forked = False
+    """Whether it follows a false chain of epochs. It then has no peers, and is never restarted."""
 
     def __init__(self, stage: Stage, index: int, anchor: Epoch) -> None:
         self.stage = stage
@@ -112,7 +114,7 @@ class Host:
         return other.key in self._linked and self.key in other._linked
 
     def start(self) -> None:
-        if self.node is None:
+        if self.node is None and not self.is_forked:
             self.life += 1
             self.conduct = Conduct(self)
             self._guarded(self._start)
@@ -131,6 +133,12 @@ class Host:
         after_crash, self.after_crash = self.after_crash, None
         if after_crash:
             after_crash(self)
+
+    def lose_data(self) -> None:
+        self.crash(cut_power=False)
+        self.stage.lost_data.add(self)
+        self.disk.replace_with({})
+        self.apps.blank()
 
     def greet(self, peer: "Host") -> None:
         if (node := self.node) and self.is_linked_to(peer):
@@ -157,6 +165,8 @@ class Host:
             self.wake()
 
     def submit(self, request: Request, decline: Decline) -> None:
+        for watch in self.stage.on_request:
+            watch(self, request)
         if self.node:
             try:
                 self.node.submit(request)
@@ -204,6 +214,8 @@ class Host:
 
     def send(self, peer: bytes | None, message: PeerMessage) -> None:
         stage = self.stage
+        if self.is_forked:
+            return
         if (own := vertex_in(message)) and self.node and self.node.term:
             self.last_vertex = own
             stage.oracle.created(own)
@@ -244,6 +256,8 @@ class Host:
 
     def reply(self, route: Route, reply: Reply) -> None:
         self._step_taken()
+        for watch in self.stage.on_reply:
+            watch(self, route, reply)
         for client in self.stage.clients:
             if client.route == route:
                 if self.is_correct and self.node:

@@ -8,7 +8,7 @@ from fides_bft.epoch import Epoch
 from fides_bft.errors import ConfigError
 from fides_bft.node.ports import PeerMessage
 from fides_bft.replica.requests import Reply, Request, Route
-from fides_bft.sim import attacks, erratic, intrigues
+from fides_bft.sim import attacks, erratic, hoarding, intrigues
 from fides_bft.sim.host import Decline, Host
 from fides_bft.sim.stage import Stage
 from fides_bft.sim.twins import Twins
@@ -35,6 +35,12 @@ ATTACKS: dict[str, type[attacks.Attack]] = {
     "repeat": erratic.Repetition,
 }
 
+EPOCH_ATTACKS: dict[str, type[attacks.Attack]] = {
+    "hoard": hoarding.Hoarding,
+    "rotate": hoarding.Rotation,
+}
+"""Protocol version 1 is open to these, so only themes draw them."""
+
 
 class HostileHost(Host):
     """Runs a real node, and lets each attack alter what goes in and out of it."""
@@ -43,12 +49,13 @@ class HostileHost(Host):
 
     def __init__(self, stage: Stage, index: int, anchor: Epoch) -> None:
         super().__init__(stage, index, anchor)
-        if unknown := sorted(set(stage.scenario.attacks) - set(ATTACKS)):
-            raise ConfigError(f"unknown attack {unknown[0]!r}: choose from {', '.join(ATTACKS)}")
+        known = ATTACKS | EPOCH_ATTACKS
+        if unknown := sorted(set(stage.scenario.attacks) - set(known)):
+            raise ConfigError(f"unknown attack {unknown[0]!r}: choose from {', '.join(known)}")
         self._attacks = [
             Twins(self)
             if name == "equivocate" and not stage.charter.trusts("mc")
-            else ATTACKS[name](self)
+            else known[name](self)
             for name in stage.scenario.attacks
         ]
         self._turns_s = stage.scenario.loyal_delays * stage.network.mean_delay_s

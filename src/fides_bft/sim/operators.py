@@ -1,6 +1,6 @@
 """The correct members' operators, who change the epoch while the faults go on."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 
 from fides_bft import crypto
@@ -12,6 +12,8 @@ from fides_bft.sim.host import Host
 from fides_bft.sim.stage import Stage
 
 _MOST_MEMBERS = 7
+_SHAPES = (0, 0), (0, 1), (0, 2), (1, 0), (1, 1), (2, 0)
+"""How many members a change may remove and add."""
 
 
 class Operators:
@@ -32,12 +34,14 @@ class Operators:
         pending = self._pending
         return pending is None or any(map(pending.shows_in, epochs[self._since + 1 :]))
 
-    def propose(self, on_new_host: Callable[[Host], None]) -> None:
+    def propose(
+        self, on_new_host: Callable[[Host], None], shapes: Sequence[tuple[int, int]] = _SHAPES
+    ) -> None:
         """One change at a time, and only such as leaves no more than f members faulty."""
         stage, epoch = self._stage, self._stage.oracle.latest
         if not self.is_done:
             return
-        removed, added = self._random.choice(((0, 0), (0, 1), (0, 2), (1, 0), (1, 1), (2, 0)))
+        removed, added = self._random.choice(shapes)
         leaving = self._random.sample(stage.members(), min(removed, len(epoch.members)))
         staying = [host for host in stage.members() if host not in leaving]
         size, helpful = len(staying) + added, sum(map(self._is_helpful, staying))

@@ -2,6 +2,7 @@
 
 from bisect import bisect
 from collections import Counter, defaultdict
+from collections.abc import Callable
 
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.vertex import Vertex
@@ -19,6 +20,8 @@ class Oracle:
     def __init__(self, world: World, genesis: Epoch) -> None:
         self._world = world
         self.epochs = [genesis]
+        self.epoch_checks: list[Callable[[Epoch, Epoch], None]] = []
+        """Each is shown every new epoch, after the one before it."""
         self._welcome = set(genesis.parties)
         self.history: dict[int, Progress] = {}
         self.fragile: set[int] = set()
@@ -52,6 +55,8 @@ class Oracle:
                 "resumption" if epoch.opening and epoch.opening.resumed else "handover"
             ] += 1
             self._close_at(epoch.opening.position if epoch.opening else 0)
+            for check in self.epoch_checks:
+                check(self.epochs[-2], epoch)
         if self.epochs[epoch.number] != epoch:
             raise Violation(
                 Failure.DISAGREEMENT, f"replica {replica} disagrees on epoch {epoch.number}"

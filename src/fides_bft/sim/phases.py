@@ -98,10 +98,12 @@ class Phases:
         """One that has lost its log may wait to hear from the unreliable."""
         excused = self._stage.lost_data if self._unreliable() else ()
         hosts = (host for host in self._hosts() if host not in excused)
-        return all(host.enclave.is_dead or self._can_propose(host) for host in hosts)
+        return all(host.enclave.is_written_off or self._can_propose(host) for host in hosts)
 
     def _recover_lost_logs(self) -> None:
-        if any(not (host.enclave.is_dead or self._can_propose(host)) for host in self._hosts()):
+        if any(
+            not (host.enclave.is_written_off or self._can_propose(host)) for host in self._hosts()
+        ):
             self._mend("mended for a lost log")
             self._wait(self._is_ready, "never got over a lost log")
 
@@ -176,7 +178,7 @@ class Phases:
 
     def _is_seated(self, host: Host) -> bool:
         term, latest = host.node and host.node.term, self._stage.oracle.latest
-        return host.enclave.is_dead or bool(
+        return host.enclave.is_written_off or bool(
             term and term.epoch.number == latest.number and term.consensus.is_seated
         )
 

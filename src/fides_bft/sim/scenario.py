@@ -20,11 +20,11 @@ class Scenario:
     rounds: int = 200
     """Rounds to commit once the faults have healed."""
     faults: tuple[str, ...] = ()
-    """Names from `faults.FAULTS`."""
+    """Names from `faults.FAULTS` and `EPOCH_FAULTS`."""
     hostile: int = 0
     """Replicas whose hosts attack."""
     attacks: tuple[str, ...] = ()
-    """Names from `hostile.ATTACKS`. Every hostile host makes all of them."""
+    """Names from `hostile.ATTACKS` and `EPOCH_ATTACKS`. Every hostile host makes all of them."""
     faulty_delays: int = 100
     """How long the faults go on, in one-way delays."""
     leader_wait: float = LEADER_WAIT_DELAYS

@@ -1,6 +1,7 @@
 """A simulated cluster, founded by the real enclave code."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -15,6 +16,7 @@ from fides_bft.enclave.calls import Dealing
 from fides_bft.enclave.core import Enclave
 from fides_bft.epoch import Charter, Epoch, ListedClient, Member
 from fides_bft.errors import ConfigError
+from fides_bft.replica.requests import Reply, Request, Route
 from fides_bft.seeding import Seeding, coin_key
 from fides_bft.sim.enclave import SimEnclave
 from fides_bft.sim.network import Network
@@ -50,6 +52,8 @@ class Stage:
     is_load_paused: bool = False
     healed_s: float = math.inf
     """When the last fault was healed or mended."""
+    on_request: list[Callable[["Host", Request], None]] = field(default_factory=list)
+    on_reply: list[Callable[["Host", Route, Reply], None]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         members = tuple(self.add_machine() for _ in range(self.scenario.replicas))
@@ -65,6 +69,11 @@ class Stage:
     @property
     def rule(self) -> Rule:
         return self.protocol.rule
+
+    def later(self, least: float, most: float, action: Callable[[], None]) -> None:
+        """After between so many one-way delays, unless the faults have healed by then."""
+        delay_s = self.world.random.uniform(least, most) * self.network.mean_delay_s
+        self.world.after(delay_s, lambda: action() if self.healed_s == math.inf else None)
 
     def add_machine(self) -> Member:
         number, signer = len(self.identities), crypto.Signer(self.world.random.randbytes(32))

@@ -16,6 +16,7 @@ from fides_bft.committee import Committee
 from fides_bft.consensus.protocols import BASELINES
 from fides_bft.consensus.rules import RULES
 from fides_bft.sim.bounds import BOUNDS
+from fides_bft.sim.epoch_themes import with_epoch_theme
 from fides_bft.sim.faults import FAULTS
 from fides_bft.sim.hostile import ATTACKS
 from fides_bft.sim.network import JITTER
@@ -33,7 +34,8 @@ _SET_UPS = {"mc,rac,rng": 60, "none": 16} | dict.fromkeys(
 def draw(seed: int, ordering: str | None = None, trusted: str | None = None) -> Scenario:
     random = Random(f"swarm {seed}")
     (theme,) = random.choices(list(THEMES), list(THEMES.values()))
-    scenario = theme(random, _draw_anything(random, seed, ordering, trusted))
+    drawn = _draw_anything(random, seed, ordering, trusted)
+    scenario = with_epoch_theme(drawn) or theme(random, drawn)
     # With no certificates and no way to hold twins, this baseline stops when it sees them.
     attacks = [name for name in scenario.attacks if (ordering, name) != ("mysticeti", "equivocate")]
     # An epoch's DAG may not show why its last commit was made.

@@ -1,0 +1,109 @@
+"""Checks on each new epoch: who wanted it, whom it evicts, and how often it readmits a member."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from functools import partial
+from itertools import count
+
+from fides_bft import limits
+from fides_bft.epoch import Epoch
+from fides_bft.errors import Rejected
+from fides_bft.replica.changes import Change
+from fides_bft.sim.failures import Failure, Violation
+from fides_bft.sim.stage import Stage
+
+
+class Consent:
+    """A correct member wants a change from signing for it until its withdrawal is counted, the
+    change has had its effect, or another has added that member again. The hostile want everything.
+    """
+
+    def __init__(self, stage: Stage) -> None:
+        self._stage = stage
+        self.wanted: defaultdict[bytes, dict[Change, int]] = defaultdict(dict)
+        """By each member, with the serial number of its latest signature."""
+        self._serials = count()
+        stage.oracle.epoch_checks.append(self._check_quorum)
+
+    def signed(self, member: bytes, change: Change) -> None:
+        self._stage.oracle.approved(change)
+        self.wanted[member][change] = next(self._serials)
+
+    def withdrawing(self, member: bytes, change: Change) -> Callable[[], None]:
+        """Returns what to call once it is counted. It covers no signature that is made later."""
+        return partial(self._withdrawn, member, change, self.wanted[member][change])
+
+    def _withdrawn(self, member: bytes, change: Change, serial: int) -> None:
+        if self.wanted[member].get(change) == serial:
+            del self.wanted[member][change]
+            self._stage.world.marks["withdrawal"] += 1
+
+    def _check_quorum(self, old: Epoch, new: Epoch) -> None:
+        backers = {host.key for host in self._stage.hosts if not host.is_correct}
+        again = _with_new_enclaves(old, new) | {name for name, _ in _addresses(new)}
+        for member, changes in self.wanted.items():
+            for change in list(changes):
+                if is_made := _leads_to(change, old, new):
+                    backers.add(member)
+                if is_made or any(added.name in again for added in change.add):
+                    del changes[change]
+        wanting = len(backers & old.seats.keys())
+        if wanting < old.committee.quorum and not _only_readmits(old, new):
+            raise Violation(
+                Failure.UNWANTED_CHANGE, f"only {wanting} members still wanted epoch {new.number}"
+            )
+
+
+class Readmissions:
+    def __init__(self, stage: Stage) -> None:
+        self._stage = stage
+        self._times: Counter[str] = Counter()
+        stage.oracle.epoch_checks.append(self._check)
+
+    def _check(self, old: Epoch, new: Epoch) -> None:
+        stage = self._stage
+        if not _only_readmits(old, new):
+            return
+        # A replica keeps its count in memory.
+        bursts = 1 + sum(host.life - 1 for host in stage.hosts if host.is_correct and host.life)
+        allowed = bursts * (limits.READMISSIONS + 1) + stage.world.now_s // limits.READMISSION_S
+        for name in sorted(_with_new_enclaves(old, new)):
+            self._times[name] += 1
+            stage.world.marks["last allowed readmission"] += self._times[name] == allowed
+            if self._times[name] > allowed:
+                raise Violation(
+                    Failure.READMISSIONS, f"{name} was readmitted {self._times[name]} times"
+                )
+
+
+def check_evictions(stage: Stage, old: Epoch, new: Epoch) -> None:
+    for host in stage.members():
+        was_running = host.key in old.seats and host.has_enclave_of(old)
+        if host.is_correct and was_running and not host.has_enclave_of(new):
+            raise Violation(
+                Failure.EVICTION,
+                f"epoch {new.number} lists a dead enclave for replica {host.index}'s live one",
+            )
+
+
+def _addresses(epoch: Epoch) -> tuple[tuple[str, str], ...]:
+    return epoch.opening.addresses if epoch.opening else ()
+
+
+def _with_new_enclaves(old: Epoch, new: Epoch) -> set[str]:
+    return {m.name for m in new.members if m.enclave_key not in old.committee.enclave_keys}
+
+
+def _only_readmits(old: Epoch, new: Epoch) -> bool:
+    """The replicas approve that themselves."""
+    is_same = (old.parties.keys(), old.policy) == (new.parties.keys(), new.policy)
+    return is_same and not _addresses(new)
+
+
+def _leads_to(change: Change, old: Epoch, new: Epoch) -> bool:
+    try:
+        draft = change.draft(old)
+    except Rejected:
+        return False
+    lists = draft.committee.enclave_keys, draft.clients, change.addresses
+    return lists == (new.committee.enclave_keys, new.clients, _addresses(new))
