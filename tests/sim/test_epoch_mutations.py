@@ -123,7 +123,7 @@ MUTATIONS = {
         [(Lobby, "_may_check", free_if_ever_seen)], Failure.READMISSIONS, "rotate", 3
     ),
     "a client counts replies from any chain": Mutation(
-        [(KnownEpochs, "admits", lambda *_: True)], Failure.WRONG_ANSWER, "fork", 3
+        [(KnownEpochs, "admits", lambda *_: True)], Failure.WRONG_ANSWER, "fork", 6
     ),
     "a replica's approval of a readmission outlasts its epoch": Mutation(
         [(Council, "_take_turn", any_epoch)], Failure.EVICTION, "resumption", 20
