@@ -6,7 +6,7 @@ the injected delay. Every delay is a round trip, as its default of 100 ms is.
 It gives no load but "saturating", from a client for each replica. Here each keeps 12 calls of 1,000
 puts in flight with 2f+1 replicas, and 8 with 3f+1, so that all protocols carry about 24f calls and
 none gains from having more clients. The `peak` experiments keep 1,000 calls in flight, or 64 for
-each client if that is fewer. Many more would only wait until their clients sent them again.
+each client if that is fewer. Many more would only wait in queues.
 """
 
 from collections.abc import Iterable, Sequence
