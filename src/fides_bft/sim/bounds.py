@@ -105,6 +105,8 @@ def shrunk(values: Iterable[tuple[str, int]]) -> Iterator[None]:
     smaller = dict(values)
     if unknown := sorted(smaller.keys() - BOUNDS.keys() - _THEMED):
         raise ConfigError(f"cannot shrink {unknown[0]!r}: choose from {', '.join(BOUNDS)}")
+    if buffer_bytes := smaller.get("SEND_BUFFER_BYTES"):  # A window must still fit into it.
+        smaller["WINDOW_BYTES"] = buffer_bytes * limits.WINDOW_BYTES // limits.SEND_BUFFER_BYTES
     before = {name: vars(limits)[name] for name in smaller}
     vars(limits).update(smaller)
     try:

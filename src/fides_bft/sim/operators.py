@@ -98,4 +98,6 @@ class Operators:
             else:
                 host.address_council(Approve(change, host.anchor.policy))
         delay_s = self._stage.network.mean_delay_s * self._random.uniform(5, 15)
+        if self._stage.is_load_paused:  # On a narrow link these requests are a load too.
+            delay_s *= 8
         self._stage.world.after(delay_s, lambda: self._approve(change))

@@ -1,5 +1,6 @@
 """One run's course: faults, recovery, rounds under load, calls with deadlines, and silence."""
 
+import math
 from collections.abc import Callable
 
 from fides_bft import limits
@@ -18,6 +19,8 @@ _TURN_S = 5.0
 """To get a commit that another correct replica has, and more for each host that may mislead."""
 _LAG_S = 1.0
 """A replica lags if it lacks a commit that is this old."""
+_LOAD_S = 15.0
+"""Until then a change waits under load. It may need a member that is always a horizon behind."""
 _MENDING_S = 2.0
 """How long a cluster that may need every member gets to do without."""
 
@@ -68,7 +71,7 @@ class Phases:
         self._world.run(stage.scenario.faulty_delays * self._delay_s)
         mischief.heal()
         stage.healed_s = self._world.now_s
-        self._wait(lambda: mischief.operators.is_done, "a change never took effect")
+        self._wait(lambda: mischief.operators.is_done, "a change never took effect", load_s=_LOAD_S)
         self._wait(
             lambda: all(map(self._is_seated, self._hosts())), "an enclave was never admitted"
         )
@@ -117,7 +120,13 @@ class Phases:
             self._world.run(limits.STATUS_S)
         raise self._stall("never fell silent")
 
-    def _wait(self, until: Callable[[], bool], what: str, patience_s: float = _PATIENCE_S) -> None:
+    def _wait(
+        self,
+        until: Callable[[], bool],
+        what: str,
+        patience_s: float = _PATIENCE_S,
+        load_s: float = math.inf,
+    ) -> None:
         stage, world, began_s = self._stage, self._world, self._world.now_s
         while not until():
             if world.now_s > began_s + _MENDING_S and self._has_too_many_faults():
@@ -126,7 +135,8 @@ class Phases:
             if world.now_s > began_s + patience_s or self._overdue():
                 raise self._stall(what)
             may_pause = world.now_s >= stage.healed_s + stage.scenario.chase_s
-            stage.is_load_paused = may_pause and bool(self._behind(_LAG_S))
+            is_chased = may_pause and bool(self._behind(_LAG_S))
+            stage.is_load_paused = is_chased or world.now_s > began_s + load_s
             world.run(self._delay_s)
             for host in self._hosts():
                 host.conduct.check_readiness()

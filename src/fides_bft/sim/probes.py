@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from fides_bft import limits
+from fides_bft.node.phase import Phase
 from fides_bft.sim.client import SimClient
 from fides_bft.sim.failures import Failure, Violation
 from fides_bft.sim.host import Host
@@ -71,8 +72,17 @@ def _arrive(stage: Stage) -> None:
     newcomer = SimClient(stage, 0)
     newcomer.is_active = False
     stage.clients.append(newcomer)
-    if error := _call(stage, newcomer, _longest_s(stage)):
+    error = _call(stage, newcomer, _longest_s(stage))
+    if error and _may_mislead(stage):
+        error = _call(stage, newcomer, _longest_s(stage))
+    if error:
         raise Violation(Failure.FAILED_FIRST_CALL, f"a new client's first call failed: {error}")
+
+
+def _may_mislead(stage: Stage) -> bool:
+    """A removed member that has not heard of it still vouches for the commit at which it stands."""
+    removed = (host.node for host in stage.hosts if host.is_correct and host not in stage.members())
+    return any(node and node.phase == Phase.CLOSING for node in removed)
 
 
 def _call(stage: Stage, client: SimClient, timeout_s: float) -> BaseException | None:
