@@ -79,6 +79,22 @@ def test_another_member_deals_if_the_first_ones_enclave_dies():
     assert play(stage).failure is None
 
 
+def test_a_card_that_one_member_has_forgotten_is_left_out():
+    stage = running()
+    forgetful, _, late = stage.hosts
+    stage.network.schedules["late"] = lambda sender, _, message: (
+        (3.0 * (sender == late.index and isinstance(message, ResumptionStatus)))
+        * (not forgetful.enclave.is_dead)
+    )
+    restart_enclaves(*stage.hosts)
+    stage.world.run(1)
+    forgetful.enclave.is_dead = True  # So it can neither show that card again, nor lead.
+    forgetful.enclave.stop()
+    restart_replica(forgetful)
+    assert resumes(stage)
+    assert play(stage).failure is None
+
+
 def meddle(stage, seconds):
     """Restart replicas and enclaves, and cut links, at about the pace of the messages."""
     world, random = stage.world, stage.world.random

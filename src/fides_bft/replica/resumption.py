@@ -27,7 +27,7 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from fides_bft import crypto, limits
-from fides_bft.codec import Count, Digest, Message, Record, Signature, pack_mask
+from fides_bft.codec import Count, Digest, Message, PublicKey, Record, Signature, pack_mask
 from fides_bft.epoch import Epoch, Member
 from fides_bft.errors import ProtocolError, Rejected
 from fides_bft.replica.changes import Change
@@ -89,6 +89,8 @@ class ResumptionStatus(Message, frozen=True, tag="ResumptionStatus"):
     state: HardState
     position: Count
     has_lost_enclave: bool
+    checked: Annotated[tuple[PublicKey, ...], Meta(max_length=limits.MEMBERS)] = ()
+    """The new enclaves that it would accept. Given from the second attempt on."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -180,7 +182,9 @@ class Resumption:
         if self.state.attempt and self._are_all_at(self.state.attempt):
             self._prepare(now)
             self._lock(now)
-        self.status = ResumptionStatus(self.state, now.progress.position, now.has_lost_enclave)
+        checked = tuple(card.enclave_key for card in now.cards.values() if self.state.attempt > 1)
+        position = now.progress.position
+        self.status = ResumptionStatus(self.state, position, now.has_lost_enclave, checked)
 
     # Attempts
 
@@ -274,13 +278,22 @@ class Resumption:
         if any(status.position != position for status in self._peers.values()):
             return None
         # At first every card is worth waiting for, since one that is left out takes another epoch.
-        is_complete = self.state.attempt > 1 or self._all_lost(now) <= now.cards.keys()
-        if not (is_complete and self._would_do(now.cards, now)):
+        is_first = self.state.attempt == 1
+        cards = now.cards if is_first else self._checked_by_all(now.cards)
+        if (is_first and self._all_lost(now) - cards.keys()) or not self._would_do(cards, now):
             return None
-        change = self._readmitting(now.cards)
+        change = self._readmitting(cards)
         seed = now.deal(change.seeding(self._epoch))
         ballot = seed and Ballot(position, now.progress.digest, change, seed)
         return ballot if ballot and self._accepts(ballot, me, now) else None
+
+    def _checked_by_all(self, cards: Mapping[bytes, Member]) -> dict[bytes, Member]:
+        """A member that has restarted may never see again a card that the others remember."""
+        return {
+            key: card
+            for key, card in cards.items()
+            if all(card.enclave_key in status.checked for status in self._peers.values())
+        }
 
     def _accepts(self, ballot: Ballot, leader: bytes, now: Situation) -> bool:
         added = {member.key: member for member in ballot.change.add}
