@@ -342,6 +342,16 @@ def test_after_a_change_only_the_new_members_count_and_as_many_as_they_need():
     assert future.result(0) == [b"truth"]
 
 
+def test_replies_from_an_epoch_that_is_learnt_later_count_then():
+    rig, later = Rig(), after(STAGE.genesis, *STAGE.genesis.members, position=7)
+    future = rig.call(b"x")
+    rig.answer([0, 1], b"done", epoch=later)
+    assert not future.done()
+    rig.session.follow(later)
+    rig.session.poll(0.0)
+    assert future.result(0) == [b"done"]
+
+
 def test_an_unlisted_key_waits_for_the_replicas_to_show_a_later_epoch():
     unlisted = replace(STAGE.genesis, clients=STAGE.genesis.clients[1:])
     added, refused = Rig(connected=[]), Rig(connected=[])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from fides_bft.errors import FidesError
-from fides_bft.replica.requests import Failure, Request
+from fides_bft.replica.requests import Failure, Reply, Request
 
 Results = list[bytes | Failure]
 
@@ -46,6 +46,8 @@ class Flight:
     deadline_s: float
     wordings: dict[bytes, dict[int, str]] = field(default_factory=dict)
     """How each replica last worded the refusals that it gave as codes."""
+    early: dict[bytes, Reply] = field(default_factory=dict)
+    """Each replica's last reply from an epoch that the client did not know, but may yet learn."""
     ordered_at: float = math.inf
     """The earliest commit that a reply has named."""
     missed: set[bytes] = field(default_factory=set)

@@ -110,6 +110,7 @@ class Session:
                 voters.intersection_update(epoch.seats)
         self._positions.links_changed()
         self._turned_away.clear()
+        self._has_new_epoch = True
         self._troubles = {
             key: self._troubles.get(key, "not connected")
             for key in epoch.seats
@@ -161,11 +162,15 @@ class Session:
 
     def receive(self, replica: bytes, reply: Reply, now_s: float) -> None:
         self._connected[replica] = reply.position
+        self._count(replica, reply, now_s)
+
+    def _count(self, replica: bytes, reply: Reply, now_s: float) -> None:
         flight = self._copies.get(reply.request)
         if flight is None:
             return
         if not self._epochs.admits(reply, flight.epoch):
             flight.witnesses.discard(replica)  # It may have told us that the request was applied.
+            flight.early[replica] = reply
             return
         votes = flight.votes[reply.request]
         earlier = sum(1 for voters in votes.values() if replica in voters)
@@ -218,6 +223,8 @@ class Session:
         """Send what is due. Returns when to poll again if nothing else happens."""
         if self._is_opening:
             self._time_handshakes(now_s)
+        if self._has_new_epoch:
+            self._count_early_replies(now_s)
         for waiting, queue in self._queues.items():
             if queue and waiting in self._forbidden:
                 self._reject(queue, self._forbidden[waiting], now_s)
@@ -234,6 +241,15 @@ class Session:
         for queue in self._queues.values():
             wake_s = min(wake_s, queue[0].deadline_s) if queue else wake_s
         return min(wake_s, self._review_s) if self._flights else wake_s
+
+    def _count_early_replies(self, now_s: float) -> None:
+        """A client that is many epochs behind is answered before it has learnt them all."""
+        self._has_new_epoch = False
+        for flight in list(self._flights):
+            early, flight.early = flight.early, {}
+            for replica, reply in early.items():
+                if replica in self._connected:
+                    self._count(replica, reply, now_s)
 
     def _time_handshakes(self, now_s: float) -> None:
         self._opened_s = min(self._opened_s, now_s)
