@@ -18,7 +18,7 @@ from fides_bft.replica.checkpoints import Block, Certificate, GetBlock, Holdings
 from fides_bft.replica.download import Downloader
 from fides_bft.replica.requests import Kind, Request
 from fides_bft.sim.scenario import Scenario
-from fides_bft.sim.simulation import prepare
+from fides_bft.sim.simulation import play, prepare
 from tests.sim.laggard import Absence, intercept
 
 NEVER = (0, 2**62)
@@ -491,3 +491,12 @@ def test_these_tests_catch_a_missing_safeguard(name, monkeypatch):
     monkeypatch.setattr(*undo)
     with pytest.raises(AssertionError):
         check(monkeypatch)
+
+
+def test_an_idle_replica_that_hears_nobody_is_not_ready():
+    stage = prepare(Scenario(rounds=4))
+    assert play(stage).failure is None
+    stage.network.isolate(0, range(3))
+    stage.world.run(2 * limits.SILENCE_S)
+    troubles = [host.node.trouble(stage.world.now_s) for host in stage.hosts]
+    assert troubles == ["waiting to hear from its peers", None, None]

@@ -125,7 +125,7 @@ class Node:
             return "its links to its peers are too slow"
         if now_s - self._waiting_since_s > limits.STALL_S:
             return f"stalled in round {consensus.dag.top}"
-        return None
+        return None if consensus.lag.is_level else "waiting to hear from its peers"
 
     def _hindrance(self) -> str | None:
         """Why we take no requests, if we do not."""
