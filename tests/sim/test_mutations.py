@@ -1,6 +1,7 @@
 """With a safeguard taken out, the swarm finds that very fault, within a stated number of seeds.
 
-Nothing here says which scenario to try: the seeds are the swarm's own, from 0.
+Nothing here makes up a scenario: the seeds are the swarm's own, from 0. To save time, a rare fault
+is looked for only in those of them that draw what it needs.
 """
 
 import math
@@ -21,19 +22,22 @@ from fides_bft.node.term import Term
 from fides_bft.node.terms import Terms
 from fides_bft.replica.download import Downloader
 from fides_bft.replica.repeats import Answered
+from fides_bft.sim import simulate
 from fides_bft.sim.bounds import BOUNDS
 from fides_bft.sim.failures import Failure
-from fides_bft.sim.swarm import swarm
+from fides_bft.sim.swarm import draw, swarm
 from fides_bft.storage.inventory import Inventory
 from fides_bft.storage.log import Log
 
-pytestmark = pytest.mark.long
+pytestmark = [pytest.mark.long, pytest.mark.timeout(900)]
 
 
 class Mutation(NamedTuple):
     patches: list[tuple[type, str, object]]
     kind: Failure
     seeds: int
+    needs: frozenset[str] = frozenset()
+    """Faults and attacks."""
 
 
 def nothing(*_):
@@ -56,7 +60,10 @@ MUTATIONS = {
     "replay goes through the waiting room": Mutation([BOUNDED_REPLAY], Failure.SHORT_REPLAY, 30),
     # While peers regain their whole logs, their word alone takes a roll call far enough.
     "the roll call ignores our own stamp": Mutation(
-        [BOUNDED_REPLAY, (RollCall, "shown", nothing)], Failure.TWIN, 240
+        [BOUNDED_REPLAY, (RollCall, "shown", nothing)],
+        Failure.TWIN,
+        240,
+        frozenset({"blackout", "hide", "lie"}),
     ),
     "a crash leaves the log's floor too low": Mutation(
         [(Terms, "_prune_skipped", prune_only_while_running)], Failure.FALSE_FLOOR, 150
@@ -65,7 +72,7 @@ MUTATIONS = {
         [(Answered, "has", lambda *_: False)], Failure.REPEATED_REPLY, 50
     ),
     "deleted files go unnoticed": Mutation(
-        [(Inventory, "check", nothing)], Failure.LOST_STORAGE, 150
+        [(Inventory, "check", nothing)], Failure.LOST_STORAGE, 150, frozenset({"deletion"})
     ),
     "a client's patience outlasts its deadline": Mutation(
         [
@@ -89,7 +96,7 @@ MUTATIONS = {
         100,
     ),
     "a trickle keeps its turn": Mutation(
-        [(Flow, "_give_way", nothing)], Failure.SLOW_TRANSFER, 240
+        [(Flow, "_give_way", nothing)], Failure.SLOW_TRANSFER, 240, frozenset({"delay"})
     ),
     "requests are repeated on a short timer": Mutation(
         [(Flow, "_patience_s", lambda *_: 0.1), (Term, "fetch_from", nothing)], Failure.WASTE, 60
@@ -104,10 +111,11 @@ MUTATIONS = {
 
 @pytest.mark.parametrize("name", MUTATIONS)
 def test_the_swarm_finds_the_fault(name, monkeypatch):
-    patches, kind, seeds = MUTATIONS[name]
+    patches, kind, seeds, needs = MUTATIONS[name]
     for patch in patches:
         monkeypatch.setattr(*patch)
-    assert any(result.kind == kind for _, result in swarm(range(seeds)))
+    scenarios = (s for s in map(draw, range(seeds)) if needs <= {*s.faults, *s.attacks})
+    assert any(simulate(scenario).kind == kind for scenario in scenarios)
 
 
 @pytest.fixture(scope="module")
