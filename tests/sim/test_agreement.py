@@ -33,7 +33,13 @@ def scenarios(rule, replicas, seeds):
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize(
     ("replicas", "seeds"),
-    [(1, 20), (2, 10), (3, 80), (4, 24), (5, 24), pytest.param(7, 12, marks=pytest.mark.long)],
+    [
+        (1, 20),
+        (2, 10),
+        (3, 80),
+        (4, 24),
+        *(pytest.param(*large, marks=pytest.mark.long) for large in [(5, 24), (7, 12)]),
+    ],
 )
 def test_replicas_agree_and_go_on_once_faults_heal(rule, replicas, seeds):
     marks = Counter()

@@ -26,7 +26,12 @@ def test_pipelined_takes_three_and_a_half_or_fewer(replicas, crashed):
 def test_pipelined_keeps_its_lead_in_trouble(replicas, trouble):
     attack = {"hostile": replicas // 2, "attacks": (trouble,)}
     conditions = attack if trouble == "delivery" else {"network": trouble}
-    assert delays(replicas, **conditions) <= 0.7 * delays(replicas, "waves", **conditions)
+    seeds = range(1 if replicas == 3 else 3)  # In 50 rounds one missed leader weighs too much.
+    ours, waves = (
+        sum(delays(replicas, rule, seed, **conditions) for seed in seeds)
+        for rule in ("pipelined", "waves")
+    )
+    assert ours <= 0.7 * waves
 
 
 @pytest.mark.parametrize("replicas", [3, 11])
