@@ -82,6 +82,8 @@ class Fetcher:
         self._relied_until_s = 0.0
         self._round_trips_s: dict[int, float] = {}
         """For each peer's last first answer. A faulty one can only lower the least of them."""
+        self._went_back = False
+        """Whether the last first question went, out of turn, to a peer that is known to answer."""
         self._doubted = 0
         self.deadline_s = math.inf
 
@@ -246,7 +248,13 @@ class Fetcher:
             self.deadline_s = min(self.deadline_s, due_s)
         if not due:
             return []
-        peer = min(due, key=lambda p: (self._peers[p].asked_s, self._peers[p].claims[0].made_s))
+        # Or f silent peers would use up their head starts in a row. Not twice, lest others starve.
+        helpful = [p for p in due if p in self._round_trips_s and self._peers[p].answered]
+        self._went_back = bool(helpful) and not (self._relied_on.answered or self._went_back)
+        peer = min(
+            helpful if self._went_back else due,
+            key=lambda p: (self._peers[p].asked_s, self._peers[p].claims[0].made_s),
+        )
         state = self._peers[peer]
         if state.answered:  # Others would send the same vertices, so this peer gets a head start.
             self._relied_on, self._relied_until_s = state, now_s + 2 * delay_s
