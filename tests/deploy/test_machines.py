@@ -13,6 +13,8 @@ _SCP = 'scp() { [ $1 = -rp ] && tar -c -C "${2%/*}" "${2##*/}" | on "${3%:}" tar
 # Prints each key whose write was acknowledged, at a pace that leaves the machine to others.
 _WRITER = """
 import sys, time
+import pytest
+
 from fides_bft import OutcomeUnknown, Rejected, kv
 
 with kv.Client("cluster", timeout=1) as db:
@@ -47,6 +49,7 @@ def wait_for_writes(writer):
     wait_for(lambda: len(writer.stdout.split()) >= before + 3, "writes to be acknowledged")
 
 
+@pytest.mark.long
 def test_only_the_majority_commits_in_a_partition_and_nothing_is_lost(network):
     machines = {name: network.machine(name) for name in HOSTS}
     desk, laptop = network.machine("desk"), network.machine("laptop")

@@ -22,6 +22,7 @@ def fleet(tmp_path_factory):
         yield fleet
 
 
+@pytest.mark.long
 def test_it_grows_shrinks_and_replaces_a_lost_replica_under_load(fleet):
     folder, newcomers = fleet.folder, ("a-newcomer", "z-newcomer")  # One is dialled, one dials.
     counts = []

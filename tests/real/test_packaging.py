@@ -11,6 +11,7 @@ from tests.real.support import ROOT
 
 
 @pytest.mark.timeout(600)
+@pytest.mark.long
 def test_the_demo_runs_from_a_wheel_in_a_fresh_environment(tmp_path):
     def run(*command):
         env = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}

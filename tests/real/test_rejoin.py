@@ -36,6 +36,7 @@ def put_back(copy, home):
     shutil.copytree(copy, home)
 
 
+@pytest.mark.long
 def test_restarts_rollbacks_a_power_cut_and_a_clone_lose_nothing_and_fork_nothing(tmp_path):
     folder, old = found(tmp_path / "cluster", "--restart", "rejoin"), tmp_path / "old"
     home = folder / "replica-2"
@@ -122,6 +123,7 @@ def test_under_sealed_a_rollback_that_signs_a_round_twice_is_reported_with_its_p
     assert all(committee.is_authentic(stamp, committee.digest(stamp)) for stamp in (first, second))
 
 
+@pytest.mark.long
 def test_attested_enclaves_found_a_cluster_keep_software_out_and_move_to_a_new_build(tmp_path):
     platforms = dict(zip(THREE, ("sgx", "nitro", "snp"), strict=True))
     with Fleet(tmp_path) as fleet:

@@ -30,8 +30,8 @@ _TOO_OLD = "the cluster runs protocol version 2"
 _NEWER_FORMAT = "`format` is 2, and not 1: upgrade Fides"
 
 SEALED = {}
-REJOIN = pytest.param({"restart": "rejoin"}, id="rejoin", marks=pytest.mark.long)
-UNTRUSTING = pytest.param({"trusted": "none"}, id="none", marks=pytest.mark.long)
+REJOIN = pytest.param({"restart": "rejoin"}, id="rejoin")
+UNTRUSTING = pytest.param({"trusted": "none"}, id="none")
 
 
 @pytest.fixture(autouse=True)
@@ -111,6 +111,7 @@ def upgrade(fleet, load, *command, by):
 
 
 @pytest.mark.parametrize("terms", [pytest.param(SEALED, id="sealed"), REJOIN, UNTRUSTING])
+@pytest.mark.long
 def test_replicas_are_replaced_one_by_one_and_upgraded_under_load(old_cluster, terms):
     fleet, load, names = old_cluster(checkpoint_bytes=_ONLY_ON_REQUEST_BYTES, **terms)
     first, *others, last = names

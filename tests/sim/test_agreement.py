@@ -37,8 +37,7 @@ def scenarios(rule, replicas, seeds):
         (1, 20),
         (2, 10),
         (3, 80),
-        (4, 24),
-        *(pytest.param(*large, marks=pytest.mark.long) for large in [(5, 24), (7, 12)]),
+        *(pytest.param(*large, marks=pytest.mark.long) for large in [(4, 24), (5, 24), (7, 12)]),
     ],
 )
 def test_replicas_agree_and_go_on_once_faults_heal(rule, replicas, seeds):

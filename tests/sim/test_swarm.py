@@ -91,7 +91,7 @@ def failures(seeds):
     return [(seed, result.kind, result.failure) for seed, result in swarm(seeds) if result.failure]
 
 
-@pytest.mark.parametrize("first", [0, 20])
+@pytest.mark.parametrize("first", [0, pytest.param(20, marks=pytest.mark.long)])
 def test_swarm(first):
     assert failures(range(first, first + 20)) == []
 

@@ -9,9 +9,8 @@ import pytest
 from soak import nemesis
 
 
-@pytest.mark.parametrize(
-    "set_up", [pytest.param("--ordering=waves", marks=pytest.mark.long), "--trusted=none"]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("set_up", ["--ordering=waves", "--trusted=none"])
 def test_a_cluster_stays_linearizable_through_every_kind_of_fault(set_up, tmp_path):
     path = tmp_path / "report.json"
     options = "--seconds", "10", "--seed", "1", set_up, "--json", path
