@@ -3,6 +3,8 @@
 import json
 import sys
 
+import pytest
+
 from tests.deploy.recipes import STEPS, dispatch, keys_in
 from tests.real.support import wait_for
 
