@@ -15,7 +15,7 @@ test:
 	$(BIN)/python -m compileall -q src soak bench
 	$(BIN)/pytest -n 3 --dist loadfile
 
-# About a minute: the pure packages, the pinned formats and some of the simulator.
+# Under a minute: the pure packages, the pinned formats and some of the simulator.
 test-quick: .venv/dev
 	$(BIN)/pytest -n 2 --dist loadfile tests/core tests/released/test_formats.py \
 	    tests/released/test_transcript.py tests/sim/test_replay.py tests/sim/test_restarts.py \
