@@ -352,6 +352,22 @@ def test_replies_from_an_epoch_that_is_learnt_later_count_then():
     assert future.result(0) == [b"done"]
 
 
+def test_a_replica_cannot_fill_the_clients_memory_with_replies_from_unknown_epochs():
+    rig, later = Rig(), after(STAGE.genesis, *STAGE.genesis.members, position=7)
+    rig.call(b"x")
+    rig.answer([0], bytes(limits.MIB), epoch=later)
+    assert [len(flight.early) for flight in rig.session._flights] == [0]
+
+
+def test_a_reply_that_words_more_refusals_than_there_are_commands_leaves_no_text_behind():
+    rig = Rig()
+    rig.call(b"x")
+    wording = dict.fromkeys(range(1000), "No.")
+    reply = EpochReply(rig.request_id(), 8, b"", STAGE.genesis.digest, wording)
+    rig.session.receive(KEYS[0], reply, 0.0)
+    assert [len(flight.wordings) for flight in rig.session._flights] == [0]
+
+
 def test_an_unlisted_key_waits_for_the_replicas_to_show_a_later_epoch():
     unlisted = replace(STAGE.genesis, clients=STAGE.genesis.clients[1:])
     added, refused = Rig(connected=[]), Rig(connected=[])

@@ -62,3 +62,8 @@ class Flight:
     """Whether it is to be sent again at once, since no reply is to be expected."""
     overtaken_s: float | None = None
     """When it counts as dropped, given that a request sent after it has been answered."""
+
+    def keep_wording(self, replica: bytes, wording: dict[int, str]) -> None:
+        """There is at most one for each command, and one for the whole request."""
+        if len(wording) <= 1 + sum(len(call.commands) for call in self.calls):
+            self.wordings[replica] = wording

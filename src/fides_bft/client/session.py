@@ -28,6 +28,8 @@ from fides_bft.replica import requests
 from fides_bft.replica.requests import Cause, EpochReply, Failure, Kind, Reply, Request
 
 _ENCODING_BYTES = 5  # The most that MessagePack adds to a byte string, or to a list.
+_EARLY_REPLY_BYTES = limits.FRAME_BYTES // limits.REQUESTS_IN_FLIGHT
+"""So one replica can make us hold at most a frame's worth of replies that we cannot count yet."""
 
 
 def error_for(failure: Failure) -> FidesError:
@@ -170,7 +172,8 @@ class Session:
             return
         if not self._epochs.admits(reply, flight.epoch):
             flight.witnesses.discard(replica)  # It may have told us that the request was applied.
-            flight.early[replica] = reply
+            if len(codec.encode(reply)) <= _EARLY_REPLY_BYTES:
+                flight.early[replica] = reply
             return
         votes = flight.votes[reply.request]
         earlier = sum(1 for voters in votes.values() if replica in voters)
@@ -182,7 +185,7 @@ class Session:
         voters.add(replica)
         flight.ordered_at = min(flight.ordered_at, reply.position)
         if isinstance(reply, EpochReply) and reply.wording:
-            flight.wordings[replica] = reply.wording
+            flight.keep_wording(replica, reply.wording)
         if len(voters) >= self._needed:
             self._learn(flight, now_s)
             self._troubles.pop(flight.target or b"", None)
