@@ -17,9 +17,9 @@ test:
 
 # Under a minute: the pure packages, the pinned formats and some of the simulator.
 test-quick: .venv/dev
-	$(BIN)/pytest -n 2 --dist loadfile tests/core tests/released/test_formats.py \
-	    tests/released/test_transcript.py tests/sim/test_replay.py tests/sim/test_restarts.py \
-	    tests/sim/test_upgrade.py
+	$(BIN)/pytest -n 2 --dist loadfile tests/client tests/consensus tests/enclave tests/replica \
+	    tests/storage tests/released/test_formats.py tests/released/test_transcript.py \
+	    tests/sim/test_replay.py tests/sim/test_restarts.py tests/sim/test_upgrade.py
 
 test-long: .venv/dev
 	$(BIN)/pytest -n 2 --dist worksteal -m long

@@ -17,18 +17,18 @@ import typer
 
 from bench.common import BenchError, main
 from fides_bft import kv, limits
-from fides_bft.address import Address
+from fides_bft.admin import founding
+from fides_bft.admin.local import LocalCluster, free_addresses
+from fides_bft.base.address import Address
 from fides_bft.cli.scratch import wait_until, wait_until_level
-from fides_bft.client.backup import back_up
+from fides_bft.client.ops.backup import back_up
+from fides_bft.client.ops.status import status
 from fides_bft.client.settings import Settings
-from fides_bft.client.status import status
-from fides_bft.cluster import founding
 from fides_bft.cluster.config import CLUSTER_FILE, Cluster
-from fides_bft.cluster.local import LocalCluster, free_addresses
 from fides_bft.lab.relay import Bottleneck, Relay
 from fides_bft.limits import KIB, MIB
 from fides_bft.net import loops
-from fides_bft.storage.shelf import snapshot_name
+from fides_bft.storage.snapshot_store import snapshot_name
 
 _LAGGARD = 2
 _VALUE_BYTES = 256 * KIB

@@ -17,8 +17,8 @@ from pathlib import Path
 from bench import etcd_wire as wire
 from bench.common import BenchError, Figures
 from bench.grpc_client import Channel
-from fides_bft.address import Address
-from fides_bft.cluster.local import free_addresses
+from fides_bft.admin.local import free_addresses
+from fides_bft.base.address import Address
 from fides_bft.lab.load import Load, measure, random_pairs
 from fides_bft.net import loops
 

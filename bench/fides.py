@@ -9,10 +9,10 @@ from bench import links
 from bench.common import BenchError, Figures
 from bench.pauses import kill_figures
 from fides_bft import kv
+from fides_bft.admin.local import LocalCluster
 from fides_bft.cli.bench import run_load
 from fides_bft.cli.scratch import scratch_cluster
 from fides_bft.cluster.config import Cluster
-from fides_bft.cluster.local import LocalCluster
 from fides_bft.lab.load import Load, measure, random_pairs
 from fides_bft.net import loops
 

@@ -16,15 +16,16 @@ import typer
 
 from bench import links, machine, report
 from bench.common import BenchError, Figures, main
-from fides_bft import codec, kv, limits
+from fides_bft import kv, limits
+from fides_bft.admin.local import LocalCluster
+from fides_bft.base import codec
 from fides_bft.cli.bench import run_load
 from fides_bft.cli.scratch import scratch_cluster, wait_until_level
 from fides_bft.cluster.config import Cluster, ReplicaFolder
-from fides_bft.cluster.local import LocalCluster
 from fides_bft.lab.load import Load, random_pairs
 from fides_bft.net import loops
+from fides_bft.storage.dag_stores import Logbook
 from fides_bft.storage.disk import RealDisk
-from fides_bft.storage.logbook import Logbook
 
 _WARM_UP_PUTS = 3
 COLUMNS = {

@@ -27,7 +27,7 @@ from pathlib import Path
 from msgspec import msgpack
 
 from bench.common import BenchError, Figures
-from fides_bft.cluster.local import free_addresses
+from fides_bft.admin.local import free_addresses
 from fides_bft.errors import FidesError
 from fides_bft.lab.load import Load, measure, random_pairs
 from fides_bft.net import loops

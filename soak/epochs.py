@@ -17,14 +17,14 @@ from typing import Annotated, Any
 import typer
 
 from fides_bft import kv
-from fides_bft.address import Address
+from fides_bft.admin.local import LocalCluster, free_addresses
+from fides_bft.base.address import Address
 from fides_bft.cli import options
 from fides_bft.cli.options import Ordering
 from fides_bft.cli.scratch import scratch_cluster
+from fides_bft.client.ops.status import status
 from fides_bft.client.settings import Settings
-from fides_bft.client.status import status
 from fides_bft.cluster.config import Cluster
-from fides_bft.cluster.local import LocalCluster, free_addresses
 from fides_bft.lab.load import random_pairs
 from fides_bft.net import loops
 from soak import common, usage

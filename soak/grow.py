@@ -10,10 +10,10 @@ from typing import Annotated
 import typer
 
 from fides_bft import kv
+from fides_bft.admin.local import LocalCluster
 from fides_bft.cli import options
 from fides_bft.cli.options import Ordering
 from fides_bft.cli.scratch import scratch_cluster, wait_until_level
-from fides_bft.cluster.local import LocalCluster
 from fides_bft.lab.load import random_pairs
 from fides_bft.limits import MIB
 from fides_bft.net import loops

@@ -10,11 +10,12 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from fides_bft.admin import founding
+from fides_bft.admin.local import LocalCluster, free_addresses
+from fides_bft.client.ops.status import status
 from fides_bft.client.settings import Settings
-from fides_bft.client.status import status
-from fides_bft.cluster import config, founding
+from fides_bft.cluster import config
 from fides_bft.cluster.config import Cluster
-from fides_bft.cluster.local import LocalCluster, free_addresses
 from fides_bft.lab.relay import Relay
 from soak import usage
 from soak.common import SoakError

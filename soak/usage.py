@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from fides_bft.cluster.local import LocalCluster
+from fides_bft.admin.local import LocalCluster
 from fides_bft.limits import KIB
 from soak.common import SoakError
 

@@ -18,16 +18,16 @@ mkdir "$folder"
 
 from=$clone/src/fides_bft
 to=$folder/fides_bft
-mkdir -p "$to/enclave/backends"
-for module in codec committee crypto enclave_limits framing; do
-    cp "$from/$module.py" "$to"
+mkdir -p "$to/base" "$to/limits" "$to/enclave/backends"
+for module in base/codec base/crypto base/framing limits/enclave; do
+    cp "$from/$module.py" "$to/$module.py"
 done
 cp "$from"/enclave/*.py "$to/enclave"
 for module in __init__ $backends; do
     cp "$from/enclave/backends/$module.py" "$to/enclave/backends"
 done
 # The public API and its errors grow with each release, and the enclave needs only these three.
-: > "$to/__init__.py"
+touch "$to/__init__.py" "$to/base/__init__.py" "$to/limits/__init__.py"
 awk '/^[^ ]/ { keep = /^class (FidesError|ProtocolError|EnclaveRefused)\(/ } keep && NF' \
     "$from/errors.py" > "$to/errors.py"
 

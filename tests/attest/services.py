@@ -5,7 +5,7 @@ import time
 from http.server import BaseHTTPRequestHandler
 from urllib.parse import quote
 
-from fides_bft.attest import verify
+from fides_bft.attest.verifying import verify
 from fides_bft.enclave.calls import Evidence
 from tests.attest import pki, standins
 from tests.attest.support import DATA

@@ -10,12 +10,12 @@ import hashlib
 import os
 from pathlib import Path
 
+from fides_bft.attest.policy import REGISTERS, Build, Policy
 from fides_bft.enclave.backends.nitro import Nitro
 from fides_bft.enclave.backends.sgx import Sgx
 from fides_bft.enclave.backends.snp import Snp
 from fides_bft.enclave.backends.tdx import Tdx
 from fides_bft.enclave.calls import Evidence
-from fides_bft.policy import REGISTERS, Build, Policy
 from tests.attest import devices, machines, pki
 
 PLATFORMS = ("sgx", "nitro", "tdx", "snp")

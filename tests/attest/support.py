@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from fides_bft.attest import verify
+from fides_bft.attest.verifying import verify
 from fides_bft.errors import EvidenceRefused
 from tests.attest.standins import PLATFORMS
 

@@ -11,7 +11,9 @@ from pathlib import Path
 import pytest
 
 from fides_bft import limits
-from fides_bft.attest import endorse, verify
+from fides_bft.attest.endorsing import endorse
+from fides_bft.attest.policy import SOFTWARE
+from fides_bft.attest.verifying import verify
 from fides_bft.enclave.backends import backend_named
 from fides_bft.enclave.backends.nitro import Nitro
 from fides_bft.enclave.backends.sgx import Sgx
@@ -19,7 +21,6 @@ from fides_bft.enclave.backends.snp import Snp
 from fides_bft.enclave.backends.tdx import Tdx
 from fides_bft.enclave.calls import Evidence
 from fides_bft.errors import EnclaveRefused
-from fides_bft.policy import SOFTWARE
 from tests.attest import devices, standins
 from tests.attest.devices import Node
 from tests.attest.support import DATA, REPO, every_platform, flipped, refusal
@@ -169,9 +170,11 @@ def test_software_loads_no_other_platform(tmp_path):
     code = """
 import pathlib, sys
 from fides_bft import attest, policy
+from fides_bft.attest import endorsing
+from fides_bft.attest import verifying
 from fides_bft.enclave.backends import backend_named
 evidence = backend_named("software", pathlib.Path(sys.argv[1])).evidence(bytes(64))
-attest.verify(attest.endorse(evidence, None), policy.SOFTWARE, bytes(64), 0)
+verifying.verify(endorsing.endorse(evidence, None), policy.SOFTWARE, bytes(64), 0)
 print(*sys.modules)
 """
     loaded = set(python(code, tmp_path).decode().split())

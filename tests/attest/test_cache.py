@@ -8,11 +8,12 @@ from types import SimpleNamespace
 import pytest
 
 from fides_bft import limits
-from fides_bft.attest import Cache, endorse
+from fides_bft.attest.cache import Cache
+from fides_bft.attest.endorsing import endorse
 from fides_bft.cluster.config import ReplicaSettings
 from fides_bft.errors import ConfigError
 from fides_bft.limits import ENDORSEMENT_CACHE_S, ENDORSEMENT_RETRY_S
-from fides_bft.server.keeper import Keeper
+from fides_bft.server.enclave_client import Keeper
 from tests.attest import standins
 from tests.attest.services import accepted, bare, kds, pccs
 from tests.attest.support import DAY_S

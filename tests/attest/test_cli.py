@@ -9,7 +9,8 @@ import pytest
 import tomli_w
 from typer.testing import CliRunner
 
-from fides_bft.attest import chains, parse_policy
+from fides_bft.attest import chains
+from fides_bft.attest.policy_file import parse_policy
 from fides_bft.cli import app_for
 from tests.attest import standins
 from tests.attest.support import DATA, every_platform

@@ -3,8 +3,8 @@
 import pytest
 
 from fides_bft import limits
-from fides_bft.attest import endorse
 from fides_bft.attest.collateral import Collateral
+from fides_bft.attest.endorsing import endorse
 from fides_bft.errors import ConfigError
 from tests.attest import pki, standins
 from tests.attest.services import accepted, bare, kds, pccs

@@ -4,10 +4,10 @@ import msgspec
 import pytest
 import tomli_w
 
-from fides_bft import codec
-from fides_bft.attest import parse_policy
+from fides_bft.attest.policy import SOFTWARE, VERSION_2_SETTINGS, Build, Policy
+from fides_bft.attest.policy_file import parse_policy
+from fides_bft.base import codec
 from fides_bft.errors import ConfigError, ProtocolError
-from fides_bft.policy import SOFTWARE, VERSION_2_SETTINGS, Build, Policy
 
 A, B = "ab" * 32, "cd" * 48
 SGX = f'[[allow]]\nplatform = "sgx"\nmeasurement = "{A}"\n'

@@ -7,11 +7,12 @@ from cryptography import x509
 from cryptography.hazmat.primitives.hashes import SHA256
 from msgspec.structs import replace
 
-from fides_bft.attest import endorse, verify
 from fides_bft.attest.chains import ROOTS
+from fides_bft.attest.endorsing import endorse
 from fides_bft.attest.formats import read, recognise
+from fides_bft.attest.policy import Build, Policy
+from fides_bft.attest.verifying import verify
 from fides_bft.enclave.calls import Evidence
-from fides_bft.policy import Build, Policy
 from tests.attest import standins
 from tests.attest.support import DAY_S, REPO, flipped, refusal
 

@@ -10,9 +10,10 @@ from pathlib import Path
 
 import pytest
 
-from fides_bft import codec, enclave_limits, limits
-from fides_bft.committee import Stamp
+from fides_bft import limits
+from fides_bft.base import codec
 from fides_bft.enclave import calls
+from fides_bft.enclave.committee import Stamp
 from tests.attest.support import REPO, every_platform
 
 STAGE = "deploy/enclave/stage.sh"
@@ -44,9 +45,11 @@ def doubled(path):
 
 def test_only_the_enclaves_own_limits_change_its_image(package, tmp_path):
     before = stage(tmp_path, tmp_path / "before")
-    assert {"HTTP_CONNECTIONS", "FRAME_BYTES", "STRANGERS"} <= set(doubled(package / "limits.py"))
+    others = [path for path in (package / "limits").iterdir() if path.stem != "enclave"]
+    names = {name for path in others for name in doubled(path)}
+    assert {"HTTP_CONNECTIONS", "FRAME_BYTES", "STRANGERS"} <= names
     assert stage(tmp_path, tmp_path / "tuned") == before
-    doubled(package / "enclave_limits.py")
+    doubled(package / "limits/enclave.py")
     assert stage(tmp_path, tmp_path / "changed") != before
 
 
@@ -60,9 +63,9 @@ def test_nor_does_a_new_error_a_new_public_name_or_another_platform(package, tmp
 
 def test_each_staged_limit_is_used_there_and_is_the_hosts_too(tmp_path):
     code = b"".join(data for data, _ in stage(REPO, tmp_path / "staged").values()).decode()
-    names = set(filter(str.isupper, vars(enclave_limits)))
+    names = set(filter(str.isupper, vars(limits.enclave)))
     assert names - set(re.findall(r"limits\.(\w+)", code)) == {"MIB"}
-    assert all(getattr(limits, name) == getattr(enclave_limits, name) for name in names)
+    assert all(getattr(limits, name) == getattr(limits.enclave, name) for name in names)
 
 
 def test_the_largest_messages_fit_in_the_enclaves_frames():

@@ -11,10 +11,11 @@ import pytest
 from msgspec.structs import replace
 
 from fides_bft import limits
-from fides_bft.attest import endorse, verify
+from fides_bft.attest.endorsing import endorse
+from fides_bft.attest.policy import REGISTERS, SOFTWARE, Build, Policy
+from fides_bft.attest.verifying import verify
 from fides_bft.enclave.calls import Evidence
 from fides_bft.errors import ConfigError, EvidenceRefused
-from fides_bft.policy import REGISTERS, SOFTWARE, Build, Policy
 from tests.attest import pki, standins
 from tests.attest.support import DATA, DAY_S, every_platform, flipped, refusal
 from tests.fuzz.mutation import seeded, spoil_bytes

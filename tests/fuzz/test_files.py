@@ -4,15 +4,15 @@ import logging
 from collections import Counter
 from random import Random
 
-from fides_bft import codec
-from fides_bft.cluster import restore
+from fides_bft.admin import restore
+from fides_bft.base import codec
 from fides_bft.errors import FidesError
-from fides_bft.node.node import Node
-from fides_bft.node.ports import Ports
+from fides_bft.replica.node import Node
+from fides_bft.replica.ports import Ports
 from fides_bft.sim.disk import SimDisk
 from fides_bft.sim.world import World
-from fides_bft.storage.log import Damage, Log, segment_of
-from fides_bft.storage.snapshots import read_trailer
+from fides_bft.storage.snapshot_file import read_trailer
+from fides_bft.storage.wal import Damage, Log, segment_of
 from tests.fuzz.mutation import run_until, seeded, small_cluster, spoil_bytes, spoil_encoded
 
 

@@ -7,23 +7,23 @@ from typing import get_args
 
 import pytest
 
-from fides_bft import codec, framing, limits
-from fides_bft.cards import Card
-from fides_bft.chain import Endorsement, Epochs
+from fides_bft import limits
+from fides_bft.base import codec, framing
 from fides_bft.consensus.messages import Ack, Certified, Fetch, Fetched, Offer
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.enclave import calls
 from fides_bft.errors import ProtocolError, Rejected
-from fides_bft.net import messages
-from fides_bft.node.ports import PeerMessage
-from fides_bft.node.sketch import Dot, Leader, Round, Sketch
-from fides_bft.replica import requests
-from fides_bft.replica.resumption import ResumptionStatus
-from fides_bft.replica.version1 import UpgradeVote
-from fides_bft.replica.version1.resumption import Stance, Vacancy
+from fides_bft.membership.card import Card
+from fides_bft.membership.chain import Endorsement, Epochs
+from fides_bft.replica.ports import PeerMessage
+from fides_bft.replica.reconfiguration.unanimous_recovery import ResumptionStatus
+from fides_bft.replica.version1.unanimous_recovery import Stance, Vacancy
 from fides_bft.sim.enclave import SimEnclave
 from fides_bft.sim.host import Host
 from fides_bft.sim.simulation import play
+from fides_bft.wire import messages, requests
+from fides_bft.wire.dag_view import Dot, Leader, Round, Sketch
+from fides_bft.wire.version1 import UpgradeVote
 from tests.fuzz.mutation import run_until, seeded, small_cluster, spoil_bytes, spoil_encoded
 
 FROM_PEER = codec.Decoder(PeerMessage)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from fides_bft.address import Address
+from fides_bft.base.address import Address
 from fides_bft.client.settings import Settings
 from fides_bft.gateway import listening
 from fides_bft.gateway.http.guard import Guard

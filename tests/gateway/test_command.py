@@ -14,8 +14,8 @@ import pytest
 import redis
 
 from fides_bft import limits
-from fides_bft.address import Address
-from fides_bft.cluster.local import LocalCluster
+from fides_bft.admin.local import LocalCluster
+from fides_bft.base.address import Address
 from fides_bft.errors import ConfigError
 from fides_bft.gateway import listening
 from tests.gateway.http_support import Caller, head, in_thread, port_of

@@ -14,7 +14,7 @@ from urllib.parse import quote
 import pytest
 
 from fides_bft import kv, limits
-from fides_bft.client import status
+from fides_bft.client.ops import status
 from fides_bft.gateway.http.problems import STATUSES
 from fides_bft.gateway.http.routes import ROUTES
 from fides_bft.gateway.metrics import Metrics

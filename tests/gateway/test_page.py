@@ -14,16 +14,16 @@ import pytest
 from aiohttp import web
 
 from fides_bft import kv, limits
+from fides_bft.admin.local import LocalCluster
 from fides_bft.client.settings import Settings
 from fides_bft.cluster.config import ReplicaFolder
-from fides_bft.cluster.local import LocalCluster
 from fides_bft.errors import ProtocolError
 from fides_bft.gateway.page import add_routes
-from fides_bft.net import handshake, messages
+from fides_bft.net import handshake, tls
 from fides_bft.net.link import Link
-from fides_bft.net.messages import Activity, GetActivity, GetReport, GetSketch, Position, Report
-from fides_bft.node.sketch import Dot, Round, Sketch
-from fides_bft.server import tls
+from fides_bft.wire import messages
+from fides_bft.wire.dag_view import Dot, Round, Sketch
+from fides_bft.wire.messages import Activity, GetActivity, GetReport, GetSketch, Position, Report
 from tests.gateway.browser import chromium
 from tests.real import support
 from tests.real.support import PATIENCE_S, wait_for

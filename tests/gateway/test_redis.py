@@ -13,7 +13,7 @@ import redis
 
 from fides_bft import kv, limits
 from fides_bft.gateway.redis import patterns
-from fides_bft.replica.requests import Kind
+from fides_bft.wire.requests import Kind
 from tests.gateway import redis_cases as cases
 from tests.gateway.redis_support import HOST, Raw, gateway, needs, pack, real_redis, tool
 from tests.real import support

@@ -9,11 +9,11 @@ from fides_bft.consensus.coin import ThresholdCoin
 from fides_bft.consensus.dag import Cursor
 from fides_bft.consensus.fetcher import Archive, serve
 from fides_bft.consensus.messages import Conflict, Fetch, Offer
-from fides_bft.consensus.protocols import BASELINES
+from fides_bft.consensus.registry import BASELINES
 from fides_bft.consensus.vertex import Body, Vertex
 from fides_bft.errors import ProtocolError
 from fides_bft.lab.baselines import shoal
-from tests.core.dags import NAMES, Signed, Watcher, full_rounds, name, names
+from tests.consensus.dags import NAMES, Signed, Watcher, full_rounds, name, names
 
 EVERYONE = "abcd"
 

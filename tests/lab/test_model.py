@@ -3,7 +3,7 @@
 import pytest
 from msgspec.structs import replace
 
-from fides_bft import crypto
+from fides_bft.base import crypto
 from fides_bft.consensus.core import Consensus
 from fides_bft.errors import FidesError
 from fides_bft.lab.costs import Line

@@ -1,6 +1,7 @@
 """Calling a replicated object with no cluster."""
 
-from fides_bft import Context, Replicated, codec, command
+from fides_bft import Context, Replicated, command
+from fides_bft.base import codec
 from fides_bft.objects.replicated import blueprint_of
 
 CONTEXT = Context(1, "client", 0)

@@ -15,16 +15,8 @@ import msgspec
 import pytest
 from msgspec import Meta
 
-from fides_bft import (
-    ApplicationError,
-    ConfigError,
-    Rejected,
-    Replicated,
-    codec,
-    command,
-    limits,
-    query,
-)
+from fides_bft import ApplicationError, ConfigError, Rejected, Replicated, command, limits, query
+from fides_bft.base import codec
 from fides_bft.objects import values
 from fides_bft.objects.replicated import blueprint_of
 from fides_bft.objects.scalars import Tagged

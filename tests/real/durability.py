@@ -6,10 +6,10 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 from fides_bft import kv, limits
-from fides_bft.address import Address
+from fides_bft.admin import founding
+from fides_bft.base.address import Address
 from fides_bft.client.connection import Connection, Settings
-from fides_bft.cluster import founding
-from fides_bft.replica.requests import CHECKPOINT, Kind
+from fides_bft.wire.requests import CHECKPOINT, Kind
 from tests.real.support import PATIENCE_S, reserve_ports, wait_for, wait_until_level
 
 CHECKPOINT_BYTES = 128 * limits.KIB

@@ -14,9 +14,9 @@ import msgspec
 import pytest
 import tomli_w
 
+from fides_bft.attest.policy import Policy
 from fides_bft.cluster.config import ReplicaFolder, ReplicaSettings
 from fides_bft.errors import FidesError
-from fides_bft.policy import Policy
 from tests.attest import standins
 from tests.real.durability import Churn
 from tests.real.support import (

@@ -13,10 +13,10 @@ from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 
 from fides_bft import cli
-from fides_bft.client import status as reports
+from fides_bft.admin.local import LocalCluster
+from fides_bft.client.ops import status as reports
 from fides_bft.client.settings import Settings
 from fides_bft.cluster.config import Cluster
-from fides_bft.cluster.local import LocalCluster
 
 ROOT = Path(__file__).parents[2]
 FIDES = [sys.executable, "-P", "-m", "fides_bft"]

@@ -13,11 +13,11 @@ import fides_bft
 from fides_bft import Rejected, kv
 from fides_bft.cluster import files
 from fides_bft.cluster.config import IDENTITY_FILE, Cluster
-from fides_bft.net.messages import GetHoldings
-from fides_bft.replica.checkpoints import Certificate, GetBlock, block_bytes
-from fides_bft.storage import header
+from fides_bft.storage import file_header
 from fides_bft.storage.disk import RealFile
-from fides_bft.storage.snapshots import MAGIC, SnapshotFile, Trailer, read_trailer
+from fides_bft.storage.snapshot_file import MAGIC, SnapshotFile, Trailer, read_trailer
+from fides_bft.wire.checkpoints import Certificate, GetBlock, block_bytes
+from fides_bft.wire.messages import GetHoldings
 from tests.real.durability import (
     CHECKPOINT_BYTES,
     Churn,
@@ -213,7 +213,7 @@ def test_a_truncated_backup_is_refused(copy, kept):
 
 
 def test_a_newer_format_is_refused(copy):
-    copy.write_bytes(header.make(MAGIC, bytes(32), 3) + copy.read_bytes()[header.SIZE :])
+    copy.write_bytes(file_header.make(MAGIC, bytes(32), 3) + copy.read_bytes()[file_header.SIZE :])
     assert "upgrade Fides" in refusal(copy)
 
 
@@ -244,4 +244,6 @@ def test_a_restore_that_runs_out_of_disk_says_so_and_leaves_nothing(taken, tmp_p
 
 def test_a_backup_of_protocol_version_2_has_a_format_that_the_first_release_refuses_by_name(copy):
     content = copy.read_bytes()
-    assert content.startswith(header.make(MAGIC, header.read_owner(content, MAGIC, ""), 2))
+    assert content.startswith(
+        file_header.make(MAGIC, file_header.read_owner(content, MAGIC, ""), 2)
+    )

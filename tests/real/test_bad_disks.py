@@ -7,8 +7,8 @@ import shutil
 import pytest
 
 from fides_bft import OutcomeUnknown, kv, limits
-from fides_bft.cluster.local import LocalCluster
-from fides_bft.storage import header, log, snapshots
+from fides_bft.admin.local import LocalCluster
+from fides_bft.storage import file_header, snapshot_file, wal
 from tests.real.durability import (
     Churn,
     connect,
@@ -58,7 +58,7 @@ def tear_the_log(folder):
     content = path.read_bytes()
     with path.open("ab") as file:  # A record's first bytes, where the next one would have gone.
         file.truncate(len(content.rstrip(b"\0")) + 8)
-        file.write(content[header.SIZE : header.SIZE + 20])
+        file.write(content[file_header.SIZE : file_header.SIZE + 20])
 
 
 def damage_the_log(folder):
@@ -170,12 +170,12 @@ def test_a_lone_replica_refuses_a_log_that_is_older_than_its_state(solo):
     assert "log-*" in error and "old copy" in error and "`fides restore`" in error
 
 
-@pytest.mark.parametrize(("kind", "magic"), [("log", log.MAGIC), ("snapshot", snapshots.MAGIC)])
+@pytest.mark.parametrize(("kind", "magic"), [("log", wal.MAGIC), ("snapshot", snapshot_file.MAGIC)])
 def test_a_newer_format_is_refused_and_left_as_it_is(solo, kind, magic):
     path = files_of(solo, 0, f"{kind}-*")[-1]
     content = path.read_bytes()
-    owner = header.read_owner(content, magic, "")
-    newer = header.make(magic, owner, header.VERSION + 1) + content[header.SIZE :]
+    owner = file_header.read_owner(content, magic, "")
+    newer = file_header.make(magic, owner, file_header.VERSION + 1) + content[file_header.SIZE :]
     path.write_bytes(newer)
     error = error_of("start", solo / "replica-0")
     assert f"{path} has format 3" in error and "upgrade" in error and path.read_bytes() == newer

@@ -8,13 +8,13 @@ import pytest
 from msgspec.structs import replace
 
 from fides_bft import kv
+from fides_bft.admin.ceremony import Ceremony, Entry
 from fides_bft.cluster import armour, files
-from fides_bft.cluster.ceremony import Ceremony, Entry
 from fides_bft.cluster.config import Cluster
 from fides_bft.enclave import vault
 from fides_bft.enclave.backends.software import Software
 from fides_bft.enclave.calls import Claim
-from fides_bft.epoch import Member
+from fides_bft.membership.epoch import Member
 from tests.real.fleet import Fleet, Parties, refusal
 from tests.real.support import PATIENCE_S, error_of, fides, run, wait_until_level
 

@@ -10,7 +10,7 @@ import pytest
 
 import fides_bft
 from fides_bft import limits
-from fides_bft.cluster.local import LocalCluster
+from fides_bft.admin.local import LocalCluster
 from tests.real.durability import (
     CHECKPOINT_BYTES,
     Churn,

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from fides_bft import kv, limits, versions
+from fides_bft import kv, limits
+from fides_bft.base import versions
 from tests.real.support import (
     FIDES,
     PATIENCE_S,

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from fides_bft import ConfigError, limits
 from fides_bft.cluster.config import ReplicaFolder
-from fides_bft.epoch import Opening
+from fides_bft.membership.epoch import Opening
 from tests.real.support import error_of
 
 

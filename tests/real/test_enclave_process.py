@@ -1,11 +1,12 @@
 """The enclave is a process of its own, which lives exactly as long as its replica."""
 
 import os
+import pkgutil
 import signal
 
 import pytest
 
-from fides_bft import kv
+from fides_bft import kv, limits
 from tests.real.support import (
     PATIENCE_S,
     children,
@@ -18,8 +19,10 @@ TRUSTED = {
     f"enclave.{name}"
     for name in ("backends", "backends.software", "components", "core", "service", "vault")
 }
-SHARED = {"enclave", "enclave.calls", "enclave_limits"}
-SHARED |= {"codec", "committee", "crypto", "errors", "framing"}
+SHARED = {"enclave", "enclave.calls", "enclave.committee", "errors"}
+SHARED |= {"base", "base.codec", "base.crypto", "base.framing"}
+# Only `limits.enclave` is staged for an image. Outside one, its package loads the rest.
+SHARED |= {"limits", *(f"limits.{module.name}" for module in pkgutil.iter_modules(limits.__path__))}
 
 # Python runs this on starting, so each process lists every module that it looks for.
 SPY = """

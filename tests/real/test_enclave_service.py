@@ -6,11 +6,12 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from fides_bft import crypto, framing, limits
+from fides_bft import limits
+from fides_bft.base import crypto, framing
 from fides_bft.cluster import files
 from fides_bft.cluster.config import ReplicaSettings
-from fides_bft.cluster.enclave_link import EnclaveLink, service_address
 from fides_bft.enclave.calls import Attest, Claim, Evidence, Greeting, Identity
+from fides_bft.net.enclave_link import EnclaveLink, service_address
 from tests.real.durability import connect, found_small
 from tests.real.fleet import Fleet, refusal
 from tests.real.support import PATIENCE_S, error_of, run, status, wait_for

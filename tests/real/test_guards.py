@@ -8,13 +8,14 @@ from contextlib import ExitStack, suppress
 import pytest
 from msgspec.structs import replace
 
-from fides_bft import OutcomeUnknown, Rejected, codec, crypto, framing, kv, limits
+from fides_bft import OutcomeUnknown, Rejected, kv, limits
+from fides_bft.base import codec, crypto, framing
 from fides_bft.cluster.config import Cluster
-from fides_bft.committee import Stamp
 from fides_bft.consensus.vertex import Body, Vertex
+from fides_bft.enclave.committee import Stamp
 from fides_bft.kv import calls
-from fides_bft.net.messages import Declined, GetReport, Ping
-from fides_bft.replica.requests import OUTCOME, Cause, Kind, Reply, worded
+from fides_bft.wire.messages import Declined, GetReport, Ping
+from fides_bft.wire.requests import OUTCOME, Cause, Kind, Reply, worded
 from tests.real.support import PATIENCE_S, address_of, found, running, status, wait_until_level
 from tests.real.wire import Wire, tls_context
 

@@ -1,5 +1,5 @@
 from fides_bft import kv
-from fides_bft.net.messages import Ping, Position
+from fides_bft.wire.messages import Ping, Position
 from tests.real.support import PATIENCE_S, status, wait_for, wait_until_level
 from tests.real.wire import Wire
 

@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import fides_bft
-from fides_bft import Rejected, crypto, kv, limits
+from fides_bft import Rejected, kv, limits
+from fides_bft.base import crypto
 from tests.real.support import PATIENCE_S, found, running, wait_until_level
 
 

@@ -6,13 +6,13 @@ from contextlib import closing
 
 import pytest
 
-from fides_bft import codec
+from fides_bft.base import codec
+from fides_bft.base.codec import bits
 from fides_bft.cluster.config import Cluster, ReplicaFolder, ReplicaSettings
-from fides_bft.codec import bits
-from fides_bft.node.annals import stored_epochs
-from fides_bft.node.recovery import PROOF_FILE, Proof
+from fides_bft.replica.reconfiguration.epoch_store import stored_epochs
+from fides_bft.replica.startup import PROOF_FILE, Proof
+from fides_bft.storage.dag_stores import Logbook
 from fides_bft.storage.disk import RealDisk
-from fides_bft.storage.logbook import Logbook
 from tests.real.durability import connect, found_small
 from tests.real.fleet import THREE, Fleet, Parties, Trickle, refusal
 from tests.real.support import brief, found, run, status, wait_for
@@ -154,7 +154,7 @@ def test_attested_enclaves_found_a_cluster_keep_software_out_and_move_to_a_new_b
 
         assert "and not software" in refusal(fleet.join, "soft")
         with pytest.MonkeyPatch.context() as patch:  # As one who has taken out its own check.
-            patch.setattr("fides_bft.cards.Card.vet", lambda *_: None)
+            patch.setattr("fides_bft.membership.card.Card.vet", lambda *_: None)
             card = fleet.join("soft")
         assert "and not software" in refusal(fleet.change, "member", "add", card)
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import fides_bft
 from fides_bft import Rejected, kv, limits
-from fides_bft.cluster.local import LocalCluster
+from fides_bft.admin.local import LocalCluster
 from tests.real.durability import (
     Churn,
     connect,

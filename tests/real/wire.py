@@ -7,14 +7,15 @@ import time
 
 from msgspec.structs import replace
 
-from fides_bft import codec, crypto, framing, limits, versions
+from fides_bft import limits
+from fides_bft.base import codec, crypto, framing, versions
 from fides_bft.cluster import files
 from fides_bft.cluster.config import Cluster
-from fides_bft.net import messages
 from fides_bft.net.handshake import PEER_SESSION
-from fides_bft.net.messages import Challenge, Goodbye, Hello, Position
-from fides_bft.node.ports import PeerMessage
-from fides_bft.replica.requests import Kind, Request
+from fides_bft.replica.ports import PeerMessage
+from fides_bft.wire import messages
+from fides_bft.wire.messages import Challenge, Goodbye, Hello, Position
+from fides_bft.wire.requests import Kind, Request
 from tests.real.support import PATIENCE_S
 
 _ANY = codec.Decoder(Challenge | Goodbye | messages.ToClient | PeerMessage)

@@ -14,7 +14,7 @@ from pathlib import Path
 import msgspec
 
 import fides_bft
-from fides_bft import codec
+from fides_bft.base import codec
 
 _PACKAGE = Path(fides_bft.__file__).parent
 # No other process or later run reads what these encode with our codec, or hash.

@@ -7,39 +7,36 @@ import tempfile
 from contextlib import closing
 from pathlib import Path
 
-from fides_bft import codec, crypto, framing, threshold
-from fides_bft.cards import Card
-from fides_bft.chain import endorsement
+from fides_bft.admin.ceremony import Entry
+from fides_bft.base import codec, crypto, framing
 from fides_bft.cluster import armour
-from fides_bft.cluster.ceremony import Entry
 from fides_bft.cluster.plan import Plan
-from fides_bft.committee import Stamp, parents_digest
 from fides_bft.consensus.certified import acknowledgement
 from fides_bft.consensus.coin import coin_message
 from fides_bft.consensus.vertex import Body
 from fides_bft.enclave import calls
 from fides_bft.enclave.backends.sgx import Sgx
 from fides_bft.enclave.backends.software import Software
+from fides_bft.enclave.committee import Stamp, parents_digest
 from fides_bft.enclave.core import Enclave, Keys
-from fides_bft.epoch import Epoch
+from fides_bft.membership import threshold
+from fides_bft.membership.card import Card
+from fides_bft.membership.chain import endorsement
+from fides_bft.membership.config_change import Change
+from fides_bft.membership.epoch import Epoch
+from fides_bft.membership.seeding import Seeding
 from fides_bft.net import handshake
-from fides_bft.net.messages import Position
-from fides_bft.node.unaided import Unaided
-from fides_bft.replica.changes import Change
-from fides_bft.replica.checkpoints import Certificate, Checkpoint, next_link
-from fides_bft.replica.requests import Request, request_id
-from fides_bft.seeding import Seeding
+from fides_bft.replica.null_enclave import Unaided
+from fides_bft.replica.version1 import unanimous_recovery
+from fides_bft.storage.dag_stores import journal_owner
 from fides_bft.storage.disk import RealDisk
-from fides_bft.storage.log import Log
-from fides_bft.storage.logbook import journal_owner
-from fides_bft.storage.slips import Slips
-from fides_bft.storage.snapshots import SnapshotFile, SnapshotWriter, Trailer
+from fides_bft.storage.record_files import Slips
+from fides_bft.storage.snapshot_file import SnapshotFile, SnapshotWriter, Trailer
+from fides_bft.storage.wal import Log
+from fides_bft.wire.checkpoints import Certificate, Checkpoint, next_link
+from fides_bft.wire.messages import Position
+from fides_bft.wire.requests import Request, request_id
 from tests.released import catalogue, golden
-
-try:
-    from fides_bft.replica.version1 import resumption
-except ImportError:  # As the release runs this.
-    from fides_bft.replica import resumption
 
 A, B, C, D = (bytes([byte]) * 32 for byte in b"abcd")
 SIGNER = crypto.Signer(A)
@@ -82,7 +79,7 @@ def statements():
     yield "request id", request_id(A, B + C)
     yield "vertex", epoch.committee.digest(sample(Stamp))
     yield "vertex key", Unaided(SIGNER).signer.key
-    yield "vetted", resumption._mark(epoch.members[0])
+    yield "vetted", unanimous_recovery._mark(epoch.members[0])
 
 
 def enclave():

@@ -41,8 +41,8 @@ def surface():
     for module in (fides_bft, kv, testing):
         for name in module.__all__:
             lines.update(_of_python(f"{module.__name__}.{name}", getattr(module, name)))
-    agreed = inspect.getsource(limits).partition("# Agreed")[2].partition("\n# ")[0]
-    for name in re.findall(r"^(\w+) =", agreed, re.M):
+    agreed = re.findall(r"^(\w+) =", inspect.getsource(limits.agreed), re.M)
+    for name in (*agreed, "MEMBERS", "REASON_CHARS", "EVIDENCE_BYTES"):
         lines.add(f"agreed {name} = {getattr(limits, name)}")
     return lines
 

@@ -10,16 +10,17 @@ from unittest.mock import patch
 
 from msgspec import msgpack
 
-from fides_bft import codec, limits
-from fides_bft.committee import Stamp
+from fides_bft import limits
+from fides_bft.base import codec
 from fides_bft.consensus.dag import Cursor
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.vertex import Body, Vertex
-from fides_bft.epoch import Epoch
+from fides_bft.enclave.committee import Stamp
 from fides_bft.kv.disk import DiskKeyValue
 from fides_bft.kv.memory import MemoryKeyValue
-from fides_bft.replica.executor import Executor
-from fides_bft.storage.snapshots import SnapshotWriter
+from fides_bft.membership.epoch import Epoch
+from fides_bft.replica.execution.executor import Executor
+from fides_bft.storage.snapshot_file import SnapshotWriter
 from tests.released.golden import HERE
 from tests.released.specimens import Careless, Museum
 

@@ -3,7 +3,7 @@
 import msgspec
 import pytest
 
-from fides_bft import codec, crypto
+from fides_bft.base import codec, crypto
 from tests.released import catalogue, golden, probes
 
 # What the release does not know. It drops a link that carries such a message.

@@ -6,7 +6,7 @@ from functools import partial
 import pytest
 
 from fides_bft.cluster.config import ReplicaFolder, ReplicaSettings
-from fides_bft.node.annals import stored_epochs
+from fides_bft.replica.reconfiguration.epoch_store import stored_epochs
 from fides_bft.storage.disk import RealDisk
 from tests.real.durability import connect
 from tests.real.fleet import THREE, Fleet

@@ -6,9 +6,9 @@ from random import Random
 
 import pytest
 
-from fides_bft.committee import Committee
 from fides_bft.consensus import ordering
 from fides_bft.consensus.rules import RULES
+from fides_bft.enclave.committee import Committee
 from fides_bft.sim import Scenario, simulate
 
 FAULTS = ("reorder", "loss", "partition", "slow", "ambush", "crash")

@@ -3,14 +3,15 @@
 import pytest
 from msgspec.structs import replace
 
-from fides_bft import crypto, limits
-from fides_bft.cards import Card
-from fides_bft.epoch import ListedClient
-from fides_bft.replica.changes import Change
-from fides_bft.replica.council import NO_CHANGE, Approve, Withdraw, replacing
+from fides_bft import limits
+from fides_bft.base import crypto
+from fides_bft.membership.card import Card
+from fides_bft.membership.config_change import Change
+from fides_bft.membership.epoch import ListedClient
 from fides_bft.sim import Scenario
 from fides_bft.sim.enclave import SimEnclave
 from fides_bft.sim.simulation import prepare
+from fides_bft.wire.governance import NO_CHANGE, Approve, Withdraw, replacing
 
 both_versions = pytest.mark.parametrize(("protocol", "is_abused"), [(1, True), (2, False)])
 

@@ -6,19 +6,19 @@ from itertools import count, pairwise
 import pytest
 from msgspec.structs import replace
 
-from fides_bft import codec, limits, versions
-from fides_bft.consensus import flow
+from fides_bft import limits
+from fides_bft.base import codec, flow_control, versions
 from fides_bft.consensus.lag import Laggards
 from fides_bft.consensus.messages import Fetch, Fetched, FetchPage, Status
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.limits import KIB, MIB
-from fides_bft.node.node import Node
-from fides_bft.node.term import Term
-from fides_bft.replica.checkpoints import Block, Certificate, GetBlock, Holdings, Vote, block_count
-from fides_bft.replica.download import Downloader
-from fides_bft.replica.requests import Kind, Request
+from fides_bft.replica.epoch_driver import Term
+from fides_bft.replica.node import Node
 from fides_bft.sim.scenario import Scenario
 from fides_bft.sim.simulation import play, prepare
+from fides_bft.wire.checkpoints import Block, Certificate, GetBlock, Holdings, Vote, block_count
+from fides_bft.wire.download import Downloader
+from fides_bft.wire.requests import Kind, Request
 from tests.sim.laggard import Absence, intercept
 
 NEVER = (0, 2**62)
@@ -448,11 +448,11 @@ UNDONE = {
         lambda _: test_an_old_snapshot_that_trickles_holds_nothing_up(),
     ),
     "no turns": (
-        (flow.Flow, "_give_way", lambda *_: None),
+        (flow_control.Flow, "_give_way", lambda *_: None),
         lambda _: test_a_peer_that_trickles_gets_a_small_share_of_the_time(Block),
     ),
     "no turns for the log": (
-        (flow.Flow, "_give_way", lambda *_: None),
+        (flow_control.Flow, "_give_way", lambda *_: None),
         lambda _: test_a_peer_that_trickles_gets_a_small_share_of_the_time(Fetched),
     ),
     "no window": (

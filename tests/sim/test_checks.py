@@ -6,12 +6,12 @@ import pytest
 
 from fides_bft import ConfigError, limits
 from fides_bft.consensus.messages import Status
-from fides_bft.node.node import Node
+from fides_bft.replica.node import Node
 from fides_bft.sim import Scenario, simulate
 from fides_bft.sim.erratic import altered
 from fides_bft.sim.failures import Failure
 from fides_bft.sim.simulation import play, prepare
-from fides_bft.storage.log import Log
+from fides_bft.storage.wal import Log
 
 
 def test_limits_are_restored_after_a_run_and_after_a_refusal():

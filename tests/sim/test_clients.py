@@ -8,11 +8,11 @@ from statistics import fmean
 import pytest
 
 from fides_bft import limits
-from fides_bft.replica import requests
-from fides_bft.replica.requests import Kind
 from fides_bft.sim.client import SimClient
 from fides_bft.sim.scenario import Scenario
 from fides_bft.sim.simulation import prepare
+from fides_bft.wire import requests
+from fides_bft.wire.requests import Kind
 
 USUAL_S = 0.25
 """A lone call takes five delays of 50 ms, or four if it keeps to one replica."""

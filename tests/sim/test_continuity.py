@@ -2,15 +2,15 @@
 
 import pytest
 
-from fides_bft import crypto
-from fides_bft.epoch import ListedClient
-from fides_bft.replica.changes import Change
-from fides_bft.replica.council import Approve
+from fides_bft.base import crypto
+from fides_bft.membership.config_change import Change
+from fides_bft.membership.epoch import ListedClient
 from fides_bft.sim import Scenario
 from fides_bft.sim.failures import Violation
 from fides_bft.sim.host import Host
 from fides_bft.sim.simulation import play, prepare
-from fides_bft.storage.log import epochs_logged
+from fides_bft.storage.wal import epochs_logged
+from fides_bft.wire.governance import Approve
 
 
 def enact(stage, change, *approvers):

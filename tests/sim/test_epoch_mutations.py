@@ -10,14 +10,15 @@ from typing import NamedTuple
 import pytest
 from msgspec.structs import replace
 
-from fides_bft import limits, versions
+from fides_bft import limits
+from fides_bft.base import versions
 from fides_bft.client.epochs import KnownEpochs
-from fides_bft.node.continuity import Continuity
-from fides_bft.node.lobby import Lobby
-from fides_bft.node.succession import Succession
-from fides_bft.replica import council
-from fides_bft.replica.council import Council
-from fides_bft.replica.resumption import Resumption
+from fides_bft.replica.continuity import Continuity
+from fides_bft.replica.reconfiguration import governance
+from fides_bft.replica.reconfiguration.epoch_change import Succession
+from fides_bft.replica.reconfiguration.governance import Council
+from fides_bft.replica.reconfiguration.readmissions import Lobby
+from fides_bft.replica.reconfiguration.unanimous_recovery import Resumption
 from fides_bft.sim import simulate
 from fides_bft.sim.epoch_themes import FIRST_SEED
 from fides_bft.sim.failures import Failure
@@ -55,7 +56,7 @@ def any_epoch(self, epoch, member, given, take_turn=Council._take_turn):
     take_turn(self, epoch, member, replace(given, epoch=epoch.digest))
 
 
-def overtaken_though_unnamed(change, epoch, is_overtaken=council._is_overtaken):
+def overtaken_though_unnamed(change, epoch, is_overtaken=governance._is_overtaken):
     return is_overtaken(replace(change, replaces=(bytes(32),)), epoch)
 
 
@@ -84,12 +85,12 @@ MUTATIONS = {
         [(Council, "_take_turn", any_epoch)], Failure.UNWANTED_CHANGE, "hoard", 30
     ),
     "an approval outlasts the next move": Mutation(
-        [(council, "_is_overtaken", nothing)], Failure.UNWANTED_CHANGE, "hoard", 30
+        [(governance, "_is_overtaken", nothing)], Failure.UNWANTED_CHANGE, "hoard", 30
     ),
     "a replacement does not name what it replaces": Mutation(
         [
-            (council, "replacing", lambda change, _: change),
-            (council, "_is_overtaken", overtaken_though_unnamed),
+            (governance, "replacing", lambda change, _: change),
+            (governance, "_is_overtaken", overtaken_though_unnamed),
         ],
         Failure.UNWANTED_CHANGE,
         "hoard",

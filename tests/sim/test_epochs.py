@@ -7,25 +7,26 @@ from contextlib import nullcontext
 import pytest
 from msgspec.structs import replace
 
-from fides_bft import codec, limits
-from fides_bft.cards import Card
-from fides_bft.chain import Endorsement, Epochs, Handover
-from fides_bft.codec import bits, unpack_mask
+from fides_bft import limits
+from fides_bft.base import codec
+from fides_bft.base.codec import bits, unpack_mask
 from fides_bft.consensus.rules import RULES
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.enclave.calls import Call
 from fides_bft.enclave.core import Enclave
 from fides_bft.errors import EnclaveRefused
-from fides_bft.node.recovery import PROOF_FILE, Proof
-from fides_bft.replica.changes import Change
-from fides_bft.replica.checkpoints import Certificate, Checkpoint, Holdings, Vote
-from fides_bft.replica.council import Approve, Motion
-from fides_bft.replica.resumption import Resumption, ResumptionStatus
-from fides_bft.replica.version1.resumption import Stance
+from fides_bft.membership.card import Card
+from fides_bft.membership.chain import Endorsement, Epochs, Handover
+from fides_bft.membership.config_change import Change
+from fides_bft.replica.reconfiguration.unanimous_recovery import Resumption, ResumptionStatus
+from fides_bft.replica.startup import PROOF_FILE, Proof
+from fides_bft.replica.version1.unanimous_recovery import Stance
 from fides_bft.sim import Scenario, simulate
 from fides_bft.sim.host import Host
 from fides_bft.sim.oracle import Violation
 from fides_bft.sim.simulation import play, prepare
+from fides_bft.wire.checkpoints import Certificate, Checkpoint, Holdings, Vote
+from fides_bft.wire.governance import Approve, Motion
 
 SMALL = {"rounds": 8, "horizon_rounds": 8, "checkpoint_bytes": 16 * limits.KIB}
 

@@ -10,24 +10,24 @@ from typing import NamedTuple
 
 import pytest
 
+from fides_bft.base.flow_control import Flow
 from fides_bft.client.positions import Positions
 from fides_bft.client.session import Session
 from fides_bft.client.timer import RetryTimer
-from fides_bft.consensus.flow import Flow
+from fides_bft.consensus.amnesia import RollCall
 from fides_bft.consensus.lag import Lag
-from fides_bft.consensus.roll_call import RollCall
-from fides_bft.consensus.waiting import WaitingRoom
-from fides_bft.node.node import Node
-from fides_bft.node.term import Term
-from fides_bft.node.terms import Terms
-from fides_bft.replica.download import Downloader
-from fides_bft.replica.repeats import Answered
+from fides_bft.consensus.suspended import WaitingRoom
+from fides_bft.replica.epoch_driver import Term
+from fides_bft.replica.epoch_manager import Terms
+from fides_bft.replica.execution.repeats import Answered
+from fides_bft.replica.node import Node
 from fides_bft.sim import simulate
 from fides_bft.sim.bounds import BOUNDS
 from fides_bft.sim.failures import Failure
 from fides_bft.sim.swarm import draw, swarm
 from fides_bft.storage.inventory import Inventory
-from fides_bft.storage.log import Log
+from fides_bft.storage.wal import Log
+from fides_bft.wire.download import Downloader
 
 pytestmark = [pytest.mark.long, pytest.mark.timeout(900)]
 

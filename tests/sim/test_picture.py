@@ -6,14 +6,15 @@ from xml.etree import ElementTree
 
 import pytest
 
-from fides_bft import codec, drawing, limits
-from fides_bft.consensus.protocols import ORDERINGS, default_trusted
-from fides_bft.net import messages
-from fides_bft.node.sketch import Dot, Leader, Round, Sketch
+from fides_bft import drawing, limits
+from fides_bft.base import codec
+from fides_bft.consensus.registry import ORDERINGS, default_trusted
 from fides_bft.sim import Scenario, simulate
 from fides_bft.sim.host import Host
 from fides_bft.sim.picture import picture
 from fides_bft.sim.simulation import play, prepare, simulate_and_draw
+from fides_bft.wire import messages
+from fides_bft.wire.dag_view import Dot, Leader, Round, Sketch
 from tests.real.support import ROOT, error_of, fides
 
 SVG = "{http://www.w3.org/2000/svg}"

@@ -7,7 +7,7 @@ import pytest
 from fides_bft import limits
 from fides_bft.consensus.fetcher import Fetcher
 from fides_bft.consensus.messages import Fetched, FetchPage, Status
-from fides_bft.consensus.waiting import WaitingRoom
+from fides_bft.consensus.suspended import WaitingRoom
 from fides_bft.sim import Scenario
 from fides_bft.sim.simulation import prepare
 

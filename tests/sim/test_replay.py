@@ -6,8 +6,8 @@ from msgspec.structs import replace
 from fides_bft import limits
 from fides_bft.consensus.messages import Fetched
 from fides_bft.consensus.vertex import Vertex
-from fides_bft.node.recovery import create_journal
-from fides_bft.node.terms import Terms
+from fides_bft.replica.epoch_manager import Terms
+from fides_bft.replica.startup import create_journal
 from fides_bft.sim import Scenario
 from fides_bft.sim.simulation import play, prepare
 

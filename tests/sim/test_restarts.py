@@ -3,14 +3,15 @@
 import pytest
 from msgspec.structs import replace
 
-from fides_bft import Rejected, codec, limits
+from fides_bft import Rejected, limits
+from fides_bft.base import codec
 from fides_bft.consensus.fetcher import serve
 from fides_bft.consensus.messages import Fetch
 from fides_bft.consensus.rules import RULES
-from fides_bft.replica.requests import Kind, Request
 from fides_bft.sim import Scenario
 from fides_bft.sim.oracle import Violation
 from fides_bft.sim.simulation import play, prepare
+from fides_bft.wire.requests import Kind, Request
 
 
 @pytest.fixture(params=RULES)

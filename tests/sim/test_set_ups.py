@@ -6,11 +6,11 @@ from typing import get_args
 import pytest
 
 from fides_bft import limits
-from fides_bft.committee import Committee
 from fides_bft.consensus.certified import CertifiedConsensus
 from fides_bft.consensus.messages import Acknowledged
 from fides_bft.consensus.rules import RULES
 from fides_bft.enclave.calls import Trusted
+from fides_bft.enclave.committee import Committee
 from fides_bft.sim import Scenario, simulate
 from fides_bft.sim.simulation import play, prepare
 

@@ -5,13 +5,14 @@ from collections import Counter
 import pytest
 
 from fides_bft import limits
-from fides_bft.consensus.roll_call import RollCall
+from fides_bft.consensus.amnesia import RollCall
 from fides_bft.consensus.rules import RULES
-from fides_bft.replica import records, requests
+from fides_bft.replica.execution import reply_cache
 from fides_bft.sim import Scenario, simulate
 from fides_bft.sim.disk import SimDisk
 from fides_bft.sim.hostile import ATTACKS
 from fides_bft.sim.swarm import swarm
+from fides_bft.wire import requests
 
 SMALL = {"rounds": 20, "horizon_rounds": 8, "checkpoint_bytes": 16 * limits.KIB}
 
@@ -105,7 +106,7 @@ def test_a_larger_swarm(first):
 @pytest.mark.parametrize(
     ("mutation", "scenarios"),
     [
-        ((records.Records, "__contains__", lambda *_: False), attacked("pipelined", "forge")),
+        ((reply_cache.Records, "__contains__", lambda *_: False), attacked("pipelined", "forge")),
         ((requests.crypto, "verify", lambda *_: True), attacked("pipelined", "forge")),
         (
             (RollCall, "forget", lambda _: None),

@@ -2,13 +2,14 @@
 
 import pytest
 
-from fides_bft import limits, versions
-from fides_bft.replica import version1
-from fides_bft.replica.changes import Change
-from fides_bft.replica.council import Approve
+from fides_bft import limits
+from fides_bft.base import versions
+from fides_bft.membership.config_change import Change
 from fides_bft.sim import Scenario
 from fides_bft.sim.oracle import Violation
 from fides_bft.sim.simulation import play, prepare
+from fides_bft.wire import version1
+from fides_bft.wire.governance import Approve
 
 
 def running(**options):

@@ -3,8 +3,8 @@ from contextlib import AsyncExitStack, suppress
 
 import pytest
 
-from fides_bft.address import Address
-from fides_bft.cluster.local import free_addresses
+from fides_bft.admin.local import free_addresses
+from fides_bft.base.address import Address
 from fides_bft.lab.relay import Relay
 
 

@@ -16,8 +16,8 @@ from cryptography.hazmat.primitives.asymmetric.utils import encode_dss_signature
 
 from fides_bft import limits
 from fides_bft.attest.document import parsing, require
+from fides_bft.attest.policy import Build
 from fides_bft.errors import EvidenceRefused
-from fides_bft.policy import Build
 
 _INTEL = {"44a0196b2b99f889b8e149e95b807a350e7424964399e885a7cbb8ccfab674d3": "Intel SGX Root CA"}
 ROOTS = {

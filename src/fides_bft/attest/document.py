@@ -3,10 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from fides_bft.codec import printable
+from fides_bft.attest.policy import Build
+from fides_bft.base.codec import printable
 from fides_bft.enclave.calls import Evidence
 from fides_bft.errors import EvidenceRefused, FidesError
-from fides_bft.policy import Build
+
+SNP_REPORT_BYTES = 1184
+"""An SEV-SNP report has no magic number, so it is recognised by its size."""
 
 Checks = dict[str, Callable[[], str]]
 """By name, in order. Each says what it found, or raises `EvidenceRefused`."""

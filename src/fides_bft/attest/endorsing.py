@@ -10,7 +10,7 @@ from fides_bft import limits
 from fides_bft.attest import formats
 from fides_bft.attest.cache import Cache
 from fides_bft.attest.document import parsing, require
-from fides_bft.codec import printable
+from fides_bft.base.codec import printable
 from fides_bft.enclave.calls import Evidence
 from fides_bft.errors import ConfigError, FidesError
 

@@ -1,12 +1,10 @@
 """Telling kinds of evidence apart, and loading the code for one of them."""
 
 from fides_bft import limits
-from fides_bft.attest.document import Checks, Document, parsing, require
+from fides_bft.attest.document import SNP_REPORT_BYTES, Checks, Document, parsing, require
+from fides_bft.attest.policy import Build
 from fides_bft.enclave.calls import Evidence, Platform
 from fides_bft.errors import EvidenceRefused
-from fides_bft.policy import Build
-
-SNP_REPORT_BYTES = 1184
 
 
 class _Software(Document):

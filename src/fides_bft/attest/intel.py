@@ -16,9 +16,9 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from fides_bft.attest import chains, quote_layout
 from fides_bft.attest.collateral import Collateral, Statement
 from fides_bft.attest.document import Checks, Document, parsing, require
+from fides_bft.attest.policy import UP_TO_DATE, Build
 from fides_bft.enclave.calls import Evidence
 from fides_bft.errors import EvidenceRefused
-from fides_bft.policy import UP_TO_DATE, Build
 
 _SGX_DEBUG = 1 << 1
 _TD_UNDER_DEBUG = 0xFF

@@ -16,8 +16,8 @@ from msgspec import Meta
 from fides_bft import limits
 from fides_bft.attest import chains
 from fides_bft.attest.document import Checks, Document, require
+from fides_bft.attest.policy import Build
 from fides_bft.enclave.calls import Evidence
-from fides_bft.policy import Build
 
 _DOCUMENT_BYTES = 17 * 1024
 """AWS allows a payload of 16 KiB."""

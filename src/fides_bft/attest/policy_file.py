@@ -4,9 +4,9 @@ from typing import Any
 
 import msgspec
 
-from fides_bft.codec import printable
+from fides_bft.attest.policy import SETTINGS, Build, Policy
+from fides_bft.base.codec import printable
 from fides_bft.errors import ConfigError
-from fides_bft.policy import SETTINGS, Build, Policy
 
 
 def parse_policy(table: dict[str, Any], source: object) -> Policy:

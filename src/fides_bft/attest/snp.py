@@ -7,10 +7,9 @@ from cryptography import x509
 
 from fides_bft.attest import chains
 from fides_bft.attest.amd import Bundle, Chip
-from fides_bft.attest.document import Checks, Document, require
-from fides_bft.attest.formats import SNP_REPORT_BYTES
+from fides_bft.attest.document import SNP_REPORT_BYTES, Checks, Document, require
+from fides_bft.attest.policy import PRODUCTS, Build
 from fides_bft.enclave.calls import Evidence
-from fides_bft.policy import PRODUCTS, Build
 
 _VERSIONS = (2, 3, 4, 5)
 _MIGRATION_AGENT = 1 << 18

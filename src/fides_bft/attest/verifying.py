@@ -9,10 +9,10 @@ from typing import Literal
 
 from fides_bft.attest import formats
 from fides_bft.attest.document import Document, parsing, require
-from fides_bft.codec import printable
+from fides_bft.attest.policy import REGISTERS, Build, Policy
+from fides_bft.base.codec import printable
 from fides_bft.enclave.calls import Evidence
 from fides_bft.errors import EvidenceRefused
-from fides_bft.policy import REGISTERS, Build, Policy
 
 
 @dataclass(frozen=True)

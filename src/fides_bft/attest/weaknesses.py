@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from fides_bft.policy import Build
+from fides_bft.attest.policy import Build
 
 
 def weaknesses(builds: Iterable[Build]) -> list[str]:

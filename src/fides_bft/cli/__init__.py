@@ -9,7 +9,7 @@ from typing import Any
 
 import typer
 
-from fides_bft import exits
+from fides_bft.base import exits
 from fides_bft.cli import usage
 from fides_bft.errors import OutcomeUnknown
 

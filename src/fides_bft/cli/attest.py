@@ -12,10 +12,10 @@ from fides_bft.cli.options import Json, read_policy
 from fides_bft.errors import ConfigError, EvidenceRefused
 
 if TYPE_CHECKING:
+    from fides_bft.attest.policy import Policy
     from fides_bft.attest.verifying import Examination, Finding
-    from fides_bft.cards import Card
     from fides_bft.enclave.calls import Evidence
-    from fides_bft.policy import Policy
+    from fides_bft.membership.card import Card
 
 
 def attest(
@@ -41,7 +41,7 @@ def attest(
     from contextlib import suppress
     from json import dumps
 
-    from fides_bft.attest import endorse
+    from fides_bft.attest.endorsing import endorse
     from fides_bft.attest.verifying import examine
 
     now_s = time.time() if at is None else _moment(at)
@@ -66,11 +66,11 @@ def attest(
 
 def _load(file: Path) -> tuple["Evidence", "Card | None"]:
     """The evidence in a file, and the card that it is on, if any."""
+    from fides_bft.admin.ceremony import Entry
     from fides_bft.attest.formats import recognise
-    from fides_bft.cards import Card
     from fides_bft.cluster import armour
-    from fides_bft.cluster.ceremony import Entry
     from fides_bft.enclave.calls import Evidence
+    from fides_bft.membership.card import Card
 
     with file.open("rb") as stream:
         data = stream.read(limits.EVIDENCE_BYTES + 1)
@@ -97,7 +97,7 @@ def _card_finding(card: "Card") -> "Finding":
 
 
 def _card_details(card: "Card") -> dict[str, str]:
-    from fides_bft.codec import printable
+    from fides_bft.base.codec import printable
 
     return {
         "name": card.name,
@@ -135,10 +135,10 @@ def _summary(
 
     import msgspec
 
+    from fides_bft.attest.policy import Policy
     from fides_bft.attest.verifying import admitting
     from fides_bft.attest.weaknesses import weaknesses
-    from fides_bft.codec import printable
-    from fides_bft.policy import Policy
+    from fides_bft.base.codec import printable
 
     document, build, refusal = examination.document, examination.build, examination.refusal
     allow = admitting(document, now_s) if document and not rules else None
@@ -160,7 +160,7 @@ def _summary(
 def _text(summary: dict[str, Any]) -> str:
     import tomli_w
 
-    from fides_bft.policy import REGISTERS, VERSION_2_SETTINGS
+    from fides_bft.attest.policy import REGISTERS, VERSION_2_SETTINGS
 
     claims = {"platform": summary["platform"], **summary["details"]}
     if summary["measurement"] is not None:

@@ -67,9 +67,10 @@ def plan(
     """Write the plan, in a folder for the public files. Any one of the founders does this."""
     from dataclasses import replace
 
-    from fides_bft.cluster import files, founding, restore
+    from fides_bft.admin import founding, restore
+    from fides_bft.attest.policy import SOFTWARE
+    from fides_bft.cluster import files
     from fides_bft.cluster.plan import PLAN_FILE, Founder
-    from fides_bft.policy import SOFTWARE
 
     founders = []
     for entry in member:
@@ -101,10 +102,10 @@ def step(
     backup: Backup = None,
 ) -> None:
     """Do as much of your part as the public files allow. It takes four runs at most."""
-    from fides_bft.client.trust import describe
+    from fides_bft.admin.ceremony import Ceremony, Waiting, has_founded, published
+    from fides_bft.admin.new_replica import Home
+    from fides_bft.client.ops.trust import describe
     from fides_bft.cluster import config
-    from fides_bft.cluster.ceremony import Ceremony, Waiting, has_founded, published
-    from fides_bft.cluster.home import Home
     from fides_bft.cluster.plan import PLAN_FILE, Plan
 
     if not (folder / config.CLUSTER_FILE).exists():
@@ -159,7 +160,8 @@ def join(
     Run on a replica's own folder, it keeps the keys that are there and makes a new card: for a
     move to another address, or after its enclave's sealed keys were lost.
     """
-    from fides_bft.cluster import config, joining
+    from fides_bft.admin import joining
+    from fides_bft.cluster import config
 
     is_own = (folder / config.CLUSTER_FILE).exists() and cluster == HERE
     known = config.Cluster.load(folder if is_own else cluster)
@@ -218,7 +220,7 @@ def _settings(
 
 
 def _summary(drawn: "Plan") -> str:
-    from fides_bft.codec import printable
+    from fides_bft.base.codec import printable
 
     charter, clients = drawn.charter, [f"{c.name} ({c.role})" for c in drawn.clients]
     trust = f"trusting {drawn.policy.trust} enclaves for {charter.trusted}"

@@ -15,7 +15,7 @@ from fides_bft.errors import Rejected
 
 if TYPE_CHECKING:
     from fides_bft.cli.member import Drafted
-    from fides_bft.client.council import Councillor
+    from fides_bft.client.ops.governance import Councillor
 
 app = usage.App("List and change the clients. A change needs a quorum of the members.")
 
@@ -28,15 +28,15 @@ def list_(
     as_json: Json = False,
 ) -> None:
     """Show the clients, and the changes that await approval."""
-    from fides_bft.cli import council
+    from fides_bft.cli import governance
 
-    current, pending = council.agenda(cluster, key, timeout)
+    current, pending = governance.agenda(cluster, key, timeout)
     rows = [{"name": c.name, "role": c.role, "key": c.key.hex()} for c in current.epoch.clients]
     if as_json:
         print(json.dumps({"epoch": current.epoch.number, "clients": rows, "pending": pending}))
     else:
         print(options.table([["CLIENT", "ROLE", "KEY"], *(list(row.values()) for row in rows)]))
-        council.print_pending(pending)
+        governance.print_pending(pending)
 
 
 @app.command()
@@ -44,7 +44,7 @@ def key(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The secret key's file.")],
 ) -> None:
     """Make a client's secret key, or read the one in FILE, and print its public key."""
-    from fides_bft import crypto
+    from fides_bft.base import crypto
     from fides_bft.cluster import files
 
     if not file.exists():
@@ -76,9 +76,9 @@ def add(
 
     import msgspec
 
-    from fides_bft.cli import council
-    from fides_bft.epoch import ListedClient
-    from fides_bft.replica.changes import Change
+    from fides_bft.cli import governance
+    from fides_bft.membership.config_change import Change
+    from fides_bft.membership.epoch import ListedClient
 
     if not re.fullmatch("[0-9a-fA-F]{64}", public_key):
         rule = "give the 64 hex digits that `fides client key FILE` prints"
@@ -95,7 +95,7 @@ def add(
                 raise Rejected(f"{party.name} is listed with that name or key: choose new ones")
         return Change(add_clients=(msgspec.convert(listed, ListedClient),)), []
 
-    council.approve(cluster, members, timeout, draft)
+    governance.approve(cluster, members, timeout, draft)
 
 
 @app.command()
@@ -108,11 +108,11 @@ def remove(
     timeout: Timeout = limits.TIMEOUT_S,
 ) -> None:
     """Approve removing clients."""
-    from fides_bft.cli import council
-    from fides_bft.replica.changes import Change
+    from fides_bft.cli import governance
+    from fides_bft.membership.config_change import Change
 
     async def draft(councillor: "Councillor") -> "Drafted":
         epoch = councillor.cluster.epoch
-        return Change(tuple(council.listed_key(epoch, n, False) for n in sorted(set(names)))), []
+        return Change(tuple(governance.listed_key(epoch, n, False) for n in sorted(set(names)))), []
 
-    council.approve(cluster, members, timeout, draft)
+    governance.approve(cluster, members, timeout, draft)

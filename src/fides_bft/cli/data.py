@@ -143,7 +143,7 @@ def backup(
     from rich.console import Console
     from rich.progress import Progress
 
-    from fides_bft.client.backup import back_up
+    from fides_bft.client.ops.backup import back_up
     from fides_bft.client.settings import Settings
     from fides_bft.net import loops
 

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fides_bft import limits
-from fides_bft.address import Address
+from fides_bft.base.address import Address
 from fides_bft.cli import options
 from fides_bft.cli.options import App, Ordering, Replicas, SpareEnclaves, Store, Trusted
 from fides_bft.errors import ConfigError
 
 if TYPE_CHECKING:
     from fides_bft.cluster.config import Cluster
-    from fides_bft.epoch import Epoch
+    from fides_bft.membership.epoch import Epoch
 
 _SHARED_PORT = 7400
 """For replicas on several machines, where a port that is free on this one means nothing."""
@@ -60,7 +60,7 @@ def init(
     ] = None,
 ) -> None:
     """Make a new cluster's keys and settings, all on this machine."""
-    from fides_bft.cluster import founding
+    from fides_bft.admin import founding
     from fides_bft.server.apps import find_app
 
     terms = options.terms(app, store, ordering, trusted, restart, spare_enclaves)
@@ -102,11 +102,11 @@ def restore(
     ] = False,
 ) -> None:
     """Make a new cluster, with new keys, that starts from a backup or from one replica's data."""
+    from fides_bft.admin import founding
+    from fides_bft.admin.restore import position_of, signers_of
+    from fides_bft.base.codec import printable
     from fides_bft.cli import salvage
-    from fides_bft.cluster import founding
     from fides_bft.cluster.config import Cluster
-    from fides_bft.cluster.restore import position_of, signers_of
-    from fides_bft.codec import printable
 
     def found(target: Path, backup: Path, old: "Epoch", app_path: str | None) -> Cluster:
         return founding.found(
@@ -159,7 +159,7 @@ def _host(text: str) -> str:
 
 def _addresses(hosts: list[str], base_port: int | None) -> list[Address]:
     """Replicas that share a host take consecutive ports."""
-    from fides_bft.cluster.local import free_addresses
+    from fides_bft.admin.local import free_addresses
 
     names = [host.lower() for host in hosts]
     port = base_port or (_SHARED_PORT if _several(hosts) else free_addresses(len(hosts))[0].port)
@@ -184,7 +184,7 @@ def _app_path(app: str) -> str | None:
 
 
 def _announce(folder: Path, cluster: "Cluster") -> None:
-    from fides_bft.client.trust import describe
+    from fides_bft.client.ops.trust import describe
 
     print(f"Made a cluster in {folder}, from port {cluster.addresses[0].port}.")
     print(describe(cluster.epoch.trust_facts()))

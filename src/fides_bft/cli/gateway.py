@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from fides_bft import limits
-from fides_bft.address import Address
+from fides_bft.base.address import Address
 from fides_bft.cli import options
 from fides_bft.cli.options import HERE, Cluster, Key, LogFormat, Timeout
 
@@ -61,7 +61,7 @@ def gateway(
     if (tls_cert is None) != (tls_key is None):
         raise typer.BadParameter("give both or neither", param_hint="--tls-cert and --tls-key")
     with contextlib.suppress(KeyboardInterrupt):
-        from fides_bft import logs
+        from fides_bft.base import logs
         from fides_bft.client.settings import Settings
         from fides_bft.gateway import listening
         from fides_bft.net import loops

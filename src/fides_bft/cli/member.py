@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fides_bft import limits, versions
+from fides_bft import limits
+from fides_bft.base import versions
 from fides_bft.cli import options, usage
 from fides_bft.cli.options import HERE, As, Cluster, Json, Key, Timeout
 from fides_bft.errors import Rejected
 
 if TYPE_CHECKING:
-    from fides_bft.cards import Card
-    from fides_bft.client.council import Councillor
-    from fides_bft.replica.changes import Change
+    from fides_bft.client.ops.governance import Councillor
+    from fides_bft.membership.card import Card
+    from fides_bft.membership.config_change import Change
 
     Drafted = tuple[Change, list[Card]]
 
@@ -29,19 +30,19 @@ Id = Annotated[
 def _change(
     names: list[str], files: list[Path], cluster: Path, members: list[Path] | None, timeout_s: float
 ) -> None:
-    from fides_bft.cards import Card
-    from fides_bft.cli import council
-    from fides_bft.client.council import announced
+    from fides_bft.cli import governance
+    from fides_bft.client.ops.governance import announced
     from fides_bft.cluster import armour
-    from fides_bft.replica.changes import Change
-    from fides_bft.replica.council import replacing
+    from fides_bft.membership.card import Card
+    from fides_bft.membership.config_change import Change
+    from fides_bft.wire.governance import replacing
 
     # In one order, so that members who list them differently approve one change.
     cards = sorted((armour.load(file, "card", Card) for file in files), key=lambda card: card.name)
 
     async def draft(councillor: "Councillor") -> "Drafted | None":
         epoch = councillor.cluster.epoch
-        keys = tuple(council.listed_key(epoch, name, True) for name in sorted(set(names)))
+        keys = tuple(governance.listed_key(epoch, name, True) for name in sorted(set(names)))
         for card in cards:
             if card.name not in names and any(m.name == card.name for m in epoch.members):
                 raise Rejected(
@@ -54,7 +55,7 @@ def _change(
             return None
         return replacing(change, epoch), cards
 
-    council.approve(cluster, members, timeout_s, draft)
+    governance.approve(cluster, members, timeout_s, draft)
 
 
 @app.command("list")
@@ -66,9 +67,9 @@ def list_(
     toml: Annotated[bool, typer.Option("--toml", help="Print the current cluster.toml.")] = False,
 ) -> None:
     """Show the members, and the changes that await approval."""
-    from fides_bft.cli import council
+    from fides_bft.cli import governance
 
-    current, pending = council.agenda(cluster, key, timeout)
+    current, pending = governance.agenda(cluster, key, timeout)
     rows = [
         {
             "name": member.name,
@@ -87,7 +88,7 @@ def list_(
         cells = [[row["name"], row["address"], row["platform"], row["key"]] for row in rows]
         print(options.table([["MEMBER", "ADDRESS", "ENCLAVE", "KEY"], *cells]))
         print(f"\nEpoch {current.epoch.number}.")
-        council.print_pending(pending)
+        governance.print_pending(pending)
 
 
 @app.command()
@@ -136,15 +137,15 @@ def policy(
     timeout: Timeout = limits.TIMEOUT_S,
 ) -> None:
     """Approve a new policy for enclaves. It must allow those that the members have now."""
-    from fides_bft.cli import council
-    from fides_bft.replica.changes import Change
+    from fides_bft.cli import governance
+    from fides_bft.membership.config_change import Change
 
     change = Change(policy=options.read_policy(file))
 
     async def draft(_: "Councillor") -> "Drafted":
         return change, []
 
-    council.approve(cluster, members, timeout, draft)
+    governance.approve(cluster, members, timeout, draft)
 
 
 @app.command()
@@ -152,8 +153,8 @@ def upgrade(
     cluster: Cluster = HERE, members: As = None, timeout: Timeout = limits.TIMEOUT_S
 ) -> None:
     """Approve moving to the latest protocol version. Upgrade the replicas and clients first."""
-    from fides_bft.cli import council
-    from fides_bft.replica.changes import Change
+    from fides_bft.cli import governance
+    from fides_bft.membership.config_change import Change
 
     async def draft(councillor: "Councillor") -> "Drafted | None":
         if (version := councillor.cluster.epoch.protocol) >= versions.LATEST:
@@ -161,7 +162,7 @@ def upgrade(
             return None
         return Change(protocol=versions.LATEST), []
 
-    council.approve(cluster, members, timeout, draft)
+    governance.approve(cluster, members, timeout, draft)
 
 
 @app.command()
@@ -169,13 +170,13 @@ def approve(
     id: Id, cluster: Cluster = HERE, members: As = None, timeout: Timeout = limits.TIMEOUT_S
 ) -> None:
     """Check a pending change of any kind, with its evidence, and approve it."""
-    from fides_bft.cli import council
+    from fides_bft.cli import governance
 
     async def draft(councillor: "Councillor") -> "Drafted":
         motion = councillor.motion(id)
         return motion.change, await councillor.cards_of(motion) if motion.change.add else []
 
-    council.approve(cluster, members, timeout, draft)
+    governance.approve(cluster, members, timeout, draft)
 
 
 @app.command()
@@ -183,11 +184,11 @@ def withdraw(
     id: Id, cluster: Cluster = HERE, members: As = None, timeout: Timeout = limits.TIMEOUT_S
 ) -> None:
     """Take back an approval. A change that has none left is dropped."""
-    from fides_bft.cli import council
+    from fides_bft.cli import governance
     from fides_bft.net import loops
 
     async def run() -> None:
-        for councillor in council.councillors(cluster, members, timeout):
+        for councillor in governance.councillors(cluster, members, timeout):
             async with councillor:
                 if await councillor.withdraw(id) is None:
                     raise Rejected(

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from fides_bft import versions
+from fides_bft.base import versions
 from fides_bft.cli import options
 from fides_bft.cli.options import (
     HERE,
@@ -29,7 +29,7 @@ def up(
 ) -> None:
     """Run every replica of a local cluster, until Ctrl-C."""
     with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
-        from fides_bft.cluster.local import LocalCluster
+        from fides_bft.admin.local import LocalCluster
         from fides_bft.server.output import Log
 
         stack.enter_context(Log(log_format))
@@ -49,8 +49,8 @@ def up(
 
 def _check_quorum_can_start(folder: Path) -> None:
     """So that a mistake is reported once, and not by every replica."""
+    from fides_bft.admin.local import newest_epoch
     from fides_bft.cluster import config
-    from fides_bft.cluster.local import newest_epoch
     from fides_bft.server.run import check_replica
 
     if (folder / config.REPLICA_FILE).exists():
@@ -91,7 +91,7 @@ def status(
     cluster: Cluster = HERE, key: Key = None, timeout: Timeout = 2.0, as_json: Json = False
 ) -> None:
     """Show how each replica stands. Exits with 0 only if a quorum can commit."""
-    from fides_bft.client import status
+    from fides_bft.client.ops import status
     from fides_bft.client.settings import Settings
     from fides_bft.net import loops
 
@@ -106,7 +106,7 @@ def status(
 
 
 def _table(report: dict[str, Any]) -> str:
-    from fides_bft.client import trust
+    from fides_bft.client.ops import trust
 
     rows = [["REPLICA", "ADDRESS", "ROUND", "COMMIT", "DIGEST", "PHASE", "STATE"]]
     for row in report["replicas"]:

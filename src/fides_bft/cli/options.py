@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Annotated, BinaryIO
 import typer
 
 from fides_bft import limits
-from fides_bft.address import Address
+from fides_bft.base.address import Address
 from fides_bft.errors import ConfigError, FidesError
 
 if TYPE_CHECKING:
-    from fides_bft.cluster.founding import Terms
-    from fides_bft.policy import Policy
+    from fides_bft.admin.founding import Terms
+    from fides_bft.attest.policy import Policy
 
 
 def _positive(seconds: float) -> float:
@@ -114,7 +114,7 @@ def table(rows: list[list[str]]) -> str:
 def name(value: str, option: str) -> str:
     import msgspec
 
-    from fides_bft.epoch import Name
+    from fides_bft.membership.epoch import Name
 
     try:
         msgspec.convert(value, Name)
@@ -132,14 +132,14 @@ def address(value: str, option: str) -> Address:
 
 
 def read_policy(path: Path) -> "Policy":
-    from fides_bft import attest
+    from fides_bft.attest import policy_file
     from fides_bft.cluster import files
 
-    return attest.parse_policy(files.parse_toml(files.read_text(path), path), path)
+    return policy_file.parse_policy(files.parse_toml(files.read_text(path), path), path)
 
 
 def ordering_or_default(ordering: str | None) -> str:
-    from fides_bft.consensus.protocols import ORDERINGS
+    from fides_bft.consensus.registry import ORDERINGS
     from fides_bft.consensus.rules import DEFAULT_RULE
 
     return one_of(ordering or DEFAULT_RULE, ORDERINGS, "--ordering")
@@ -147,7 +147,7 @@ def ordering_or_default(ordering: str | None) -> str:
 
 def trusted_or_default(trusted: str | None, ordering: str) -> str:
     """The components in their usual order."""
-    from fides_bft.consensus.protocols import default_trusted
+    from fides_bft.consensus.registry import default_trusted
 
     default, known = default_trusted(ordering), ("mc", "rac", "rng")
     named = {part.strip().lower() for part in (default if trusted is None else trusted).split(",")}
@@ -171,7 +171,7 @@ def terms(
     restart: str = "sealed",
     spare_enclaves: int = 0,
 ) -> "Terms":
-    from fides_bft.cluster.founding import Terms
+    from fides_bft.admin.founding import Terms
 
     rule = ordering_or_default(ordering)
     return Terms(

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import typer
 
-from fides_bft.cluster import founding
+from fides_bft.admin import founding
+from fides_bft.base.codec import printable
 from fides_bft.cluster.config import CLUSTER_FILE, REPLICA_FILE, Cluster
-from fides_bft.codec import printable
-from fides_bft.epoch import Epoch
 from fides_bft.errors import ConfigError
-from fides_bft.node.survivor import Recovered
+from fides_bft.membership.epoch import Epoch
+from fides_bft.replica.offline_replay import Recovered
 from fides_bft.server.salvage import Salvage
 
 PARTIAL_STATUS = 3

@@ -7,10 +7,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from fides_bft.client import status
+from fides_bft.admin import founding
+from fides_bft.admin.local import LocalCluster, free_addresses
+from fides_bft.client.ops import status
 from fides_bft.client.settings import Settings
-from fides_bft.cluster import founding
-from fides_bft.cluster.local import LocalCluster, free_addresses
 from fides_bft.errors import FidesError
 from fides_bft.net import loops
 

@@ -55,7 +55,7 @@ def sim(
     as_json: Json = False,
 ) -> None:
     """Run the replicas on a simulated network, clock and disk."""
-    from fides_bft.committee import Committee
+    from fides_bft.enclave.committee import Committee
     from fides_bft.sim import Scenario, simulate
     from fides_bft.sim.simulation import simulate_and_draw
 

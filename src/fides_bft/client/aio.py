@@ -9,7 +9,7 @@ from fides_bft.client.connection import Connection
 from fides_bft.client.session import Results
 from fides_bft.client.settings import Location, Settings
 from fides_bft.errors import FidesError, Rejected
-from fides_bft.replica.requests import Kind
+from fides_bft.wire.requests import Kind
 
 
 class AsyncBase:

@@ -14,7 +14,7 @@ from fides_bft.client.session import Results
 from fides_bft.client.settings import Location, Settings
 from fides_bft.errors import FidesError, OutcomeUnknown, Rejected
 from fides_bft.net import loops
-from fides_bft.replica.requests import Kind
+from fides_bft.wire.requests import Kind
 
 T = TypeVar("T")
 

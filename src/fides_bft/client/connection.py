@@ -3,18 +3,18 @@
 import asyncio
 import time
 
+from fides_bft.base.codec import printable
 from fides_bft.client import results
 from fides_bft.client.links import Links
 from fides_bft.client.session import Promise, Results, Session
 from fides_bft.client.settings import Settings
 from fides_bft.client.wakeups import Wakeups
-from fides_bft.codec import printable
-from fides_bft.epoch import Epoch
 from fides_bft.errors import OutcomeUnknown, Rejected
+from fides_bft.membership.epoch import Epoch
 from fides_bft.net.link import REFUSED
-from fides_bft.net.messages import Declined, Position, ToClient, Written
 from fides_bft.net.stepper import Stepper
-from fides_bft.replica.requests import Kind, Reply
+from fides_bft.wire.messages import Declined, Position, ToClient, Written
+from fides_bft.wire.requests import Kind, Reply
 
 
 class Connection:

@@ -6,9 +6,9 @@ then answers in good faith. So a reply counts only if it was made on the client'
 
 import math
 
-from fides_bft.epoch import Epoch
-from fides_bft.replica import version1
-from fides_bft.replica.requests import EpochReply, Reply
+from fides_bft.membership.epoch import Epoch
+from fides_bft.wire import version1
+from fides_bft.wire.requests import EpochReply, Reply
 
 
 class KnownEpochs:

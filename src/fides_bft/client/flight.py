@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from fides_bft.errors import FidesError
-from fides_bft.replica.requests import Failure, Reply, Request
+from fides_bft.wire.requests import Failure, Reply, Request
 
 Results = list[bytes | Failure]
 

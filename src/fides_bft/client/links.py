@@ -5,14 +5,14 @@ import os
 from collections.abc import Callable
 from functools import partial
 
-from fides_bft.chain import Chain, Epochs
 from fides_bft.client.settings import Settings
-from fides_bft.epoch import Epoch
-from fides_bft.net import messages
+from fides_bft.membership.chain import Chain, Epochs
+from fides_bft.membership.epoch import Epoch
 from fides_bft.net.dialling import Diallers
 from fides_bft.net.handshake import Credentials
 from fides_bft.net.link import Link
-from fides_bft.net.messages import Ping, Position, ToClient
+from fides_bft.wire import messages
+from fides_bft.wire.messages import Ping, Position, ToClient
 
 
 class Links:

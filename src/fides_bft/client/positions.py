@@ -5,7 +5,7 @@ applied later, so f+1 replicas must vouch for it. Too low a date makes it expire
 """
 
 from fides_bft import limits
-from fides_bft.epoch import Epoch
+from fides_bft.membership.epoch import Epoch
 
 
 class Positions:

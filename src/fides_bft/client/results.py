@@ -5,7 +5,7 @@ from typing import cast
 
 from fides_bft.client.session import Results, error_for
 from fides_bft.errors import FidesError
-from fides_bft.replica.requests import Failure
+from fides_bft.wire.requests import Failure
 
 
 def checked(command: bytes) -> bytes:

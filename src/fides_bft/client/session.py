@@ -14,7 +14,8 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from fides_bft import codec, crypto, limits
+from fides_bft import limits
+from fides_bft.base import codec, crypto
 from fides_bft.client.epochs import KnownEpochs
 from fides_bft.client.flight import Call, Flight
 from fides_bft.client.flight import Promise as Promise
@@ -22,10 +23,10 @@ from fides_bft.client.flight import Results as Results
 from fides_bft.client.positions import Positions
 from fides_bft.client.router import Router
 from fides_bft.client.timer import RetryTimer
-from fides_bft.epoch import Epoch
 from fides_bft.errors import ApplicationError, FidesError, OutcomeUnknown, Rejected
-from fides_bft.replica import requests
-from fides_bft.replica.requests import Cause, EpochReply, Failure, Kind, Reply, Request
+from fides_bft.membership.epoch import Epoch
+from fides_bft.wire import requests
+from fides_bft.wire.requests import Cause, EpochReply, Failure, Kind, Reply, Request
 
 _ENCODING_BYTES = 5  # The most that MessagePack adds to a byte string, or to a list.
 _EARLY_REPLY_BYTES = limits.FRAME_BYTES // limits.REQUESTS_IN_FLIGHT

@@ -3,7 +3,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from fides_bft import crypto
+from fides_bft.base import crypto
 from fides_bft.cluster import config, files
 from fides_bft.cluster.config import Cluster
 from fides_bft.errors import ConfigError

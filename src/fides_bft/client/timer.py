@@ -7,7 +7,7 @@ A retry budget holds repeats to a small share where latency is too irregular to 
 import math
 
 from fides_bft import limits
-from fides_bft.epoch import Charter
+from fides_bft.membership.epoch import Charter
 
 
 class RetryTimer:

@@ -9,7 +9,7 @@ import asyncio
 from fides_bft import limits
 from fides_bft.client.links import Links
 from fides_bft.errors import Rejected
-from fides_bft.net.messages import ReportWrites
+from fides_bft.wire.messages import ReportWrites
 
 
 def _settle(future: "asyncio.Future[bool]", result: bool) -> None:

@@ -1,1 +1,1 @@
-"""The files that describe a cluster, and the founding of a new one."""
+"""The files that describe a cluster: `cluster.toml`, `replica.toml`, `plan.toml` and keys."""

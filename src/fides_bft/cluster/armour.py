@@ -7,7 +7,7 @@ import textwrap
 from pathlib import Path
 from typing import TypeVar
 
-from fides_bft import codec
+from fides_bft.base import codec
 from fides_bft.cluster import files
 from fides_bft.errors import ConfigError, ProtocolError
 

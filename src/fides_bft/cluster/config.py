@@ -9,12 +9,12 @@ from typing import Any
 import msgspec
 import tomli_w
 
-from fides_bft import crypto, versions
-from fides_bft.address import Address
+from fides_bft.base import crypto, versions
+from fides_bft.base.address import Address
+from fides_bft.base.codec import Fields
 from fides_bft.cluster import files
-from fides_bft.codec import Fields
-from fides_bft.epoch import Charter, Epoch, Name
 from fides_bft.errors import ConfigError
+from fides_bft.membership.epoch import Charter, Epoch, Name
 
 CLUSTER_FILE = "cluster.toml"
 REPLICA_FILE = "replica.toml"

@@ -11,7 +11,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from fides_bft import crypto, limits
+from fides_bft import limits
+from fides_bft.base import crypto
 from fides_bft.cluster import charsets
 from fides_bft.errors import ConfigError
 from fides_bft.storage.disk import sync_path

@@ -9,14 +9,15 @@ import msgspec
 import tomli_w
 from msgspec import Meta
 
-from fides_bft import crypto, limits, versions
-from fides_bft.address import Address
+from fides_bft import limits
+from fides_bft.attest.policy import SOFTWARE, Policy
+from fides_bft.base import crypto, versions
+from fides_bft.base.address import Address
+from fides_bft.base.codec import Fields, Nonce
 from fides_bft.cluster import config, files
-from fides_bft.codec import Fields, Nonce
-from fides_bft.consensus.protocols import protocol_for
-from fides_bft.epoch import Charter, ListedClient, Name
+from fides_bft.consensus.registry import protocol_for
 from fides_bft.errors import ConfigError
-from fides_bft.policy import SOFTWARE, Policy
+from fides_bft.membership.epoch import Charter, ListedClient, Name
 
 PLAN_FILE = "plan.toml"
 _PREAMBLE = "# The plan of a Fides cluster. This file is public. Read it before you take part.\n"

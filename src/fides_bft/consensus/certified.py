@@ -13,9 +13,9 @@ from collections import defaultdict, deque
 
 from msgspec.structs import replace
 
-from fides_bft import crypto, limits
-from fides_bft.codec import bits, unpack_mask
-from fides_bft.committee import Stamp
+from fides_bft import limits
+from fides_bft.base import crypto
+from fides_bft.base.codec import bits, unpack_mask
 from fides_bft.consensus.core import Consensus, Start
 from fides_bft.consensus.fetcher import Claim
 from fides_bft.consensus.messages import (
@@ -29,8 +29,9 @@ from fides_bft.consensus.messages import (
 )
 from fides_bft.consensus.rules import Rule
 from fides_bft.consensus.vertex import Acks, Vertex
-from fides_bft.epoch import Epoch
+from fides_bft.enclave.committee import Stamp
 from fides_bft.errors import ProtocolError
+from fides_bft.membership.epoch import Epoch
 
 
 def acknowledgement(vertex_digest: bytes) -> bytes:

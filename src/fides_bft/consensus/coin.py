@@ -1,11 +1,11 @@
 """Where a slot's leader comes from. Either way it is read from the DAG, so all agree on it."""
 
-from fides_bft import crypto
-from fides_bft.codec import bits
-from fides_bft.committee import Committee
+from fides_bft.base import crypto
+from fides_bft.base.codec import bits
 from fides_bft.consensus.dag import Dag
 from fides_bft.consensus.vertex import Vertex
-from fides_bft.epoch import Epoch
+from fides_bft.enclave.committee import Committee
+from fides_bft.membership.epoch import Epoch
 
 SHARE_BYTES = 48
 
@@ -41,7 +41,7 @@ class ThresholdCoin(Coin):
     share_bytes = SHARE_BYTES
 
     def __init__(self, dag: Dag, epoch: Epoch, identity: crypto.Signer) -> None:
-        from fides_bft import threshold  # Only these clusters load it.
+        from fides_bft.membership import threshold
 
         super().__init__(dag)
         self._threshold = threshold

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
-from fides_bft import crypto
-from fides_bft.codec import bits, pack_mask, unpack_mask
-from fides_bft.committee import Stamp
+from fides_bft.base import crypto
+from fides_bft.base.codec import bits, pack_mask, unpack_mask
 from fides_bft.consensus import ordering, proposer, vertex
+from fides_bft.consensus.amnesia import MARGIN_ROUNDS, RollCall
 from fides_bft.consensus.coin import Coin, ThresholdCoin
 from fides_bft.consensus.dag import Cursor, Dag
 from fides_bft.consensus.fetcher import Claim, Fetcher
@@ -32,14 +32,14 @@ from fides_bft.consensus.messages import (
     Watermark,
 )
 from fides_bft.consensus.ordering import Commit
-from fides_bft.consensus.pacer import Pacer
-from fides_bft.consensus.roll_call import MARGIN_ROUNDS, RollCall
+from fides_bft.consensus.pacemaker import Pacer
 from fides_bft.consensus.rules import Rule
+from fides_bft.consensus.suspended import WaitingRoom
 from fides_bft.consensus.vertex import Body, Vertex
-from fides_bft.consensus.waiting import WaitingRoom
 from fides_bft.enclave.calls import Call
-from fides_bft.epoch import Epoch
+from fides_bft.enclave.committee import Stamp
 from fides_bft.errors import ProtocolError
+from fides_bft.membership.epoch import Epoch
 
 _ANY_ROUND = 2**62
 

@@ -7,9 +7,9 @@ Sets of vertices within a round are integer masks over their sources.
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from fides_bft.codec import Count, Record, bits, unpack_mask
-from fides_bft.committee import Committee, Stamp, parents_digest
+from fides_bft.base.codec import Count, Record, bits, unpack_mask
 from fides_bft.consensus.vertex import Place, Vertex
+from fides_bft.enclave.committee import Committee, Stamp, parents_digest
 
 Masks = dict[int, int]
 """A set of vertices: a mask of sources for each round."""

@@ -17,12 +17,12 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fides_bft import limits
-from fides_bft.codec import bits, pack_mask, unpack_mask
+from fides_bft.base.codec import bits, pack_mask, unpack_mask
+from fides_bft.base.flow_control import Flow
 from fides_bft.consensus.dag import Dag
-from fides_bft.consensus.flow import Flow
 from fides_bft.consensus.messages import Fetch, Fetched, FetchPage
+from fides_bft.consensus.suspended import WaitingRoom
 from fides_bft.consensus.vertex import Place, Vertex
-from fides_bft.consensus.waiting import WaitingRoom
 
 _START: Place = (0, 0)
 

@@ -10,9 +10,9 @@ from collections import defaultdict, deque
 from dataclasses import dataclass, field
 
 from fides_bft import limits
+from fides_bft.consensus.amnesia import MARGIN_ROUNDS
 from fides_bft.consensus.dag import Dag
 from fides_bft.consensus.fetcher import Claim
-from fides_bft.consensus.roll_call import MARGIN_ROUNDS
 from fides_bft.consensus.vertex import Vertex
 
 

@@ -5,10 +5,10 @@ from typing import Annotated
 from msgspec import Meta
 
 from fides_bft import limits
-from fides_bft.codec import Count, Digest, Index, Mask, Message, Signature, unpack_mask
-from fides_bft.committee import Stamp
+from fides_bft.base.codec import Count, Digest, Index, Mask, Message, Signature, unpack_mask
 from fides_bft.consensus.vertex import Acks, Body, Place, Vertex
 from fides_bft.enclave.calls import Call
+from fides_bft.enclave.committee import Stamp
 
 
 class Status(Message, frozen=True, tag="Status"):

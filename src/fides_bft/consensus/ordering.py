@@ -9,7 +9,7 @@ through this one, and both arrive at the same anchor.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from fides_bft.codec import pack_mask, unpack_mask
+from fides_bft.base.codec import pack_mask, unpack_mask
 from fides_bft.consensus.dag import Cursor, Dag
 from fides_bft.consensus.rules import Rule
 from fides_bft.consensus.vertex import Place, Vertex

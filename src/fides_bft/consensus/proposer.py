@@ -3,8 +3,9 @@
 from collections import deque
 from collections.abc import Sequence
 
-from fides_bft import crypto, limits
-from fides_bft.codec import bits
+from fides_bft import limits
+from fides_bft.base import crypto
+from fides_bft.base.codec import bits
 from fides_bft.consensus.dag import Dag
 from fides_bft.consensus.vertex import Place
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 from itertools import count
 from typing import NamedTuple, Protocol
 
-from fides_bft.codec import bits, unpack_mask
-from fides_bft.committee import COIN_DEPTH
+from fides_bft.base.codec import bits, unpack_mask
 from fides_bft.consensus.dag import Cursor
 from fides_bft.consensus.vertex import Vertex
+from fides_bft.enclave.committee import COIN_DEPTH
 
 
 class Slot(NamedTuple):

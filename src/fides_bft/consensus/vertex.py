@@ -4,9 +4,10 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from fides_bft import crypto, limits
-from fides_bft.codec import Count, Digest, Index, Mask, Message, Record, Signature, unpack_mask
-from fides_bft.committee import Committee, Stamp
+from fides_bft import limits
+from fides_bft.base import crypto
+from fides_bft.base.codec import Count, Digest, Index, Mask, Message, Record, Signature, unpack_mask
+from fides_bft.enclave.committee import Committee, Stamp
 from fides_bft.errors import ProtocolError
 
 Place = tuple[Count, Index]

@@ -4,11 +4,11 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from fides_bft.codec import bits, unpack_mask
+from fides_bft.base.codec import bits, unpack_mask
 from fides_bft.consensus.vertex import Place
 from fides_bft.drawing import marks
 from fides_bft.drawing.marks import GREY, tag, text
-from fides_bft.node.sketch import Dot, Sketch
+from fides_bft.wire.dag_view import Dot, Sketch
 
 _COLUMN, _TOP = 46, 46
 _NAME_CHARS = 18

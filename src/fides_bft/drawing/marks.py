@@ -6,7 +6,7 @@ Only attributes style it, since a strict Content-Security-Policy refuses inline 
 
 from html import escape
 
-from fides_bft.node.sketch import Fate
+from fides_bft.wire.dag_view import Fate
 
 INK = "#79838f"
 """For text and whatever is in no commit. A page may set another, as the picture's `color`."""

@@ -4,10 +4,10 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from fides_bft import crypto
-from fides_bft import enclave_limits as limits
-from fides_bft.codec import Count, Digest, Message, PublicKey, Signature
-from fides_bft.committee import Committee, Stamp
+from fides_bft.base import crypto
+from fides_bft.base.codec import Count, Digest, Message, PublicKey, Signature
+from fides_bft.enclave.committee import Committee, Stamp
+from fides_bft.limits import enclave as limits
 
 BOX_BYTES = 80
 """A share of a seed, encrypted to one enclave."""

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from blake3 import blake3
 from msgspec.structs import replace
 
-from fides_bft import crypto
-from fides_bft.committee import COIN_DEPTH, Committee, Stamp, unsigned_stamp
+from fides_bft.base import crypto
 from fides_bft.enclave.calls import Call
+from fides_bft.enclave.committee import COIN_DEPTH, Committee, Stamp, unsigned_stamp
 from fides_bft.errors import EnclaveRefused
 
 

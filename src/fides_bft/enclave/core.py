@@ -10,8 +10,8 @@ from collections.abc import Callable
 from nacl.exceptions import CryptoError
 from nacl.public import Box, PrivateKey, PublicKey
 
-from fides_bft import crypto
-from fides_bft.codec import Record
+from fides_bft.base import crypto
+from fides_bft.base.codec import Record
 from fides_bft.enclave import calls
 from fides_bft.enclave.components import Components
 from fides_bft.errors import EnclaveRefused

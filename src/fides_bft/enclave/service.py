@@ -8,13 +8,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-from fides_bft import codec, crypto, framing
-from fides_bft import enclave_limits as limits
+from fides_bft.base import codec, crypto, framing
 from fides_bft.enclave import vault
 from fides_bft.enclave.backends import Backend
 from fides_bft.enclave.calls import Claim, Greeting, Question, Refusal
 from fides_bft.enclave.core import Enclave
 from fides_bft.errors import EnclaveRefused, FidesError
+from fides_bft.limits import enclave as limits
 
 T = TypeVar("T")
 

@@ -12,8 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
 
-from fides_bft import crypto, limits
-from fides_bft.address import Address
+from fides_bft import limits
+from fides_bft.base import crypto
+from fides_bft.base.address import Address
 from fides_bft.cluster import files
 from fides_bft.errors import ConfigError
 

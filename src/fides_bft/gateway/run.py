@@ -7,7 +7,7 @@ import ssl
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 
-from fides_bft.address import Address
+from fides_bft.base.address import Address
 from fides_bft.client.settings import Settings
 from fides_bft.gateway.http.guard import Guard
 from fides_bft.gateway.http.server import serving as serving_http

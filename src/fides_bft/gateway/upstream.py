@@ -8,12 +8,13 @@ import time
 from typing import Any
 
 from fides_bft import limits
-from fides_bft.client import AsyncClient, status
+from fides_bft.client import AsyncClient
 from fides_bft.client.connection import Connection
+from fides_bft.client.ops import status
 from fides_bft.client.session import Promise
 from fides_bft.client.settings import Settings
 from fides_bft.errors import Rejected
-from fides_bft.replica.requests import Kind
+from fides_bft.wire.requests import Kind
 
 _log = logging.getLogger("gateway")
 

@@ -18,13 +18,13 @@ from unittest.mock import patch
 
 from msgspec.structs import replace
 
-from fides_bft import codec, crypto, threshold
-from fides_bft.committee import Stamp
+from fides_bft.base import codec, crypto
 from fides_bft.consensus.dag import Cursor
 from fides_bft.consensus.messages import Fetched
 from fides_bft.consensus.ordering import Commit
-from fides_bft.consensus.protocols import protocol_for
+from fides_bft.consensus.registry import protocol_for
 from fides_bft.consensus.vertex import Body, Vertex
+from fides_bft.enclave.committee import Stamp
 from fides_bft.kv.memory import MemoryKeyValue
 from fides_bft.lab import enclave_cost
 from fides_bft.lab.costs import Costs, Line, setup_name
@@ -32,18 +32,18 @@ from fides_bft.lab.load import put_command
 from fides_bft.lab.model.run import simulate
 from fides_bft.lab.points import Point
 from fides_bft.limits import KIB
-from fides_bft.net import handshake, loops
+from fides_bft.membership import threshold
+from fides_bft.net import handshake, loops, tls
 from fides_bft.net.link import Link
-from fides_bft.node.node import Node
-from fides_bft.node.ports import Ports
-from fides_bft.replica.executor import Executor
-from fides_bft.replica.requests import Kind, Request
-from fides_bft.server import tls
+from fides_bft.replica.execution.executor import Executor
+from fides_bft.replica.node import Node
+from fides_bft.replica.ports import Ports
 from fides_bft.server.apps import FolderApps
 from fides_bft.sim.scenario import Scenario
 from fides_bft.sim.stage import Stage, found
+from fides_bft.storage.dag_stores import Logbook
 from fides_bft.storage.disk import RealDisk
-from fides_bft.storage.logbook import Logbook
+from fides_bft.wire.requests import Kind, Request
 
 _SIZES_BYTES = 64, 256 * KIB
 

@@ -15,12 +15,12 @@ from statistics import median
 
 from msgspec.structs import replace
 
-from fides_bft import crypto
-from fides_bft.cluster.enclave_link import EnclaveLink
-from fides_bft.committee import Stamp
+from fides_bft.base import crypto
 from fides_bft.enclave.calls import Answer, Call, Enter, Ready, Trusted
+from fides_bft.enclave.committee import Stamp
 from fides_bft.lab.costs import EnclaveCall
-from fides_bft.node.unaided import Unaided
+from fides_bft.net.enclave_link import EnclaveLink
+from fides_bft.replica.null_enclave import Unaided
 
 QUORUMS = 2, 3, 6, 11, 16, 21, 41, 61
 

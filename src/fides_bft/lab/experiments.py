@@ -16,7 +16,7 @@ from typing import Any, Literal, NamedTuple
 from msgspec.structs import replace
 
 from fides_bft import limits
-from fides_bft.consensus.protocols import ORDERINGS, default_trusted
+from fides_bft.consensus.registry import ORDERINGS, default_trusted
 from fides_bft.consensus.rules import RULES
 from fides_bft.lab.points import ALL, Point
 

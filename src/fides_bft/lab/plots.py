@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, NullLocator
 
-from fides_bft.consensus.protocols import ORDERINGS
+from fides_bft.consensus.registry import ORDERINGS
 from fides_bft.lab import drawing
 from fides_bft.lab.experiments import Experiment
 from fides_bft.lab.points import STAGES

@@ -6,7 +6,7 @@ from typing import Literal
 
 import msgspec
 
-from fides_bft import crypto
+from fides_bft.base import crypto
 from fides_bft.errors import FidesError
 
 ALL = "mc,rac,rng"

@@ -11,18 +11,18 @@ from contextlib import AsyncExitStack
 from dataclasses import replace
 from pathlib import Path
 
+from fides_bft.admin import founding
+from fides_bft.admin.local import LocalCluster, free_addresses
 from fides_bft.client.connection import Connection
+from fides_bft.client.ops.status import status
 from fides_bft.client.settings import Settings
-from fides_bft.client.status import status
-from fides_bft.cluster import founding
 from fides_bft.cluster.config import CLIENT_KEY_FILE, CLUSTER_FILE, Cluster
-from fides_bft.cluster.local import LocalCluster, free_addresses
 from fides_bft.errors import FidesError
 from fides_bft.lab import load
 from fides_bft.lab.points import Ended, Point, Result, summarise
 from fides_bft.lab.relay import Relay
 from fides_bft.net import loops
-from fides_bft.replica.requests import Kind
+from fides_bft.wire.requests import Kind
 
 _PATIENCE_S = 60.0
 _CLIENTS = "clients"

@@ -6,7 +6,7 @@ from collections import deque
 from contextlib import suppress
 from typing import Literal
 
-from fides_bft.address import Address
+from fides_bft.base.address import Address
 from fides_bft.limits import KIB
 
 Cut = Literal["reset", "stall", "blackhole"]

@@ -10,7 +10,7 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import cast
 
-from fides_bft.cluster.local import STOP_SIGNALS, signals_held
+from fides_bft.base.signals import STOP_SIGNALS, signals_held
 from fides_bft.errors import FidesError
 from fides_bft.lab.costs import Costs
 from fides_bft.lab.model.run import simulate

@@ -4,11 +4,11 @@ import asyncio
 from collections.abc import Callable, Mapping
 from functools import partial
 
-from fides_bft.address import Address
-from fides_bft.chain import Epochs
+from fides_bft.base.address import Address
+from fides_bft.membership.chain import Epochs
 from fides_bft.net.handshake import Credentials, Dialler
 from fides_bft.net.link import Link
-from fides_bft.net.messages import Position
+from fides_bft.wire.messages import Position
 
 
 class Diallers:

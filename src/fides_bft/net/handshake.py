@@ -14,13 +14,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
-from fides_bft import crypto, limits, versions
-from fides_bft.address import Address
-from fides_bft.chain import Epochs
+from fides_bft import limits
+from fides_bft.base import crypto, versions
+from fides_bft.base.address import Address
 from fides_bft.errors import ProtocolError
-from fides_bft.net import messages
+from fides_bft.membership.chain import Epochs
 from fides_bft.net.link import REFUSED, Link
-from fides_bft.net.messages import Challenge, Hello, Position
+from fides_bft.wire import messages
+from fides_bft.wire.messages import Challenge, Hello, Position
 
 PEER_SESSION = bytes(16)
 

@@ -4,9 +4,10 @@ import asyncio
 from collections.abc import Callable
 from typing import Any, cast
 
-from fides_bft import codec, framing, limits, versions
+from fides_bft import limits
+from fides_bft.base import codec, framing, versions
 from fides_bft.errors import ProtocolError
-from fides_bft.net.messages import Goodbye
+from fides_bft.wire.messages import Goodbye
 
 _TICKS = 5
 

@@ -11,13 +11,14 @@ from collections.abc import Callable, Mapping
 from types import FunctionType
 from typing import Any, TypeVar
 
-from fides_bft import codec, limits
+from fides_bft import limits
+from fides_bft.base import codec
 from fides_bft.errors import ApplicationError, CodedRejection, ConfigError, ProtocolError
 from fides_bft.objects import values
-from fides_bft.objects.fitting import Extreme, Fitter
+from fides_bft.objects.annotations import Shape, describe, shape_of
 from fides_bft.objects.records import Catalogue
 from fides_bft.objects.scalars import Misfit
-from fides_bft.objects.shapes import Shape, describe, shape_of
+from fides_bft.objects.validation import Extreme, Fitter
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, Self, Ty
 
 from fides_bft.client import AsyncClient, Client
 from fides_bft.errors import ConfigError
-from fides_bft.objects.blueprint import Blueprint
 from fides_bft.objects.methods import Method
+from fides_bft.objects.schema import Blueprint
 
 T_co = TypeVar("T_co", covariant=True)
 P = ParamSpec("P")

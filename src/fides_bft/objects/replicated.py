@@ -7,15 +7,16 @@ from collections.abc import Iterable
 from itertools import chain
 from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
-from fides_bft import codec, limits
+from fides_bft import limits
 from fides_bft.application import Context, StateMachine
+from fides_bft.base import codec
 from fides_bft.client import AsyncClient, Client
 from fides_bft.client.settings import Location
 from fides_bft.errors import ApplicationError, CodedRejection, ConfigError, ProtocolError
 from fides_bft.objects import methods, values
-from fides_bft.objects.blueprint import Blueprint
 from fides_bft.objects.proxies import AsyncProxy, Proxy
 from fides_bft.objects.scalars import Misfit
+from fides_bft.objects.schema import Blueprint
 
 _FORMAT = b"fides object 1\n"
 _FIELDS = codec.Decoder(list[str])

@@ -12,7 +12,7 @@ from decimal import Decimal
 from typing import Any
 from uuid import UUID
 
-from fides_bft.codec import Record
+from fides_bft.base.codec import Record
 
 
 class Tagged(Record, frozen=True):

@@ -16,7 +16,8 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 
-from fides_bft import codec, limits
+from fides_bft import limits
+from fides_bft.base import codec
 from fides_bft.objects import scalars
 from fides_bft.objects.records import Catalogue
 from fides_bft.objects.scalars import Misfit, Tagged, Token

@@ -1,1 +1,4 @@
-"""What a replica does with commits. Like `consensus`, it has no I/O, clock or randomness."""
+"""A whole replica, over a disk, an enclave and a network that are handed to it.
+
+The server and the simulator are both thin shells around `node.Node`. Start reading there.
+"""

@@ -7,7 +7,7 @@ loads no command-line library, which would add half as much again to its start-u
 import sys
 from pathlib import Path
 
-from fides_bft import exits
+from fides_bft.base import exits
 from fides_bft.server.run import run_replica
 
 if __name__ == "__main__":

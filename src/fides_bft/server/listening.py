@@ -7,11 +7,11 @@ import socket
 from collections.abc import Callable
 
 from fides_bft import limits
-from fides_bft.address import Address
-from fides_bft.cluster import joining
+from fides_bft.admin import joining
+from fides_bft.base.address import Address
 from fides_bft.cluster.config import CLUSTER_FILE, IDENTITY_FILE, REPLICA_FILE, ReplicaFolder
 from fides_bft.errors import ConfigError
-from fides_bft.server import tls
+from fides_bft.net import tls
 
 
 def own_address(folder: ReplicaFolder) -> Address:

@@ -5,7 +5,7 @@ from bisect import bisect_left
 
 from fides_bft import limits
 from fides_bft.consensus.ordering import Commit
-from fides_bft.net.messages import Activity
+from fides_bft.wire.messages import Activity
 
 
 def _clock_ms() -> int:

@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sized
 from dataclasses import dataclass
 from logging import Logger
 
-from fides_bft import codec, framing, limits
-from fides_bft.epoch import Epoch
-from fides_bft.net.messages import Activity, Report
-from fides_bft.node.node import Node
+from fides_bft import limits
+from fides_bft.base import codec, framing
+from fides_bft.membership.epoch import Epoch
+from fides_bft.replica.node import Node
 from fides_bft.server.meter import Meter
+from fides_bft.wire.messages import Activity, Report
 
 
 @dataclass(frozen=True)

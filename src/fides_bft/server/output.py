@@ -6,7 +6,7 @@ import sys
 from contextlib import ExitStack, redirect_stderr, redirect_stdout
 from typing import Any, Self
 
-from fides_bft import logs
+from fides_bft.base import logs
 from fides_bft.errors import FidesError
 
 

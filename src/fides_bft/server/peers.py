@@ -6,15 +6,16 @@ from collections.abc import Callable
 from functools import partial
 from logging import Logger
 
-from fides_bft import codec, framing, limits
-from fides_bft.address import Address
+from fides_bft import limits
+from fides_bft.base import codec, framing
+from fides_bft.base.address import Address
 from fides_bft.cluster.config import ReplicaFolder
 from fides_bft.net.dialling import Diallers
 from fides_bft.net.handshake import Credentials
 from fides_bft.net.link import Link
-from fides_bft.net.messages import Goodbye, Position
-from fides_bft.node.annals import Annals
-from fides_bft.node.ports import PeerMessage
+from fides_bft.replica.ports import PeerMessage
+from fides_bft.replica.reconfiguration.epoch_store import Annals
+from fides_bft.wire.messages import Goodbye, Position
 
 _FROM_PEER: "codec.Decoder[object]" = codec.Decoder(PeerMessage | Goodbye)
 

@@ -18,7 +18,7 @@ from prometheus_client.core import Metric
 from prometheus_client.exposition import choose_encoder
 
 from fides_bft import limits
-from fides_bft.cluster.local import signals_held
+from fides_bft.base.signals import signals_held
 from fides_bft.net import loops
 from fides_bft.server import metrics
 from fides_bft.server.monitor import Monitor, Reading

@@ -12,18 +12,18 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from fides_bft import limits
-from fides_bft.address import Address
+from fides_bft.base.address import Address
+from fides_bft.base.signals import STOP_SIGNALS, signals_held
 from fides_bft.cluster import files
 from fides_bft.cluster.config import ReplicaFolder
-from fides_bft.cluster.local import STOP_SIGNALS, signals_held
 from fides_bft.errors import ConfigError, FidesError, Halt
 from fides_bft.net import loops
-from fides_bft.node.node import Node
-from fides_bft.node.ports import EnclavePort, Outbox, Ports
-from fides_bft.node.unaided import Unaided
+from fides_bft.replica.node import Node
+from fides_bft.replica.null_enclave import Unaided
+from fides_bft.replica.ports import EnclavePort, Outbox, Ports
 from fides_bft.server import output
 from fides_bft.server.apps import FolderApps, app_folders, find_app
-from fides_bft.server.keeper import Keeper
+from fides_bft.server.enclave_client import Keeper
 from fides_bft.server.listening import bind, bind_metrics, own_address
 from fides_bft.server.server import Server
 from fides_bft.storage.disk import RealDisk, sync_path

@@ -12,14 +12,15 @@ from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import TypeVar
 
+from fides_bft.admin import restore
 from fides_bft.application import StateMachine
-from fides_bft.cluster import files, restore
+from fides_bft.cluster import files
 from fides_bft.cluster.config import ReplicaFolder
 from fides_bft.enclave.calls import Question, Response
 from fides_bft.errors import ConfigError, FidesError, Halt
-from fides_bft.node.machine import Machine
-from fides_bft.node.ports import Ports
-from fides_bft.node.survivor import Recovered, Survivor
+from fides_bft.replica.execution.app_host import Machine
+from fides_bft.replica.offline_replay import Recovered, Survivor
+from fides_bft.replica.ports import Ports
 from fides_bft.server.apps import FolderApps, app_folders, find_app
 from fides_bft.storage.disk import RealDisk
 

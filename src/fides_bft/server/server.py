@@ -7,14 +7,23 @@ from collections.abc import Callable
 from functools import partial
 from logging import Logger
 
-from fides_bft import codec, framing, limits, versions
+from fides_bft import limits
+from fides_bft.base import codec, framing, versions
 from fides_bft.cluster.config import ReplicaFolder
 from fides_bft.consensus.ordering import Commit
 from fides_bft.errors import Halt, ProtocolError, Rejected
-from fides_bft.net import handshake, messages
+from fides_bft.net import handshake
 from fides_bft.net.handshake import PEER_SESSION, Credentials
 from fides_bft.net.link import Link
-from fides_bft.net.messages import (
+from fides_bft.net.stepper import Stepper
+from fides_bft.replica.execution.progress import Progress
+from fides_bft.replica.node import Node
+from fides_bft.replica.ports import Outbox, PeerMessage
+from fides_bft.server.monitor import Monitor
+from fides_bft.server.peers import Peers
+from fides_bft.wire import messages, requests
+from fides_bft.wire.checkpoints import GetBlock
+from fides_bft.wire.messages import (
     ApproveUpgrade,
     Declined,
     FromClient,
@@ -29,15 +38,7 @@ from fides_bft.net.messages import (
     ReportWrites,
     Written,
 )
-from fides_bft.net.stepper import Stepper
-from fides_bft.node.node import Node
-from fides_bft.node.ports import Outbox, PeerMessage
-from fides_bft.replica import requests
-from fides_bft.replica.checkpoints import GetBlock
-from fides_bft.replica.progress import Progress
-from fides_bft.replica.requests import Kind, Reply, Request, Route
-from fides_bft.server.monitor import Monitor
-from fides_bft.server.peers import Peers
+from fides_bft.wire.requests import Kind, Reply, Request, Route
 
 
 class Server:

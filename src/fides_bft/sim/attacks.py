@@ -6,21 +6,22 @@ from itertools import islice
 
 from msgspec.structs import replace
 
-from fides_bft import codec, crypto, limits
-from fides_bft.codec import bits, unpack_mask
-from fides_bft.committee import COIN_DEPTH
+from fides_bft import limits
+from fides_bft.base import codec, crypto
+from fides_bft.base.codec import bits, unpack_mask
 from fides_bft.consensus.dag import Dag
 from fides_bft.consensus.messages import Ack, Certified, Fetch, Fetched, Offer, Status
 from fides_bft.consensus.vertex import Body, Place, Vertex
 from fides_bft.enclave.calls import Answer, Call
+from fides_bft.enclave.committee import COIN_DEPTH
 from fides_bft.errors import EnclaveRefused, ProtocolError
-from fides_bft.node.ports import PeerMessage, Span
-from fides_bft.replica import requests
-from fides_bft.replica.audit import Trail
-from fides_bft.replica.checkpoints import Block, Certificate, GetBlock, Holdings, Vote
-from fides_bft.replica.requests import Cause, Outcome, Reply, Request
+from fides_bft.replica.execution.divergence import Trail
+from fides_bft.replica.ports import PeerMessage, Span
 from fides_bft.sim.failures import Failure, Violation
 from fides_bft.sim.host import Host, vertex_in
+from fides_bft.wire import requests
+from fides_bft.wire.checkpoints import Block, Certificate, GetBlock, Holdings, Vote
+from fides_bft.wire.requests import Cause, Outcome, Reply, Request
 
 
 class Attack:

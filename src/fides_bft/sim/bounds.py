@@ -5,16 +5,17 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from fides_bft import codec, limits
-from fides_bft.chain import Epochs
+from fides_bft import limits
+from fides_bft.base import codec
 from fides_bft.consensus.messages import Fetched, Status
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.errors import ConfigError
 from fides_bft.limits import KIB
-from fides_bft.replica import requests
-from fides_bft.replica.audit import Trail
-from fides_bft.replica.checkpoints import Block
-from fides_bft.replica.requests import Cause, Reply
+from fides_bft.membership.chain import Epochs
+from fides_bft.replica.execution.divergence import Trail
+from fides_bft.wire import requests
+from fides_bft.wire.checkpoints import Block
+from fides_bft.wire.requests import Cause, Reply
 
 if TYPE_CHECKING:
     from fides_bft.sim.host import Host

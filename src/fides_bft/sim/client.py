@@ -5,16 +5,17 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
 
-from fides_bft import codec, limits
-from fides_bft.chain import Chain, Epochs
+from fides_bft import limits
+from fides_bft.base import codec
 from fides_bft.client.session import Results, Session
-from fides_bft.epoch import Epoch
 from fides_bft.errors import OutcomeUnknown
-from fides_bft.replica import requests
-from fides_bft.replica.requests import Kind, Reply, Request
+from fides_bft.membership.chain import Chain, Epochs
+from fides_bft.membership.epoch import Epoch
 from fides_bft.sim.failures import Failure, Violation
 from fides_bft.sim.stage import Stage
 from fides_bft.sim.world import Alarm
+from fides_bft.wire import requests
+from fides_bft.wire.requests import Kind, Reply, Request
 
 _HEARTBEAT_S = 0.5
 _MOST_PENDING = 8

@@ -8,11 +8,11 @@ import math
 from collections import Counter
 from typing import TYPE_CHECKING
 
-from fides_bft import codec
+from fides_bft.base import codec
 from fides_bft.consensus.messages import Fetched
-from fides_bft.replica.checkpoints import Block, Holdings
-from fides_bft.replica.requests import Reply
 from fides_bft.sim.failures import Failure, Violation
+from fides_bft.wire.checkpoints import Block, Holdings
+from fides_bft.wire.requests import Reply
 
 if TYPE_CHECKING:
     from fides_bft.sim.host import Host

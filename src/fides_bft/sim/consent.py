@@ -6,9 +6,9 @@ from functools import partial
 from itertools import count
 
 from fides_bft import limits
-from fides_bft.epoch import Epoch
 from fides_bft.errors import Rejected
-from fides_bft.replica.changes import Change
+from fides_bft.membership.config_change import Change
+from fides_bft.membership.epoch import Epoch
 from fides_bft.sim.failures import Failure, Violation
 from fides_bft.sim.stage import Stage
 

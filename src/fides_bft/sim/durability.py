@@ -10,8 +10,8 @@ from logging import CRITICAL, Logger
 from typing import cast
 
 from fides_bft.errors import Halt
-from fides_bft.node.node import Node
-from fides_bft.node.ports import EnclavePort, Outbox, Ports
+from fides_bft.replica.node import Node
+from fides_bft.replica.ports import EnclavePort, Outbox, Ports
 from fides_bft.sim.app import SimApps
 from fides_bft.sim.disk import SimDisk
 from fides_bft.sim.failures import Failure, Violation

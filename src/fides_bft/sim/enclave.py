@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import TypeVar, cast
 
-from fides_bft import crypto
+from fides_bft.base import crypto
 from fides_bft.enclave.calls import Attest, Evidence, Identity, Question, Response
 from fides_bft.enclave.core import Enclave, Keys
-from fides_bft.epoch import Charter
-from fides_bft.node.unaided import Unaided
+from fides_bft.membership.epoch import Charter
+from fides_bft.replica.null_enclave import Unaided
 from fides_bft.sim.world import World
 
 R = TypeVar("R", bound=Response)

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from random import Random
 
-from fides_bft import limits, versions
-from fides_bft.consensus.protocols import BASELINES
+from fides_bft import limits
+from fides_bft.base import versions
+from fides_bft.consensus.registry import BASELINES
 from fides_bft.sim.scenario import Scenario
 
 FIRST_SEED = 240

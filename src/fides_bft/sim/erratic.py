@@ -12,17 +12,18 @@ from typing import Any, cast
 
 from msgspec import Raw, Struct, structs
 
-from fides_bft import codec, limits
+from fides_bft import limits
+from fides_bft.base import codec
 from fides_bft.consensus.dag import Dag
 from fides_bft.consensus.messages import Certified, Fetched
 from fides_bft.consensus.vertex import Body, Vertex
 from fides_bft.errors import ProtocolError
-from fides_bft.node.ports import PeerMessage
-from fides_bft.replica import checkpoints
-from fides_bft.replica.checkpoints import Block, GetBlock, Holdings
-from fides_bft.replica.requests import Reply, Request
+from fides_bft.replica.ports import PeerMessage
 from fides_bft.sim.attacks import Attack
 from fides_bft.sim.host import FROM_PEER, Host, vertex_in
+from fides_bft.wire import checkpoints
+from fides_bft.wire.checkpoints import Block, GetBlock, Holdings
+from fides_bft.wire.requests import Reply, Request
 
 _MEMORY = 512
 """Messages of one kind that a host keeps, to use again."""

@@ -4,15 +4,15 @@ That member is then beyond help, and answers in good faith. The thieves hold no 
 cluster's f keys, so a client that knows the grown cluster must not be misled.
 """
 
-from fides_bft.chain import Epochs, Handover, endorsement
 from fides_bft.enclave.calls import Dealing
-from fides_bft.epoch import ListedClient
-from fides_bft.replica.changes import Change
-from fides_bft.replica.council import Second
-from fides_bft.replica.requests import Reply, Request, Route
+from fides_bft.membership.chain import Epochs, Handover, endorsement
+from fides_bft.membership.config_change import Change
+from fides_bft.membership.epoch import ListedClient
 from fides_bft.sim.hoarding import command_in, council_requests_in
 from fides_bft.sim.host import Host
 from fides_bft.sim.stage import Stage
+from fides_bft.wire.governance import Second
+from fides_bft.wire.requests import Reply, Request, Route
 
 
 class Fork:

@@ -4,19 +4,19 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 
-from fides_bft import codec
-from fides_bft.cards import Card
+from fides_bft.base import codec
 from fides_bft.errors import ProtocolError
-from fides_bft.node.delegate import council_request
-from fides_bft.node.ports import PeerMessage
-from fides_bft.replica import council, requests
-from fides_bft.replica.changes import Change
-from fides_bft.replica.council import Approve, Sequenced
-from fides_bft.replica.requests import Kind, Request
+from fides_bft.membership.card import Card
+from fides_bft.membership.config_change import Change
+from fides_bft.replica.ports import PeerMessage
+from fides_bft.replica.reconfiguration.auto_voter import council_request
 from fides_bft.sim.attacks import Attack
 from fides_bft.sim.consent import Readmissions
 from fides_bft.sim.enclave import SimEnclave
 from fides_bft.sim.host import Host, vertex_in
+from fides_bft.wire import requests
+from fides_bft.wire.governance import Approve, Sequenced, sequenced
+from fides_bft.wire.requests import Kind, Request
 
 _SEQUENCED = codec.Decoder(Sequenced)
 
@@ -128,7 +128,7 @@ class Rotation(Attack):
                 card = Card(name, "", epoch.digest, enclave.core.identity, evidence)
                 card = card.signed_by(owner, epoch.charter)
                 change = Change.readmitting(card.vet(epoch.policy, epoch.charter, 0))
-                command = council.sequenced(epoch, 0, Approve(change, epoch.policy))
+                command = sequenced(epoch, 0, Approve(change, epoch.policy))
                 request = council_request(owner, epoch.cluster, command, node.progress.position)
                 Host.transmit(self.host, peer.index, card)
                 peer.submit(request, lambda *_: None)

@@ -6,23 +6,21 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
 
-from fides_bft import codec, limits, versions
+from fides_bft import limits
+from fides_bft.base import codec, versions
 from fides_bft.consensus.core import Consensus
 from fides_bft.consensus.messages import Certified, Fetched, Offer
 from fides_bft.consensus.ordering import Commit
-from fides_bft.consensus.protocols import Protocol
+from fides_bft.consensus.registry import Protocol
 from fides_bft.consensus.vertex import Vertex
-from fides_bft.epoch import Epoch
 from fides_bft.errors import Halt, ProtocolError, Rejected
-from fides_bft.node.continuity import record_new_member
-from fides_bft.node.delegate import council_request
-from fides_bft.node.node import Node
-from fides_bft.node.ports import PeerMessage, Ports
-from fides_bft.node.recovery import create_journal
-from fides_bft.replica import requests
-from fides_bft.replica.council import Approve, Second, Withdraw
-from fides_bft.replica.progress import Progress
-from fides_bft.replica.requests import Reply, Request, Route
+from fides_bft.membership.epoch import Epoch
+from fides_bft.replica.continuity import record_new_member
+from fides_bft.replica.execution.progress import Progress
+from fides_bft.replica.node import Node
+from fides_bft.replica.ports import PeerMessage, Ports
+from fides_bft.replica.reconfiguration.auto_voter import council_request
+from fides_bft.replica.startup import create_journal
 from fides_bft.sim import bounds
 from fides_bft.sim.app import SimApps
 from fides_bft.sim.conduct import Conduct
@@ -31,6 +29,9 @@ from fides_bft.sim.failures import Failure, Violation
 from fides_bft.sim.oracle import START_MS
 from fides_bft.sim.stage import Stage
 from fides_bft.sim.world import Alarm
+from fides_bft.wire import requests
+from fides_bft.wire.governance import Approve, Second, Withdraw
+from fides_bft.wire.requests import Reply, Request, Route
 
 FROM_PEER: "codec.Decoder[PeerMessage]" = codec.Decoder(PeerMessage)
 _STEP_S = 0.0001  # Without it a lone replica would make rounds in no time.

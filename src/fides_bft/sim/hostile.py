@@ -4,14 +4,14 @@ from collections.abc import Callable
 from functools import partial
 
 from fides_bft.consensus.vertex import Body
-from fides_bft.epoch import Epoch
 from fides_bft.errors import ConfigError
-from fides_bft.node.ports import PeerMessage
-from fides_bft.replica.requests import Reply, Request, Route
+from fides_bft.membership.epoch import Epoch
+from fides_bft.replica.ports import PeerMessage
 from fides_bft.sim import attacks, erratic, hoarding, intrigues
 from fides_bft.sim.host import Decline, Host
 from fides_bft.sim.stage import Stage
 from fides_bft.sim.twins import Twins
+from fides_bft.wire.requests import Reply, Request, Route
 
 ATTACKS: dict[str, type[attacks.Attack]] = {
     "silent": attacks.Silence,

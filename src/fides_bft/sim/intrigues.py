@@ -5,24 +5,24 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from fides_bft import crypto
-from fides_bft.cards import Card
-from fides_bft.chain import Endorsement, Epochs, Handover, endorsement
-from fides_bft.codec import bits, unpack_mask
+from fides_bft.base import crypto
+from fides_bft.base.codec import bits, unpack_mask
 from fides_bft.consensus.messages import Status
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.enclave.calls import Answer, Call, Dealing, Ready
-from fides_bft.epoch import ListedClient
 from fides_bft.errors import EnclaveRefused
-from fides_bft.node.ports import PeerMessage
-from fides_bft.replica.changes import Change
-from fides_bft.replica.council import Approve, Second
-from fides_bft.replica.resumption import ResumptionStatus
-from fides_bft.replica.version1.resumption import Stance
+from fides_bft.membership.card import Card
+from fides_bft.membership.chain import Endorsement, Epochs, Handover, endorsement
+from fides_bft.membership.config_change import Change
+from fides_bft.membership.epoch import ListedClient
+from fides_bft.replica.ports import PeerMessage
+from fides_bft.replica.reconfiguration.unanimous_recovery import ResumptionStatus
+from fides_bft.replica.version1.unanimous_recovery import Stance
 from fides_bft.sim.attacks import Attack
 from fides_bft.sim.enclave import SimEnclave
 from fides_bft.sim.failures import Failure, Violation
 from fides_bft.sim.host import Host
+from fides_bft.wire.governance import Approve, Second
 
 
 class Coup(Attack):

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 
-from fides_bft import crypto
-from fides_bft.epoch import Epoch, ListedClient
-from fides_bft.replica import council, version1
-from fides_bft.replica.changes import Change
-from fides_bft.replica.council import Approve
+from fides_bft.base import crypto
+from fides_bft.membership.config_change import Change
+from fides_bft.membership.epoch import Epoch, ListedClient
 from fides_bft.sim.host import Host
 from fides_bft.sim.stage import Stage
+from fides_bft.wire import version1
+from fides_bft.wire.governance import Approve, check
 
 _MOST_MEMBERS = 7
 _SHAPES = (0, 0), (0, 1), (0, 2), (1, 0), (1, 1), (2, 0)
@@ -62,7 +62,7 @@ class Operators:
         addresses = tuple((member.name, "sim:1") for member in members)
         change = Change(tuple(host.key for host in leaving), members, addresses)
         self._pending = change if removed or added else self._client_change(epoch)
-        council.check(self._pending, epoch)
+        check(self._pending, epoch)
         self._since = epoch.number
         stage.oracle.approved(self._pending)
         stage.world.marks[f"change of -{removed} +{added} members"] += 1

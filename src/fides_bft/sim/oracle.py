@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.vertex import Vertex
-from fides_bft.epoch import Epoch
-from fides_bft.replica.changes import Change
-from fides_bft.replica.progress import Progress
+from fides_bft.membership.config_change import Change
+from fides_bft.membership.epoch import Epoch
+from fides_bft.replica.execution.progress import Progress
 from fides_bft.sim.failures import Failure, Violation
 from fides_bft.sim.world import World
 

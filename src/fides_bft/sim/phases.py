@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from fides_bft import limits
-from fides_bft.node.node import Node
+from fides_bft.replica.node import Node
 from fides_bft.sim import durability, probes
 from fides_bft.sim.failures import Failure, Violation
 from fides_bft.sim.faults import Mischief

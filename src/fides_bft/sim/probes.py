@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from fides_bft import limits
-from fides_bft.node.phase import Phase
+from fides_bft.replica.phase import Phase
 from fides_bft.sim.client import SimClient
 from fides_bft.sim.failures import Failure, Violation
 from fides_bft.sim.host import Host

@@ -6,7 +6,7 @@ signs in it. Another is out of reach afterwards.
 
 from functools import partial
 
-from fides_bft.epoch import Epoch
+from fides_bft.membership.epoch import Epoch
 from fides_bft.sim.host import Host
 from fides_bft.sim.stage import Stage
 

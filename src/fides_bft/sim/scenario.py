@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from fides_bft import versions
+from fides_bft.base import versions
 from fides_bft.consensus.rules import DEFAULT_RULE
 from fides_bft.limits import CHECKPOINT_BYTES, HORIZON_ROUNDS, LEADER_WAIT_DELAYS
 from fides_bft.sim.failures import Failure

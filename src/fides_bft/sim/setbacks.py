@@ -6,10 +6,10 @@ A step is a change in what a member says of its attempt, its prepare or its lock
 from collections.abc import Callable
 from functools import partial
 
-from fides_bft.cards import Card
-from fides_bft.chain import Endorsement
 from fides_bft.consensus.messages import DagMessage
-from fides_bft.replica.resumption import HardState, ResumptionStatus
+from fides_bft.membership.card import Card
+from fides_bft.membership.chain import Endorsement
+from fides_bft.replica.reconfiguration.unanimous_recovery import HardState, ResumptionStatus
 from fides_bft.sim.host import Host
 from fides_bft.sim.stage import Stage
 

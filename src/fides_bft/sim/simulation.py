@@ -6,7 +6,7 @@ from statistics import fmean
 
 from fides_bft import limits
 from fides_bft.errors import ConfigError
-from fides_bft.replica.progress import Progress
+from fides_bft.replica.execution.progress import Progress
 from fides_bft.sim import bounds, durability
 from fides_bft.sim import stage as stages
 from fides_bft.sim.client import SimClient

@@ -7,22 +7,23 @@ from typing import TYPE_CHECKING
 
 from msgspec import convert
 
-from fides_bft import crypto, threshold
+from fides_bft.base import crypto
 from fides_bft.consensus.coin import coin_message
 from fides_bft.consensus.dag import Cursor
-from fides_bft.consensus.protocols import Protocol, default_trusted, protocol_for
+from fides_bft.consensus.registry import Protocol, default_trusted, protocol_for
 from fides_bft.consensus.rules import Pipelined, Rule, Slot
 from fides_bft.enclave.calls import Dealing
 from fides_bft.enclave.core import Enclave
-from fides_bft.epoch import Charter, Epoch, ListedClient, Member
 from fides_bft.errors import ConfigError
-from fides_bft.replica.requests import Reply, Request, Route
-from fides_bft.seeding import Seeding, coin_key
+from fides_bft.membership import threshold
+from fides_bft.membership.epoch import Charter, Epoch, ListedClient, Member
+from fides_bft.membership.seeding import Seeding, coin_key
 from fides_bft.sim.enclave import SimEnclave
 from fides_bft.sim.network import Network
 from fides_bft.sim.oracle import Oracle
 from fides_bft.sim.scenario import Scenario
 from fides_bft.sim.world import World
+from fides_bft.wire.requests import Reply, Request, Route
 
 if TYPE_CHECKING:
     from fides_bft.sim.client import SimClient

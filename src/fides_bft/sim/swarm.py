@@ -11,10 +11,11 @@ from dataclasses import replace
 from functools import partial
 from random import Random
 
-from fides_bft import limits, versions
-from fides_bft.committee import Committee
-from fides_bft.consensus.protocols import BASELINES
+from fides_bft import limits
+from fides_bft.base import versions
+from fides_bft.consensus.registry import BASELINES
 from fides_bft.consensus.rules import RULES
+from fides_bft.enclave.committee import Committee
 from fides_bft.sim.bounds import BOUNDS
 from fides_bft.sim.epoch_themes import with_epoch_theme
 from fides_bft.sim.faults import FAULTS
@@ -86,7 +87,7 @@ def _draw_anything(
         link_bytes_s=random.choice((None, None, None, 5e4, 2e5)),
         ballast_bytes=random.choice((0, 0, 0, 12 * limits.KIB)),
         evidence_delays=random.choice((0, 0, 5, 30)),
-        meddled=random.choice((None, None, None, "messages", "resumption", "chain")),
+        meddled=random.choice((None, None, None, "messages", "unanimous_recovery", "chain")),
         loyal_delays=random.choice((0, 0, random.uniform(0, faulty_delays))),
         hostile_fall_silent=random.random() < 0.4,
         think_delays=random.choice((1.5, 4, 8)),

@@ -8,7 +8,7 @@ from dataclasses import replace
 from random import Random
 
 from fides_bft import limits
-from fides_bft.committee import Committee
+from fides_bft.enclave.committee import Committee
 from fides_bft.sim.bounds import BOUNDS
 from fides_bft.sim.scenario import Scenario
 

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
-from fides_bft import crypto
+from fides_bft.base import crypto
 from fides_bft.consensus.certified import acknowledgement
 from fides_bft.consensus.messages import Ack, Offer, Status
 from fides_bft.consensus.vertex import Acks, Vertex
-from fides_bft.node.ports import PeerMessage
+from fides_bft.replica.ports import PeerMessage
 from fides_bft.sim.attacks import Attack
 from fides_bft.sim.host import Host
 

@@ -5,16 +5,24 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from fides_bft import codec, crypto
-from fides_bft.epoch import ListedClient
+from fides_bft.base import codec, crypto
 from fides_bft.errors import Rejected
-from fides_bft.replica import council, requests
-from fides_bft.replica.changes import Change
-from fides_bft.replica.council import NO_CHANGE, Approve, SequencedAgenda, Withdraw
-from fides_bft.replica.requests import Reply, Request, Route
+from fides_bft.membership.config_change import Change
+from fides_bft.membership.epoch import ListedClient
 from fides_bft.sim.consent import Consent
 from fides_bft.sim.host import Host
 from fides_bft.sim.stage import Stage
+from fides_bft.wire import requests
+from fides_bft.wire.governance import (
+    AGENDA,
+    NO_CHANGE,
+    Approve,
+    SequencedAgenda,
+    Withdraw,
+    check,
+    replacing,
+)
+from fides_bft.wire.requests import Reply, Request, Route
 
 _MOST_WANTED = 4
 """By one operator at a time, so that the council has room for the change that a member needs."""
@@ -91,11 +99,11 @@ class WaveringOperators:
         epoch, identity = self._stage.oracle.latest, self._mover.enclave.core.identity
         keys = {"enclave_key": identity.signing_key, "box_key": identity.box_key, "boxes": b""}
         member = replace(epoch.member(self._mover.key), **keys)
-        return council.replacing(Change((member.key,), (member,), ((member.name, address),)), epoch)
+        return replacing(Change((member.key,), (member,), ((member.name, address),)), epoch)
 
     def _approve(self, host: Host, change: Change) -> None:
         try:
-            council.check(change, host.anchor)
+            check(change, host.anchor)
         except Rejected:
             return
         if request := host.council_request(Approve(change, host.anchor.policy)):
@@ -122,7 +130,7 @@ class WaveringOperators:
         if host.is_correct and (answered := self._awaited.pop(reply.request, None)):
             for result in codec.decode(requests.OUTCOME, reply.outcome).results:
                 if isinstance(result, bytes):
-                    answered(codec.decode(council.AGENDA, result))
+                    answered(codec.decode(AGENDA, result))
 
 
 def _shows_approval(host: Host, change: Change) -> bool:

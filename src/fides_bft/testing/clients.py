@@ -8,8 +8,8 @@ from fides_bft import client, kv, limits
 from fides_bft.client import results
 from fides_bft.client.session import Results
 from fides_bft.errors import Rejected
-from fides_bft.replica.requests import Kind
 from fides_bft.testing.engine import Engine
+from fides_bft.wire.requests import Kind
 
 
 class Line:

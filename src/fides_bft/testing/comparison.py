@@ -4,19 +4,19 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-from fides_bft import codec
 from fides_bft.application import StateMachine
-from fides_bft.committee import Stamp
+from fides_bft.base import codec
 from fides_bft.consensus.dag import Cursor
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.vertex import Body, Vertex
-from fides_bft.epoch import Epoch
+from fides_bft.enclave.committee import Stamp
 from fides_bft.errors import FidesError
-from fides_bft.replica import requests
-from fides_bft.replica.requests import Cause, Kind, Reply, Request
-from fides_bft.testing import replicas, showing
-from fides_bft.testing.outside import Outside
+from fides_bft.membership.epoch import Epoch
+from fides_bft.testing import formatting, replicas
+from fides_bft.testing.impurity import Outside
 from fides_bft.testing.replicas import Replica, Snapshot
+from fides_bft.wire import requests
+from fides_bft.wire.requests import Cause, Kind, Reply, Request
 
 KINDS = Replica, replicas.Reordered, replicas.Restored
 
@@ -46,7 +46,7 @@ class Comparison:
         first, others = self._first, self._replicas[1:]
         (command,) = codec.decode(requests.COMMANDS, request.commands)
         caller = self._epoch.parties[request.client].name
-        self._subject = f"{showing.command(first.app, command)} from {caller}"
+        self._subject = f"{formatting.command(first.app, command)} from {caller}"
         commit, before = _commit(request, time_ms), self._state
         with self._failing("make a snapshot", first):
             frozen = first.app.freeze()
@@ -58,7 +58,7 @@ class Comparison:
         for other in others:
             outcomes = reply.outcome, other.execute(self._epoch, commit).outcome
             if outcomes[0] != outcomes[1]:
-                shown = [showing.result(first.app, command, each) for each in outcomes]
+                shown = [formatting.result(first.app, command, each) for each in outcomes]
                 raise self._difference("results", other, shown)
         self._state = self._common_state()
 
@@ -93,7 +93,7 @@ class Comparison:
     def _compare(self, state: Snapshot, other: Replica) -> None:
         ours, theirs = (self._first.app, state), (other.app, self._snapshot(other))
         if ours[1] != theirs[1]:
-            shown = [showing.state(*ours, *theirs), showing.state(*theirs, *ours)]
+            shown = [formatting.state(*ours, *theirs), formatting.state(*theirs, *ours)]
             raise self._difference("snapshots", other, shown)
 
     def _snapshot(self, replica: Replica) -> Snapshot:

@@ -10,14 +10,15 @@ from pathlib import Path
 
 import msgspec
 
-from fides_bft import crypto, limits, versions
+from fides_bft import limits
 from fides_bft.application import StateMachine
+from fides_bft.base import crypto, versions
 from fides_bft.client.session import Results, Session
 from fides_bft.consensus.rules import DEFAULT_RULE
-from fides_bft.epoch import Charter, Epoch, ListedClient, Member
 from fides_bft.errors import ConfigError, Rejected
-from fides_bft.replica.requests import Kind, Request
+from fides_bft.membership.epoch import Charter, Epoch, ListedClient, Member
 from fides_bft.testing.comparison import KINDS, Comparison
+from fides_bft.wire.requests import Kind, Request
 
 
 def _signer(role: str, name: str) -> crypto.Signer:

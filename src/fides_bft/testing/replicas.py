@@ -6,12 +6,12 @@ from pathlib import Path
 
 from fides_bft.application import DurableStateMachine, StateMachine
 from fides_bft.consensus.ordering import Commit
-from fides_bft.epoch import Epoch
 from fides_bft.errors import ApplicationError
-from fides_bft.replica.executor import Executor
-from fides_bft.replica.requests import Reply
+from fides_bft.membership.epoch import Epoch
+from fides_bft.replica.execution.executor import Executor
 from fides_bft.server.apps import FolderApps
 from fides_bft.testing import sets
+from fides_bft.wire.requests import Reply
 
 logger = logging.getLogger("fides_bft.testing")
 

@@ -3,7 +3,7 @@ from unittest.mock import patch
 
 from msgspec import msgpack
 
-from fides_bft import crypto
+from fides_bft.base import crypto
 from tests.released import catalogue, golden, probes, release, replay
 from tests.released.recording import samples, scenarios
 

@@ -3,13 +3,14 @@
 from msgspec import msgpack
 from msgspec.structs import replace
 
-from fides_bft import codec, limits
+from fides_bft import limits
+from fides_bft.attest.policy import SOFTWARE, Build, Policy
+from fides_bft.base import codec
 from fides_bft.kv.commands import Increment
-from fides_bft.policy import SOFTWARE, Build, Policy
-from fides_bft.replica.changes import Change
-from fides_bft.replica.council import Approve, Show, Withdraw
-from fides_bft.replica.requests import Kind
-from fides_bft.seeding import Contribution
+from fides_bft.membership.config_change import Change
+from fides_bft.membership.seeding import Contribution
+from fides_bft.wire.governance import Approve, Show, Withdraw
+from fides_bft.wire.requests import Kind
 from tests.released.recording.script import client, signer
 
 SGX = Build("sgx", "1" * 64)

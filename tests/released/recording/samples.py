@@ -5,10 +5,10 @@ from itertools import count
 import msgspec
 from msgspec import inspect
 
-from fides_bft import codec
+from fides_bft.attest.policy import Build, Policy
+from fides_bft.base import codec
 from fides_bft.cluster.plan import Founder, Plan
-from fides_bft.epoch import Charter, Epoch, ListedClient, Member, Opening
-from fides_bft.policy import Build, Policy
+from fides_bft.membership.epoch import Charter, Epoch, ListedClient, Member, Opening
 from tests.released import catalogue
 
 _BUILDS = (

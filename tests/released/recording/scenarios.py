@@ -4,7 +4,8 @@ from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 from uuid import UUID
 
-from fides_bft import codec, limits
+from fides_bft import limits
+from fides_bft.base import codec
 from fides_bft.kv.commands import (
     AddFraction,
     Count,
@@ -18,7 +19,7 @@ from fides_bft.kv.commands import (
     Transaction,
 )
 from fides_bft.objects.replicated import blueprint_of
-from fides_bft.replica.requests import CHECKPOINT, Kind
+from fides_bft.wire.requests import CHECKPOINT, Kind
 from tests.released.recording import changes
 from tests.released.recording.script import Script
 from tests.released.specimens import Exhibit, Museum, Wing

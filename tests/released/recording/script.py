@@ -6,11 +6,12 @@ from itertools import count
 
 from msgspec.structs import replace
 
-from fides_bft import codec, crypto, seeding
+from fides_bft.base import codec, crypto
 from fides_bft.enclave.core import Enclave, Keys
-from fides_bft.epoch import Charter, Epoch, ListedClient, Member
-from fides_bft.replica.council import Approve, Second
-from fides_bft.replica.requests import Kind, Request
+from fides_bft.membership import seeding
+from fides_bft.membership.epoch import Charter, Epoch, ListedClient, Member
+from fides_bft.wire.governance import Approve, Second
+from fides_bft.wire.requests import Kind, Request
 from tests.released import replay
 
 _START_MS = 1_800_000_000_000

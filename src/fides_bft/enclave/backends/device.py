@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from fides_bft import enclave_limits as limits
 from fides_bft.enclave.calls import Evidence, Platform
 from fides_bft.errors import EnclaveRefused
+from fides_bft.limits import enclave as limits
 
 Ioctl = Callable[[int, int, bytearray], object]
 

@@ -3,7 +3,7 @@
 import threading
 from pathlib import Path
 
-from fides_bft import crypto
+from fides_bft.base import crypto
 from fides_bft.enclave.backends.device import bounded, check_report_data, using
 from fides_bft.enclave.calls import Evidence
 

@@ -9,7 +9,7 @@ import fcntl
 import struct
 from pathlib import Path
 
-from fides_bft import crypto
+from fides_bft.base import crypto
 from fides_bft.enclave import vault
 from fides_bft.enclave.backends import tsm
 from fides_bft.enclave.backends.device import Ioctl, bounded, check_report_data, using

@@ -5,7 +5,7 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-from fides_bft import crypto
+from fides_bft.base import crypto
 from fides_bft.enclave.calls import Evidence
 from fides_bft.errors import EnclaveRefused
 

@@ -7,7 +7,7 @@ import msgspec
 from aiohttp import web
 from msgspec import UNSET, Meta, UnsetType
 
-from fides_bft.codec import printable
+from fides_bft.base.codec import printable
 from fides_bft.errors import FellBehind, FidesError, OutcomeUnknown, Rejected
 from fides_bft.gateway.http.shapes import Position
 from fides_bft.gateway.upstream import NotKv

@@ -3,8 +3,8 @@
 from html import escape
 
 from fides_bft import drawing, limits
-from fides_bft.client import trust
-from fides_bft.client.survey import Standing, View
+from fides_bft.client.ops import trust
+from fides_bft.client.ops.poller import Standing, View
 
 _NONE = "\N{EN DASH}"
 _COLUMNS = {

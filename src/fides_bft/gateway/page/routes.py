@@ -6,8 +6,8 @@ from importlib.resources import files
 
 from aiohttp import web
 
+from fides_bft.client.ops.poller import Survey, View
 from fides_bft.client.settings import Settings
-from fides_bft.client.survey import Survey, View
 from fides_bft.gateway.page.render import render
 
 _POLICY = (

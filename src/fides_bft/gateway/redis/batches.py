@@ -23,7 +23,7 @@ from fides_bft.gateway.redis.plans import Plan, together
 from fides_bft.gateway.redis.replies import Error, Reply, Unknown
 from fides_bft.kv.commands import Count, Get, Put, Scan, Step, Transaction, encode
 from fides_bft.kv.draft import is_read
-from fides_bft.replica.requests import Kind
+from fides_bft.wire.requests import Kind
 
 _LATE = "the cluster did not answer in time: see `fides status`"
 

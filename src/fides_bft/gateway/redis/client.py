@@ -13,12 +13,12 @@ from fides_bft.client.connection import Connection
 from fides_bft.errors import ProtocolError
 from fides_bft.gateway.redis import table
 from fides_bft.gateway.redis.batches import Batches
-from fides_bft.gateway.redis.dialogue import Dialogue
-from fides_bft.gateway.redis.greetings import Caller
+from fides_bft.gateway.redis.connection_commands import Caller
 from fides_bft.gateway.redis.parsing import Parser
 from fides_bft.gateway.redis.plans import Plan, at_once
 from fides_bft.gateway.redis.replies import Error, Reply, Unknown, encode
 from fides_bft.gateway.redis.scanning import Cursors
+from fides_bft.gateway.redis.session import Dialogue
 from fides_bft.gateway.redis.wire import Wire
 
 log = logging.getLogger("gateway")

@@ -5,7 +5,7 @@ Where Redis has an error for the same case, ours has the same words: clients com
 
 from typing import TypeAlias
 
-from fides_bft.codec import printable
+from fides_bft.base.codec import printable
 
 
 class Error(Exception):

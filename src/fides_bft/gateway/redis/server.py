@@ -11,7 +11,7 @@ from contextlib import asynccontextmanager, suppress
 from fides_bft import limits
 from fides_bft.gateway.accepting import accepting, cancel
 from fides_bft.gateway.redis.client import Client, Shared
-from fides_bft.gateway.redis.greetings import Caller
+from fides_bft.gateway.redis.connection_commands import Caller
 from fides_bft.gateway.redis.scanning import Cursors
 from fides_bft.gateway.upstream import KvConnection
 

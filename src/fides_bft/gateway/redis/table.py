@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from fides_bft.gateway.redis import greetings, scanning, strings
-from fides_bft.gateway.redis.greetings import Caller
+from fides_bft.gateway.redis import connection_commands, scanning, strings
+from fides_bft.gateway.redis.connection_commands import Caller
 from fides_bft.gateway.redis.parsing import Words
 from fides_bft.gateway.redis.plans import Plan
 from fides_bft.gateway.redis.replies import Reply, Unsupported, quoted, wrong_arity
@@ -65,10 +65,10 @@ COMMANDS = {
     b"quit": Entry(-1, None, _OPEN),
     b"auth": Entry(-2, Caller.auth, _OPEN + _ALONE, takes="caller"),
     b"hello": Entry(-1, Caller.hello, _OPEN + _ALONE, takes="caller"),
-    b"ping": Entry(-1, greetings.ping),
-    b"echo": Entry(2, greetings.ping),
-    b"select": Entry(2, greetings.select),
-    b"info": Entry(-1, greetings.info, _ALONE),
+    b"ping": Entry(-1, connection_commands.ping),
+    b"echo": Entry(2, connection_commands.ping),
+    b"select": Entry(2, connection_commands.select),
+    b"info": Entry(-1, connection_commands.info, _ALONE),
     b"client": Entry(-2, None),
     b"config": Entry(-2, None),
     b"command": Entry(-1, _describe, _ALONE),
@@ -81,7 +81,7 @@ _SUBCOMMANDS = {
         b"setname": Entry(3, Caller.set_name, _ALONE, takes="caller"),
         b"setinfo": Entry(4, Caller.set_info, _ALONE, takes="caller"),
     },
-    b"config": {b"get": Entry(-3, greetings.config_get, _ALONE)},
+    b"config": {b"get": Entry(-3, connection_commands.config_get, _ALONE)},
     b"command": {
         b"count": Entry(2, lambda: len(COMMANDS), _ALONE),
         b"list": Entry(2, lambda: list(COMMANDS), _ALONE),

@@ -14,7 +14,7 @@ from itertools import count
 
 from fides_bft.consensus.certified import CertifiedConsensus
 from fides_bft.consensus.dag import Cursor
-from fides_bft.consensus.protocols import Protocol
+from fides_bft.consensus.registry import Protocol
 from fides_bft.consensus.rules import Slot
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.lab.baselines.known_leaders import Scheduled, Timeout, absent

@@ -5,13 +5,13 @@ from itertools import takewhile
 
 from msgspec.structs import replace
 
-from fides_bft import crypto
+from fides_bft.base import crypto
 from fides_bft.consensus.core import Consensus, Start
 from fides_bft.consensus.dag import Cursor, Dag
-from fides_bft.consensus.pacer import Pacer
+from fides_bft.consensus.pacemaker import Pacer
 from fides_bft.consensus.rules import Rule
 from fides_bft.consensus.vertex import Place
-from fides_bft.epoch import Epoch
+from fides_bft.membership.epoch import Epoch
 
 _GRACE_ROUNDS = 8
 _MOST_EXTRA_DELAYS = 16

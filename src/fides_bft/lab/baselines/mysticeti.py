@@ -27,11 +27,11 @@ from itertools import count
 
 from msgspec.structs import replace
 
-from fides_bft.codec import bits
+from fides_bft.base.codec import bits
 from fides_bft.consensus import ordering, vertex
 from fides_bft.consensus.dag import Cursor, Dag
 from fides_bft.consensus.ordering import Commit
-from fides_bft.consensus.protocols import Protocol
+from fides_bft.consensus.registry import Protocol
 from fides_bft.consensus.rules import Slot
 from fides_bft.consensus.vertex import Body, Place, Vertex
 from fides_bft.errors import ProtocolError

@@ -20,18 +20,18 @@ Simplified:
 from collections.abc import Iterator, Sequence
 from itertools import count
 
-from fides_bft import crypto
-from fides_bft.codec import unpack_mask
+from fides_bft.base import crypto
+from fides_bft.base.codec import unpack_mask
 from fides_bft.consensus import ordering
 from fides_bft.consensus.certified import CertifiedConsensus
 from fides_bft.consensus.core import Start
 from fides_bft.consensus.dag import Cursor
 from fides_bft.consensus.ordering import Commit
-from fides_bft.consensus.protocols import Protocol
+from fides_bft.consensus.registry import Protocol
 from fides_bft.consensus.rules import Rule, Slot
 from fides_bft.consensus.vertex import Place, Vertex
-from fides_bft.epoch import Epoch
 from fides_bft.lab.baselines.known_leaders import Scheduled, Timeout, absent, leaders_up_to
+from fides_bft.membership.epoch import Epoch
 
 _SILENT_ROUNDS = 3
 """A member whose last committed vertex is further than this below the anchor is taken for down."""

@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Sequence
 from itertools import count
 
-from fides_bft.codec import pack_mask
-from fides_bft.committee import Committee, Stamp
+from fides_bft.base.codec import pack_mask
 from fides_bft.consensus import ordering
 from fides_bft.consensus.dag import Cursor, Dag
 from fides_bft.consensus.rules import Slot, Waves
 from fides_bft.consensus.vertex import Body, Vertex
+from fides_bft.enclave.committee import Committee, Stamp
 
 Wave = Sequence[Sequence[Sequence[int]]]
 """For each round, the parents of each of its vertices. Their sources count up from 0."""

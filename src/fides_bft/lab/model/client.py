@@ -3,13 +3,13 @@
 import math
 from dataclasses import dataclass, field
 
-from fides_bft import codec
+from fides_bft.base import codec
 from fides_bft.client.session import Results, Session
 from fides_bft.lab.load import put_command
 from fides_bft.lab.model.events import Thread
 from fides_bft.lab.model.world import World
-from fides_bft.replica import requests
-from fides_bft.replica.requests import EpochReply, Kind, Outcome, Request
+from fides_bft.wire import requests
+from fides_bft.wire.requests import EpochReply, Kind, Outcome, Request
 
 REPLY_BYTES = 64
 _ENVELOPE_BYTES = 140

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
-from fides_bft import codec, limits
+from fides_bft import limits
+from fides_bft.base import codec
 from fides_bft.consensus import fetcher
 from fides_bft.consensus.core import Start
 from fides_bft.consensus.messages import (
@@ -24,7 +25,7 @@ from fides_bft.lab.costs import setup_name
 from fides_bft.lab.model.client import REPLY_BYTES
 from fides_bft.lab.model.events import Thread
 from fides_bft.lab.model.world import World
-from fides_bft.node.term import Term
+from fides_bft.replica.epoch_driver import Term
 from fides_bft.sim.attacks import Delivery
 
 R = TypeVar("R")

@@ -6,18 +6,20 @@ from functools import cache
 from typing import TypeVar
 from unittest.mock import patch
 
-from fides_bft import crypto, limits, threshold
-from fides_bft.codec import bits, unpack_mask
-from fides_bft.committee import Committee, Stamp
+from fides_bft import limits
+from fides_bft.base import crypto
+from fides_bft.base.codec import bits, unpack_mask
 from fides_bft.consensus import proposer
 from fides_bft.consensus.coin import SHARE_BYTES
 from fides_bft.consensus.dag import Dag
 from fides_bft.consensus.vertex import Body, Vertex
-from fides_bft.epoch import Epoch
+from fides_bft.enclave.committee import Committee, Stamp
 from fides_bft.lab.baselines import shoal
 from fides_bft.lab.costs import Costs
 from fides_bft.lab.model.events import Loop
-from fides_bft.threshold import Points
+from fides_bft.membership import threshold
+from fides_bft.membership.epoch import Epoch
+from fides_bft.membership.threshold import Points
 
 T = TypeVar("T")
 R = TypeVar("R")

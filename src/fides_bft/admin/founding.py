@@ -1,0 +1,123 @@
+"""Drawing up a plan, and founding a local cluster by playing every founder's part in turn."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+
+from fides_bft import limits
+from fides_bft.admin import restore
+from fides_bft.admin.ceremony import Ceremony
+from fides_bft.admin.new_replica import Home
+from fides_bft.attest.policy import SOFTWARE, Policy
+from fides_bft.base import crypto, versions
+from fides_bft.base.address import Address
+from fides_bft.cluster import config, files
+from fides_bft.cluster.config import Cluster, ReplicaSettings
+from fides_bft.cluster.plan import Founder, Plan
+from fides_bft.consensus.rules import DEFAULT_RULE
+from fides_bft.errors import ConfigError
+from fides_bft.membership.epoch import Charter
+from fides_bft.storage.disk import sync_path
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A charter's settings, not yet checked."""
+
+    app: str = "kv"
+    store: str = "disk"
+    ordering: str = DEFAULT_RULE
+    trusted: str = "mc,rac,rng"
+    restart: str = "sealed"
+    horizon_rounds: int = limits.HORIZON_ROUNDS
+    checkpoint_bytes: int = limits.CHECKPOINT_BYTES
+    spare_enclaves: int = 0
+    backup: Path | None = None
+    """What the cluster starts from."""
+
+    @classmethod
+    def restoring(cls, backup: Path, charter: Charter) -> "Terms":
+        settings = msgspec.structs.asdict(charter)
+        del settings["origin"]
+        return cls(**settings, backup=backup)
+
+
+def draw_up(
+    terms: Terms,
+    founders: Sequence[Founder],
+    clients: Sequence[tuple[str, bytes, str]],
+    policy: Policy,
+    scratch: Path,
+) -> Plan:
+    """`clients` gives names, keys and roles. `scratch` needs room for a copy of any backup."""
+    charter = {name: value for name, value in vars(terms).items() if name != "backup"}
+    if terms.backup:
+        with tempfile.TemporaryDirectory(dir=scratch) as folder:
+            charter["origin"] = restore.write_origin(terms.backup, Path(folder, "origin")).digest
+    table = {
+        "nonce": os.urandom(16),
+        "charter": charter,
+        "protocol": versions.LATEST,
+        "policy": policy,
+        "members": msgspec.to_builtins(founders),
+        "clients": [{"name": name, "key": key, "role": role} for name, key, role in clients],
+    }
+    return Plan.checked(table, "cannot found this cluster")
+
+
+def found(
+    folder: Path,
+    addresses: Sequence[Address],
+    terms: Terms,
+    clients: Sequence[tuple[str, str]] = (),
+    app_path: str | None = None,
+) -> Cluster:
+    """`clients` gives names and roles, besides the administrator `client`."""
+    keys = [(name, crypto.Signer(os.urandom(32)), r) for name, r in [("client", "admin"), *clients]]
+    founders = [Founder(f"replica-{i}", str(address)) for i, address in enumerate(addresses)]
+    with all_or_nothing(folder), ExitStack() as stack:
+        listed = [(name, signer.key, role) for name, signer, role in keys]
+        plan = draw_up(terms, founders, listed, SOFTWARE, folder)
+        exchange = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=folder)))
+        homes = [
+            stack.enter_context(
+                Home(folder / name, ReplicaSettings(name, app_path=app_path), plan.charter)
+            )
+            for name in plan.names
+        ]
+        for home in homes:
+            home.claim()
+        waiting = [Ceremony(plan, home, exchange, terms.backup) for home in homes]
+        while waiting:
+            waiting = [each for each in waiting if not isinstance(each.advance(), Cluster)]
+        for name, signer, _ in keys:
+            files.write_key(folder / f"{name}.key", signer)
+        cluster = Cluster.load(homes[0].path)
+        files.replace_text(folder / config.CLUSTER_FILE, cluster.to_toml())
+    return cluster
+
+
+@contextmanager
+def all_or_nothing(folder: Path) -> Iterator[None]:
+    """Make a new folder, and leave nothing behind if filling it fails."""
+    missing = [path for path in (folder, *folder.parents) if not path.exists()]
+    if not missing and (not folder.is_dir() or any(folder.iterdir())):
+        raise ConfigError(f"{folder} exists and is not empty: choose a new folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        yield
+        for path in (folder, *(path.resolve().parent for path in missing or [folder])):
+            sync_path(path)
+    except BaseException:
+        for path in folder.iterdir():
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        for path in missing:
+            with suppress(OSError):  # Something else may have come to use a parent.
+                path.rmdir()
+        raise

@@ -1,0 +1,1 @@
+"""What every package shares: encoding, signatures, frames, addresses and the like."""

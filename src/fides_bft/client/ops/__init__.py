@@ -1,0 +1,1 @@
+"""Operators' clients: backups, reconfiguration and status."""

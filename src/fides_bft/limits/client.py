@@ -1,0 +1,63 @@
+"""Each client's own bounds and waits. No other party needs the same values."""
+
+from fides_bft.limits.enclave import KIB, MIB
+
+COALESCE_BYTES = 64 * KIB
+"""Concurrent calls share a request up to this size, by which a signature costs next to nothing."""
+
+SMALL_REQUESTS_IN_FLIGHT = 4
+"""With this many under way, calls wait to share a request unless they fill one."""
+
+REQUESTS_IN_FLIGHT = 64
+IN_FLIGHT_BYTES = 8 * MIB
+"""One client's requests under way: enough to fill every round between proposal and commit."""
+
+QUEUED_CALLS = 100_000
+QUEUED_BYTES = 64 * MIB
+"""One client's calls that wait to be sent. Any more are rejected."""
+
+OUTCOMES_PER_REPLICA = 4
+"""One replica's replies that count for a request. A query ordered twice may rightly get two."""
+
+QUERY_COPIES = 8
+"""A query is signed afresh each time it is sent. Replies count for this many of the latest."""
+
+FIRST_PATIENCE_S = 0.3
+"""The least that a client waits for replies before it has measured a call."""
+
+PATIENCE_MAX_S = 15.0
+"""The most that it waits, however slow calls have been."""
+
+RETRY_BUDGET_REQUESTS = 4.0
+REQUESTS_PER_RETRY = 50
+"""It may repeat that many requests, and one more for this many answered, before it waits longer."""
+
+FIRST_TRIAL_REQUESTS = 8
+TRIAL_REQUESTS = 48
+"""The requests before the first trial, and between later ones while latency is steady."""
+
+TRIAL_WINS = 3
+WINNING_SHARE = 0.8
+"""A replica takes over after that many trials in a row that took this share of the usual time."""
+
+REST_FACTOR = 32
+REST_MAX_S = 60.0
+"""A replica that cost the client time is avoided for that many times as long, up to this."""
+
+LAG_COMMITS = 4
+"""A replica that is further behind than this is given requests only after the others."""
+
+REQUESTS_PER_COMMIT = 1024
+"""More than a cluster sustains. It turns the request records into the age that a date may have."""
+
+WATCHES = 10_000
+"""One client's watches that wait for a write. Each then makes a query."""
+
+TIMEOUT_S = 10.0
+"""A call's default deadline."""
+
+RESEND_S = 0.2
+RESEND_MAX_S = 5.0
+"""The least that a client waits for replies before trying another replica, and how far backing off
+takes that.
+"""

@@ -1,0 +1,155 @@
+"""Each replica's own bounds and waits. No other party needs the same values."""
+
+from fides_bft.limits.enclave import KIB, MIB
+
+# Queues and storage
+
+CLIENT_LINKS = 512
+STRANGERS = 128
+"""Clients' links, and links yet to say hello. With the peers' they fit in 1,024 open files."""
+
+BACKLOG_BYTES = 8 * MIB
+BACKLOG_MAX_BYTES = 32 * MIB
+"""Requests waiting for a vertex. Past the first, each link is paused after one more request. Past
+the second, requests are declined, since every new link would add one.
+"""
+
+PROPOSAL_BYTES = MIB
+"""Payload that a replica puts in one vertex, unless one request is larger. Keeps commits short."""
+
+WAITING_VERTICES = 256
+WAITING_BYTES = 16 * MIB
+"""One member's vertices that wait for what they cite. Any more are dropped and fetched later."""
+
+RESENT_QUERIES = 1024
+"""Under protocol version 1, the latest queries that may be answered again."""
+
+SAVE_BYTES = 256 * KIB
+"""Log volume between saves of a durable application: enough for sorting its writes to pay."""
+
+FLUSH_BYTES = 16 * MIB
+"""Log volume between its flushes, which bounds the replay after a crash."""
+
+SNAPSHOT_SLICE_BYTES = 32 * KIB
+"""How much of a snapshot is made between two looks at the network: about a millisecond's work."""
+
+# Catching up
+
+WINDOW_REQUESTS = 32
+WINDOW_BYTES = 12 * MIB
+"""The most in flight. It is thrice what 200 Mbit/s holds over 150 ms, and fits the send buffer."""
+
+WINDOW_SPAN_S = 0.25
+"""A window is twice the answers of this long."""
+
+TURN_S = 3.0
+"""How long a source goes on before another is tried. A change idles the link for a round trip."""
+
+TURN_SHARES = 16
+"""A peer that yields nothing gets one part in this many of the time."""
+
+SOURCE_PATIENCE_S = 2.0
+SOURCE_PATIENCE_MAX_S = 30.0
+"""A request gets thrice the time that the last took, within these. A block takes a second to cross
+10 Mbit/s, and asking again sooner than it can arrive only adds to the queue.
+"""
+
+SOURCE_REST_S = 0.5
+SOURCE_REST_MAX_S = 8.0
+"""The first and the longest pause before a peer that has failed is asked again."""
+
+FETCH_FIRST_PAGE_BYTES = 64 * KIB
+"""The most in a first answer, which several peers may send, and more than once."""
+
+FETCH_PAGE_BYTES = 256 * KIB
+"""A later page closes once it has this much. It takes 0.2 s to cross 10 Mbit/s."""
+
+VERTEX_OVERHEAD_BYTES = 256
+"""About what a vertex takes on a link besides its payload."""
+
+FAR_ROUNDS = 8
+"""A peer that has no small first answer, and is this far ahead, streams from the start."""
+
+FETCH_MISSES = 2
+"""Answers in a row of which nothing can join, before a peer's log counts as fruitless."""
+
+LEVEL_S = 0.5
+BEHIND_S = 2.0
+"""We come level with a peer by meeting a claim within the first, and fall behind it by leaving one
+unmet for the second. Both grow with the network's delay, and the gap keeps us from flapping.
+"""
+
+PROOF_BYTES = KIB
+"""The most payload in a vertex that is sent only to show how far the rounds have come."""
+
+TRANSFER_GRACE_S = 1.0
+"""How long the log gets to pass a snapshot that f peers or fewer say we need."""
+
+# Waits. They pace and retry; neither safety nor liveness rests on their values.
+
+DELAY_MIN_S = 0.0005
+DELAY_MAX_S = 1.0
+"""Bounds on the measured network delay that paces rounds and fetches."""
+
+LEADER_WAIT_DELAYS = 2.0
+"""How long a round waits for a fast leader. The delay that is measured is that of the quickest
+quorum, so under jitter one is too few, and a missed leader costs four rounds or more.
+"""
+
+OFFER_S = 1.0
+"""The least time that a vertex gets to be certified, once its round has gone on without it."""
+
+FETCH_PATIENCE_S = 0.1
+"""The least time that a peer gets to answer a fetch before another is asked."""
+
+SNAPSHOT_PAUSE_S = 0.025
+"""Between slices of a snapshot while there are requests to serve."""
+
+ROLL_CALL_S = 1.0
+"""How long a starting replica waits for every peer before settling for a quorum."""
+
+STALL_S = 3.0
+"""With work in hand and no commit for this long, a replica reports that it is not ready."""
+
+ENCLAVE_S = 30.0
+"""An enclave that takes longer to start or answer is taken for dead."""
+
+ASK_AGAIN_S = 1.0
+"""How long a replica waits to see its own approval in the log before it sends another."""
+
+CARD_S = 600.0
+CARD_RETRY_S = 5.0
+"""Evidence expires, so a replica that awaits readmission renews its card, or tries again to."""
+
+ATTEMPT_S = 1.0
+ATTEMPT_MAX_S = 30.0
+"""What each attempt at a resumption gets more than the one before, and the most that one gets."""
+
+READMISSIONS = 16
+READMISSION_S = 60.0
+"""A member's new enclaves are considered this many at once, and then one in this time. Each makes
+an epoch, which everyone keeps for good.
+"""
+
+VETTED_ENCLAVES = 256
+"""Enclaves of one member that a replica remembers having checked, during a resumption."""
+
+INVENTORY_S = 1.0
+"""How often a replica looks for every file that a restart needs, even if it writes nothing."""
+
+# Monitoring
+
+SKETCH_S = 0.25
+"""A replica describes its rounds afresh at most this often, however many clients ask."""
+
+LATENCY_BUCKETS_MS = 2, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000
+"""From a commit on loopback to a call's default deadline."""
+
+METRICS_LINKS = 32
+METRICS_LINK_S = 5.0
+"""Connections to a replica's metrics, and how long each may last. The oldest gives way to a new
+one, so idle ones cannot keep a probe out.
+"""
+
+METRICS_WAIT_S = 0.5
+"""How long a probe waits for a fresh reading. Kubernetes gives it a second by default."""

@@ -1,4 +1,0 @@
-"""A whole replica over a disk, an enclave and a network that are handed to it.
-
-The server and the simulator are both thin shells around `node.Node`.
-"""

@@ -1,1 +1,0 @@
-"""What a node does only under protocol version 1."""

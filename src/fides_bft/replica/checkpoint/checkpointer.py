@@ -1,0 +1,225 @@
+"""Makes snapshots beside the commits, gathers votes for them, and then prunes the log."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from fides_bft import limits
+from fides_bft.base import crypto
+from fides_bft.errors import Halt, ProtocolError
+from fides_bft.membership.epoch import Epoch
+from fides_bft.replica.execution import divergence
+from fides_bft.replica.execution.app_host import Machine
+from fides_bft.replica.execution.progress import Progress
+from fides_bft.replica.ports import Ports
+from fides_bft.replica.reconfiguration.epoch_store import Annals
+from fides_bft.storage.dag_stores import Logbook
+from fides_bft.storage.snapshot_file import Damaged, SnapshotWriter
+from fides_bft.storage.snapshot_store import Shelf, Stored
+from fides_bft.wire import checkpoints
+from fides_bft.wire.checkpoints import Block, Certificate, Checkpoint, GetBlock, Holdings, Vote
+
+
+@dataclass(frozen=True)
+class _Writing:
+    stored: Stored
+    writer: SnapshotWriter
+    progress: Progress
+
+
+class _AppFailed(Exception):
+    pass
+
+
+class Checkpointer:
+    def __init__(
+        self, ports: Ports, annals: Annals, machine: Machine, logbook: Logbook, shelf: Shelf
+    ) -> None:
+        self._ports = ports
+        self._charter = ports.anchor.charter
+        self._annals = annals
+        self._machine = machine
+        self._logbook = logbook
+        self._shelf = shelf
+        self.heard: dict[bytes, Holdings] = {}
+        self._writing: _Writing | None = None
+        self._drafts: dict[Checkpoint, Stored] = {}
+        self._votes: dict[Checkpoint, Vote] = {}
+        self._news = False
+        self.deadline_s = math.inf
+
+    def holdings(self) -> Holdings:
+        held = [c for c in self._held() if self._annals.chain.get(c.epoch)]
+        self._votes = {c: self._votes.get(c) or self._vote(c) for c in held}
+        newest = self._shelf.certified[-1].certificate if self._shelf.certified else None
+        floor = self._logbook.floor(self._machine.progress.epoch)
+        return Holdings(floor, tuple(self._votes.values()), newest)
+
+    def hear(self, peer: bytes, holdings: Holdings) -> None:
+        if holdings == self.heard.get(peer):
+            return
+        certificate = holdings.certificate
+        named = [vote.checkpoint for vote in holdings.votes]
+        named += [certificate.checkpoint] if certificate else []
+        if not all(self._annals.chain.get(checkpoint.epoch) for checkpoint in named):
+            return  # It says so again, by when we may know those epochs.
+        if not all(
+            crypto.verify(peer, self._statement(vote.checkpoint), vote.signature)
+            for vote in holdings.votes
+        ) or (certificate and not certificate.is_valid(self.epoch_of(certificate.checkpoint))):
+            raise ProtocolError("a checkpoint's signatures are wrong")
+        self.heard[peer], self._news = holdings, True
+
+    def epoch_of(self, checkpoint: Checkpoint) -> Epoch:
+        if (epoch := self._annals.chain.get(checkpoint.epoch)) is None:
+            raise RuntimeError("a checkpoint of an unknown epoch was taken in")
+        return epoch
+
+    def serve(self, wanted: GetBlock) -> Block | None:
+        stores = [*self._drafts.items(), *((c.checkpoint, c) for c in self._shelf.certified)]
+        for checkpoint, stored in stores:
+            blocks = checkpoints.block_count(checkpoint, stored.snapshot.block_bytes)
+            if checkpoint.digest == wanted.snapshot and wanted.index < blocks:
+                try:
+                    return stored.snapshot.block(checkpoint, wanted.index)
+                except Damaged as error:
+                    self._drafts.pop(checkpoint, None)
+                    self._shelf.discard_damaged(stored, error)
+        return None
+
+    def committed(self, before: Progress, requested: bool) -> None:
+        """Call after each commit. `requested` says that an administrator asked for a checkpoint."""
+        progress = self._machine.progress
+        if self._writing and not requested:
+            # The spacing is twice its size or more, so at this pace it ends before the next.
+            self._advance((progress.volume_bytes - self._writing.progress.volume_bytes) * 5 // 8)
+        held = self._held()
+        size_bytes = held[-1].size_bytes if held else 0
+        due = checkpoints.is_due(
+            self._charter, before.volume_bytes, progress.volume_bytes, size_bytes
+        )
+        if requested or (due and not self._writing):
+            self._abandon()
+            self._begin(progress)
+
+    def poll(self, now_s: float, idle: bool) -> None:
+        if self._writing and (idle or self.deadline_s == math.inf or now_s >= self.deadline_s):
+            self._advance(self._writing.writer.size_bytes + limits.SNAPSHOT_SLICE_BYTES)
+            self.deadline_s = now_s if idle else now_s + limits.SNAPSHOT_PAUSE_S
+        if not self._writing:
+            self.deadline_s = math.inf
+        for former in self.heard.keys() - self._annals.peers.keys():
+            del self.heard[former]
+        if self._news:
+            self._news = False
+            for checkpoint in reversed(self._drafts):
+                if certificate := self._tally(checkpoint):
+                    self._certify(certificate)
+                    break
+
+    def start_afresh(self) -> None:
+        """Drop everything that was under way, before the application is replaced or closed."""
+        self._abandon()
+        while self._drafts:
+            self._shelf.discard(self._drafts.popitem()[1])
+
+    def stop(self) -> None:
+        """Let go of the application's view, without touching the disk."""
+        self._writing = None
+
+    def _held(self) -> list[Checkpoint]:
+        return [*(held.checkpoint for held in self._shelf.certified), *self._drafts]
+
+    def _statement(self, checkpoint: Checkpoint) -> bytes:
+        return checkpoint.statement(self.epoch_of(checkpoint))
+
+    def _vote(self, checkpoint: Checkpoint) -> Vote:
+        return Vote(checkpoint, self._ports.identity.sign(self._statement(checkpoint)))
+
+    def _begin(self, progress: Progress) -> None:
+        stored = self._shelf.draft(progress.position)
+        notes = self._machine.prepare_checkpoint()
+        writer = SnapshotWriter(stored.snapshot, notes, self._frozen())
+        self._writing = _Writing(stored, writer, progress)
+
+    def _frozen(self) -> Iterator[bytes]:
+        """The application's state as of this call. Its errors wait until the chunks are read."""
+        chunks: Iterable[bytes] | Exception
+        try:
+            chunks = self._machine.app.freeze()
+        except Exception as error:
+            chunks = error
+
+        def read() -> Iterator[bytes]:
+            try:
+                if isinstance(chunks, Exception):
+                    raise chunks
+                for chunk in chunks:
+                    yield chunk if type(chunk) is bytes else bytes(memoryview(chunk))
+            except (OSError, MemoryError) as error:
+                raise Halt(f"the application cannot make a snapshot: {error}") from error
+            except Exception as error:
+                raise _AppFailed from error
+
+        return read()
+
+    def _advance(self, goal_bytes: int) -> None:
+        if (writing := self._writing) is None:
+            return
+        try:
+            writing.writer.advance(goal_bytes)
+        except _AppFailed as error:
+            self._ports.logger.error(
+                "the application's snapshot failed, so the log grows until that is mended",
+                exc_info=error.__cause__,
+            )
+            self._abandon()
+        if writing.writer.is_done:
+            progress, writer = writing.progress, writing.writer
+            checkpoint = Checkpoint(
+                progress.epoch,
+                progress.position,
+                progress.cursor.anchor,
+                writer.size_bytes,
+                writer.digest,
+            )
+            self._writing, self._drafts[checkpoint], self._news = None, writing.stored, True
+            if len(self._drafts) > limits.SNAPSHOTS:
+                self._shelf.discard(self._drafts.pop(next(iter(self._drafts))))
+            self._ports.outbox.send(None, self.holdings())
+
+    def _abandon(self) -> None:
+        if self._writing:
+            self._shelf.discard(self._writing.stored)
+            self._writing = None
+
+    def _tally(self, ours: Checkpoint) -> Certificate | None:
+        agreeing = {self._ports.identity.key: self._vote(ours).signature}
+        differing = set()
+        for peer, holdings in self.heard.items():
+            certificate = holdings.certificate
+            if certificate and certificate.checkpoint == ours:
+                return certificate
+            for vote in holdings.votes:
+                if vote.checkpoint == ours:
+                    agreeing[peer] = vote.signature
+                elif vote.checkpoint.position == ours.position:
+                    differing.add(peer)
+        epoch = self.epoch_of(ours)
+        if len(agreeing.keys() & epoch.seats) > epoch.committee.faults:
+            return Certificate.of(ours, epoch, agreeing)
+        names = [member.name for member in epoch.members if member.key in differing]
+        if len(names) > max(epoch.committee.faults, self._annals.latest.committee.faults):
+            raise divergence.diverged("snapshots", ours.position, names)
+        return None
+
+    def _certify(self, certificate: Certificate) -> None:
+        position = certificate.checkpoint.position
+        stored = self._drafts.pop(certificate.checkpoint)
+        self._shelf.certify(stored, certificate, self.epoch_of(certificate.checkpoint))
+        for older in [draft for draft in self._drafts if draft.position < position]:
+            self._shelf.discard(self._drafts.pop(older))
+        if len(self._shelf.certified) == limits.SNAPSHOTS:
+            oldest = self._shelf.certified[0].checkpoint
+            self._logbook.prune(oldest.epoch, oldest.anchor - self._charter.horizon_rounds)
+        self._ports.logger.info("checkpoint at commit %d", position)

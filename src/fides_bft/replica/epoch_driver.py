@@ -1,0 +1,145 @@
+"""One epoch's protocol, over its journal and the enclave.
+
+One rule governs the order: nothing leaves a replica before what it rests on is synced. Every step
+is synchronous, so whatever arrives during one sync shares the next.
+"""
+
+from collections.abc import Callable, Collection, Iterator
+
+from fides_bft.base.codec import bits
+from fides_bft.consensus.core import Consensus
+from fides_bft.consensus.messages import DagMessage, Status
+from fides_bft.consensus.ordering import Commit
+from fides_bft.enclave.calls import Answer, Ready
+from fides_bft.errors import EnclaveRefused
+from fides_bft.membership.epoch import Epoch
+from fides_bft.replica import startup
+from fides_bft.replica.ports import Ports
+from fides_bft.storage.dag_store import Journal
+
+_REPLAY_ROUNDS = 32
+
+
+class Term:
+    def __init__(self, ports: Ports, epoch: Epoch, journal: Journal, consensus: Consensus) -> None:
+        self._ports = ports
+        self.epoch = epoch
+        self.journal = journal
+        self.consensus = consensus
+        self.is_member = ports.identity.key in epoch.seats
+        self._keys = [member.key for member in epoch.members]
+        self._numbers = dict(epoch.seats)
+        self._greeted: set[bytes] = set()
+        self._enclave_life: int | None = None
+        self._refusal = ""
+
+    def replay(self) -> Iterator[None]:
+        """Rebuild the DAG from the journal, pausing now and then for the caller to run it."""
+        consensus, journal = self.consensus, self.journal
+        for round in range(consensus.dag.floor + 1, journal.top + 1):
+            for source in bits(journal.sources(round)):
+                if vertex := journal.read((round, source)):
+                    consensus.replay(vertex)
+            if consensus.waiting or round % _REPLAY_ROUNDS == 0 or round == journal.top:
+                yield
+
+    def seat_enclave(self) -> None:
+        """Call only for the latest epoch: an enclave cannot go back to an earlier one."""
+        enclave, key = self._ports.enclave, self._ports.identity.key
+        if self._enclave_life == enclave.life:
+            return
+        self._enclave_life, self._refusal = enclave.life, ""
+        self.consensus.unseat()
+        identity = enclave.identity
+        if identity is None or identity.signing_key != self.epoch.member(key).enclave_key:
+            return
+        try:
+            ready = enclave.ask(self.epoch.entry_for(key), Ready)
+        except EnclaveRefused as error:
+            self._refusal = f"{error}: restart the enclave"
+            return
+        if ready:
+            if ready.last and ready.last.round > (self.journal.signed or 0):
+                startup.check_repairable(self.epoch, "the log is an old copy")
+            self.consensus.seat(ready.last, identity.sealed)
+
+    def unseat_enclave(self) -> None:
+        self._enclave_life = None
+        self.consensus.unseat()
+
+    def hindrance(self) -> str | None:
+        """Why we cannot propose, whatever our peers do."""
+        identity, roll_call = self._ports.enclave.identity, self.consensus.roll_call
+        if identity is None:
+            return "its enclave is out of reach"
+        if identity.signing_key != self.epoch.member(identity.owner).enclave_key:
+            if identity.sealed:
+                return "its enclave is not the one listed: see `fides member replace`"
+            return "its enclave has restarted, and awaits readmission"
+        if self._refusal:
+            return self._refusal
+        if roll_call.signed is None:
+            needed = self._roll_call_needs()
+            return f"its log was lost, damaged or put back from a copy, and it needs {needed}"
+        return "catching up" if self.consensus.is_behind else None
+
+    def _roll_call_needs(self) -> str:
+        dag, roll_call, members = self.consensus.dag, self.consensus.roll_call, self.epoch.members
+        if unheard := roll_call.unheard(self.consensus.me):
+            return f"to hear from {', '.join(members[peer].name for peer in unheard)}"
+        if ahead := roll_call.ahead_of(max(dag.top, dag.cursor.anchor)):
+            return f"the rounds that {' or '.join(members[peer].name for peer in ahead)} reports"
+        return "a quorum of peers that kept theirs"
+
+    def share_status(self, peer: bytes) -> None:
+        if self.is_member and peer in self.epoch.seats:
+            self._ports.outbox.send(peer, self.consensus.status_for(self.epoch.seats[peer]))
+
+    def ask_for_the_rest(self, peer: bytes, commits: int, now_s: float) -> None:
+        self.consensus.may_hold_the_rest(self._number(peer), commits, now_s)
+
+    def fetch_from(self, serves_pages: Callable[[bytes], bool], spared: Collection[bytes]) -> None:
+        fetcher = self.consensus.fetcher
+        fetcher.serves_pages = lambda number: serves_pages(self._keys[number])
+        fetcher.spared = set(map(self._number, spared))
+
+    def fruitless(self) -> list[bytes]:
+        return [self._keys[number] for number in self.consensus.fetcher.fruitless()]
+
+    def receive(self, peer: bytes, message: DagMessage, now_s: float) -> None:
+        if isinstance(message, Status):
+            if not (self.is_member and peer in self.epoch.seats):
+                return
+            if peer not in self._greeted:  # It may have dropped all that we sent before it came.
+                self._greeted.add(peer)
+                self.share_status(peer)
+        self.consensus.receive(self._number(peer), message, now_s)
+
+    def run(self, now_s: float, clock_ms: int) -> tuple[list[Commit], bool]:
+        """Go as far as one call to the enclave takes us. Also returns whether there may be more."""
+        commits: list[Commit] = []
+        called = False
+        while True:
+            batch = self.consensus.poll(now_s, clock_ms, may_call=not called)
+            self.journal.append(batch.records, batch.sync)
+            if conflict := self.journal.conflict:
+                raise startup.conflict_found(self.epoch, self._ports.disk, conflict)
+            if self.journal.signed is None and self.consensus.is_seated:
+                startup.check_repairable(self.epoch, "the log is an old copy")
+            for peer, message in batch.sends:
+                self._ports.outbox.send(None if peer is None else self._keys[peer], message)
+            commits += batch.commits
+            if batch.call is None:
+                return commits, called
+            called = True
+            if answer := self._ports.enclave.ask(batch.call, Answer):
+                self.consensus.answered(answer.stamp)
+            else:
+                self.consensus.unseat()
+
+    def _number(self, peer: bytes) -> int:
+        """A member's seat. Those who joined later are numbered past the seats."""
+        if peer not in self._numbers:
+            self._numbers[peer] = len(self._keys)
+            self._keys.append(peer)
+        return self._numbers[peer]

@@ -1,0 +1,1 @@
+"""Running committed requests on the application, at most once and alike on every replica."""

@@ -1,0 +1,150 @@
+"""The executor with its application's life cycle: loading, saving, restoring and closing."""
+
+from collections.abc import Mapping
+
+from fides_bft import limits
+from fides_bft.application import DurableStateMachine, StateMachine
+from fides_bft.consensus.ordering import Commit
+from fides_bft.errors import FidesError, Halt
+from fides_bft.membership.chain import Chain
+from fides_bft.membership.epoch import Epoch
+from fides_bft.replica.execution.divergence import Audit
+from fides_bft.replica.execution.executor import Executed, Executor, Send
+from fides_bft.replica.execution.progress import Progress
+from fides_bft.replica.execution.repeats import Answered
+from fides_bft.replica.ports import Ports
+from fides_bft.replica.reconfiguration.governance import Council
+from fides_bft.storage.snapshot_file import Damaged
+from fides_bft.storage.snapshot_store import Certified, Shelf
+
+_CLUSTER_NOTE = b"cluster"
+
+
+def _cannot_save(error: OSError) -> Halt:
+    return Halt(f"the application cannot save: {error}. Mend that and restart")
+
+
+class Machine:
+    def __init__(self, ports: Ports, shelf: Shelf) -> None:
+        """Start from what the application saved or from a snapshot, whichever is later."""
+        self._ports = ports
+        self._shelf = shelf
+        self.answered = Answered()
+        app, notes = ports.apps.load()
+        if notes.get(_CLUSTER_NOTE, ports.anchor.cluster) != ports.anchor.cluster:
+            where = ports.disk.describe("store")
+            raise Halt(f"{where} belongs to another cluster: remove it, and it will be rebuilt")
+        self._adopt(app, notes)
+        self._restore_newest()
+
+    @property
+    def progress(self) -> Progress:
+        return self._executor.progress
+
+    @property
+    def written(self) -> int:
+        return self._executor.written
+
+    @property
+    def app(self) -> StateMachine:
+        return self._executor.app
+
+    @property
+    def council(self) -> Council:
+        return self._executor.council
+
+    def open_epoch(self, old: Epoch, new: Epoch) -> None:
+        self._executor.open_epoch(old, new)
+        if new.protocol != old.protocol:  # Peers that missed the upgrade have shown other commits.
+            self.audit = Audit(self.progress.position, self.progress.digest)
+
+    def execute(self, epoch: Epoch, commit: Commit, send: Send) -> Executed:
+        self._may_save = False
+        executed = self._executor.execute(epoch, commit, send)
+        self._may_save = True
+        self.audit.record(self.progress.digest)
+        volume_bytes = self.progress.volume_bytes
+        flush = volume_bytes - self._flushed_bytes >= limits.FLUSH_BYTES
+        if flush or volume_bytes - self._saved_bytes >= limits.SAVE_BYTES:
+            self._save(flush)
+        return executed
+
+    def prepare_checkpoint(self) -> dict[bytes, bytes]:
+        """Returns the notes. Flushing now spares a later restart from reading the snapshot."""
+        self._save(flush=True)
+        return self._executor.notes()
+
+    def restore(self, held: Certified) -> None:
+        """Raises `Damaged`, with nothing changed, if the snapshot is."""
+        notes, chunks = held.snapshot.contents(held.checkpoint)
+        self._may_save = False
+        self.close()
+        app = self._ports.apps.blank()
+        self._executor.app = app  # So that it is closed if restoring fails.
+        try:
+            app.restore(chunks)
+        except Exception as error:
+            cause = error if isinstance(error, FidesError) else repr(error)
+            raise Halt(f"the application cannot restore {held.snapshot.name}: {cause}") from error
+        self._adopt(app, notes)
+        self._executor.mark_unsaved()
+        self._save(flush=True)
+
+    def rewind(self, chain: Chain) -> None:
+        """Go back to the newest snapshot that lies within its epoch, or to the start."""
+        for held in self._shelf.certified.copy():
+            checkpoint = held.checkpoint
+            if chain.get(checkpoint.epoch) and not chain.spans(
+                checkpoint.epoch, checkpoint.position
+            ):
+                self._shelf.discard(held)
+        self._may_save = False
+        self.close()
+        self._adopt(self._ports.apps.blank(), {})
+        self._restore_newest()
+
+    def close(self) -> None:
+        if isinstance(app := self.app, DurableStateMachine):
+            try:
+                if self._may_save:
+                    self._save(flush=False)
+            finally:
+                self._close(app)
+
+    def _close(self, app: DurableStateMachine) -> None:
+        try:
+            app.close()
+        except OSError as error:
+            if self._may_save:  # Else it is being erased, or this would hide the first failure.
+                raise _cannot_save(error) from error
+
+    def _restore_newest(self) -> None:
+        for held in reversed(self._shelf.certified.copy()):
+            if held.checkpoint.position > self.progress.position:
+                try:
+                    self.restore(held)
+                except Damaged as error:
+                    self._shelf.discard_damaged(held, error)
+
+    def _adopt(self, app: StateMachine, notes: Mapping[bytes, bytes]) -> None:
+        self._executor: Executor = Executor(app, notes, self.answered)
+        self._may_save = True
+        """False while the application's state is not that of a whole commit."""
+        self._saved_bytes = self._flushed_bytes = self.progress.volume_bytes
+        self.audit = Audit(self.progress.position, self.progress.digest)
+
+    def _save(self, flush: bool) -> None:
+        app, notes = self.app, self._executor.take_unsaved_notes()
+        self._saved_bytes = self.progress.volume_bytes
+        if flush:
+            self._flushed_bytes = self._saved_bytes
+        if not isinstance(app, DurableStateMachine):
+            return
+        self._may_save = False  # If this fails the notes are gone, so no later save may succeed.
+        try:
+            app.save(notes | {_CLUSTER_NOTE: self._ports.anchor.cluster})
+            if flush:
+                app.flush()
+        except OSError as error:
+            raise _cannot_save(error) from error
+        self._may_save = True

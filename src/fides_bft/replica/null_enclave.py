@@ -1,0 +1,48 @@
+"""What stands where the enclave would in a cluster that trusts none: a key, and no checks."""
+
+from typing import TypeVar, cast
+
+from fides_bft.base import crypto
+from fides_bft.enclave.calls import (
+    Answer,
+    Attest,
+    Call,
+    Enter,
+    Evidence,
+    Identity,
+    Question,
+    Ready,
+    Response,
+)
+from fides_bft.enclave.committee import Committee, unsigned_stamp
+from fides_bft.errors import EnclaveRefused
+
+R = TypeVar("R", bound=Response)
+
+
+class Unaided:
+    life = 0
+
+    def __init__(self, member: crypto.Signer) -> None:
+        self.signer = crypto.Signer(crypto.digest("vertex key", member.secret))
+        self.identity = Identity(self.signer.key, bytes(32), member.key, sealed=True)
+
+    def ask(self, question: Question, kind: type[R]) -> R:
+        return cast(R, self.answer(question))
+
+    def evidence(self, challenge: bytes) -> Evidence:
+        return self.ask(Attest(challenge), Evidence)
+
+    def answer(self, question: Question) -> Response:
+        if isinstance(question, Enter):
+            self._committee: Committee = question.committee()
+            return Ready(None)
+        if isinstance(question, Call):
+            committee, seat = self._committee, self._committee.enclave_keys.index(self.signer.key)
+            stamp = unsigned_stamp(
+                committee, seat, question.certified + 1, question.quorum, question.body_digest, 0
+            )
+            return Answer(committee.signed(stamp, self.signer))
+        if isinstance(question, Attest):
+            return Evidence("software", self.identity.report_data(question.challenge))
+        raise EnclaveRefused("there is no enclave to deal a seed")

@@ -1,0 +1,163 @@
+"""Resumption as release 0.1.0 does it, which has no second attempt.
+
+1. A member that learns of more lost enclaves than a quorum can spare *pledges* to commit no further
+   than some pledged member has. Otherwise a late vertex could take it past what the rest sign.
+2. It catches up with the furthest, and says which list it has checked: the old one, with the
+   enclave on each member's latest card.
+3. Once all stand at one commit with one list, the first member with a card deals a seed, and
+   votes for the resulting epoch. The others vote for the same.
+
+Safety rests on the vote alone. A member votes once, at its own last commit, and never goes on from
+there, and the handover needs every vote. So no correct member has executed or acknowledged anything
+later. But restarts at the wrong moment can split the votes, and the epoch then never closes.
+"""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+from msgspec.structs import replace
+
+from fides_bft import limits
+from fides_bft.base import crypto
+from fides_bft.base.codec import Count, Digest, Message, Record
+from fides_bft.errors import Rejected
+from fides_bft.membership.config_change import Change
+from fides_bft.membership.epoch import Epoch, Member
+from fides_bft.membership.seeding import Seed, Seeding
+from fides_bft.replica.execution.progress import Progress
+
+
+class Ballot(Record, frozen=True):
+    change: Change
+    seed: Seed
+
+
+class Promise(Record, frozen=True):
+    """What must be on disk before anyone hears of it."""
+
+    epoch: Count
+    position: Count
+    vetted: tuple[tuple[Digest, ...], ...]
+    """For each member, the enclaves that we checked. Their evidence may expire before we vote."""
+    ballot: Ballot | None = None
+
+
+class Stance(Message, frozen=True, tag="Stance"):
+    epoch: Count
+    position: Count
+    roster: Digest
+    ballot: Ballot | None
+
+
+class Vacancy(Message, frozen=True, tag="Vacancy"):
+    """In place of a card, from a member whose enclave stays out of reach."""
+
+    epoch: Count
+
+
+def _mark(member: Member) -> bytes:
+    return crypto.digest("vetted", Change.readmitting(member).id)
+
+
+class Resumption:
+    def __init__(self, epoch: Epoch, me: bytes, promise: Promise | None) -> None:
+        self._epoch = epoch
+        self._me = me
+        self.promise = promise if promise and promise.epoch == epoch.number else None
+        self._stances: dict[bytes, Stance] = {}
+        self.vacant: set[bytes] = set()
+        self.stance: Stance | None = None
+
+    @property
+    def last_position(self) -> int | None:
+        """How far we may commit, if there is a limit."""
+        if self.promise is None:
+            return None
+        others = () if self.promise.ballot else self._stances.values()
+        return max([self.promise.position, *(stance.position for stance in others)])
+
+    def about_to_execute(self, position: int) -> None:
+        """A restart must come as far again, since a client may hear of these commits."""
+        if self.promise and position > self.promise.position:
+            self.promise = replace(self.promise, position=position)
+
+    def unheard(self) -> list[str]:
+        others = (member for member in self._epoch.members if member.key != self._me)
+        return [member.name for member in others if member.key not in self._stances]
+
+    def hear(self, member: bytes, stance: Stance) -> None:
+        self._stances[member] = stance
+
+    def successor(self, end: Progress) -> Epoch | None:
+        """What we voted for, once we stand where we did then."""
+        promise = self.promise
+        if not (promise and promise.ballot and promise.position == end.position):
+            return None
+        return promise.ballot.change.successor(self._epoch, promise.ballot.seed, end, True)
+
+    def poll(
+        self,
+        cards: Mapping[bytes, Member],
+        position: int,
+        may_vote: bool,
+        deal: Callable[[Seeding], Seed | None],
+    ) -> None:
+        """`cards` holds the new enclaves that we have checked, ours included."""
+        epoch = self._epoch
+        if self.promise is None and len(self.vacant.union(cards)) < epoch.committee.support:
+            return
+        promise = self.promise or Promise(epoch.number, position, ((),) * len(epoch.members))
+        change = self._readmitting(cards)
+        if promise.ballot is None:
+            promise = Promise(epoch.number, position, self._with(promise.vetted, change))
+            with suppress(Rejected):  # Two members show one enclave, as only software ones can.
+                if may_vote:
+                    ballot = self._adopted(promise) or self._first_ballot(position, change, deal)
+                    promise = replace(promise, ballot=ballot)
+        self.promise = promise
+        ballot = promise.ballot if promise.position == position else None
+        self.stance = Stance(epoch.number, position, change.id, ballot)
+
+    def _readmitting(self, new: Mapping[bytes, Member]) -> Change:
+        return Change.readmitting(*(new[key] for key in self._epoch.seats if key in new))
+
+    def _with(
+        self, vetted: tuple[tuple[bytes, ...], ...], change: Change
+    ) -> tuple[tuple[bytes, ...], ...]:
+        marks = list(vetted)
+        for member in change.add:
+            seat = self._epoch.seats[member.key]
+            if (mark := _mark(member)) not in marks[seat]:
+                marks[seat] = (*marks[seat], mark)[-limits.VETTED_ENCLAVES :]
+        return tuple(marks)
+
+    def _first_ballot(
+        self, position: int, change: Change, deal: Callable[[Seeding], Seed | None]
+    ) -> Ballot | None:
+        epoch, level = self._epoch, Stance(self._epoch.number, position, change.id, None)
+        is_ours = change.add and change.add[0].key == self._me
+        if not is_ours or self.unheard() or any(s != level for s in self._stances.values()):
+            return None
+        seed = deal(change.seeding(epoch))
+        return Ballot(change, seed) if seed and self._is_dealt(change, seed) else None
+
+    def _adopted(self, promise: Promise) -> Ballot | None:
+        """One whose enclaves we checked. Or f+1 voters did, since we may have lost our disk."""
+        cast = [
+            s.ballot for s in self._stances.values() if s.ballot and s.position == promise.position
+        ]
+        for ballot in cast:
+            change, seats = ballot.change, self._epoch.seats
+            if (
+                change == self._readmitting({member.key: member for member in change.add})
+                and (
+                    all(_mark(member) in promise.vetted[seats[member.key]] for member in change.add)
+                    or cast.count(ballot) > self._epoch.committee.faults
+                )
+                and self._is_dealt(change, ballot.seed)
+            ):
+                return ballot
+        return None
+
+    def _is_dealt(self, change: Change, seed: Seed) -> bool:
+        return bool(change.add) and change.seeding(self._epoch).is_sound(seed, change.add[0])

@@ -1,0 +1,1 @@
+"""What clients and replicas say to each other, and the checks that both ends make."""

@@ -1,0 +1,122 @@
+"""The commands by which members approve a reconfiguration, and the checks that both ends make.
+
+Any member can hold back another's command, or propose it again. So each names its epoch and a
+sequence number, and counts only in that epoch and turn. `spec/Changes.tla` models this.
+"""
+
+from msgspec.structs import replace
+
+from fides_bft.attest.policy import Policy
+from fides_bft.base import codec
+from fides_bft.base.codec import Count, Digest, Message, PublicKey, Record
+from fides_bft.errors import CodedRejection
+from fides_bft.membership.config_change import Change
+from fides_bft.membership.epoch import Epoch
+from fides_bft.membership.seeding import Seed
+from fides_bft.wire import version1
+
+
+class Approve(Message, frozen=True, tag="Approve"):
+    change: Change
+    policy: Policy
+    """Under which the member checked it, since the command may come late."""
+    cards: bytes = b""
+    """The newcomers' cards, for other members to check. The log takes no view of them."""
+
+
+NO_CHANGE = bytes(32)
+
+
+class Withdraw(Message, frozen=True, tag="Withdraw"):
+    change: Digest
+
+
+class Second(Message, frozen=True, tag="Second"):
+    epoch: Count
+    change: Digest
+    seed: Seed
+
+
+class Sequenced(Message, frozen=True, tag="Sequenced"):
+    """How a member gives a command, from protocol version 2 on.
+
+    It numbers its operator's commands, and apart from those its replica's about each other member.
+    A second needs no number, since it only says that the replica is ready.
+    """
+
+    epoch: Digest
+    number: Count
+    command: Approve | Withdraw | Second
+
+
+class Show(Message, frozen=True, tag="Show"):
+    """Open to every listed client. The answer holds the cards of this one change."""
+
+    cards_of: Digest | None = None
+
+
+class Motion(Record, frozen=True):
+    change: Change
+    cards: bytes
+    approvals: tuple[PublicKey, ...] = ()
+    seconds: tuple[PublicKey, ...] = ()
+    seed: Seed | None = None
+    misdealt: tuple[PublicKey, ...] = ()
+    """A seed is costly to check, so each member gets one try."""
+
+    def is_approved(self, epoch: Epoch) -> bool:
+        return len(self.approvals) >= epoch.committee.quorum
+
+
+class Agenda(Record, frozen=True):
+    """The answer to an operator's command."""
+
+    epoch: int
+    motions: tuple[Motion, ...]
+
+
+class SequencedAgenda(Agenda, frozen=True):
+    next_number: Count = 0
+    """For the operator that asked."""
+
+
+Command = Sequenced | Approve | Withdraw | Second | Show
+
+OUT_OF_TURN = "out-of-turn", "the epoch has changed, or this member has spoken since: try again"
+
+AGENDA = codec.Decoder(SequencedAgenda)
+
+
+def seconds_needed(change: Change, epoch: Epoch) -> int:
+    return min(change.draft(epoch).committee.quorum, len(change.staying(epoch)))
+
+
+def sequenced(epoch: Epoch, number: int, command: Approve | Withdraw | Second) -> Command:
+    return command if version1.rules(epoch) else Sequenced(epoch.digest, number, command)
+
+
+def replacing(change: Change, epoch: Epoch) -> Change:
+    """The change, naming the enclaves that it would replace in this epoch."""
+    is_named = not (version1.rules(epoch) or change.readmits)
+    enclaves = tuple(member.enclave_key for member in change.replaced_in(epoch) if is_named)
+    return replace(change, replaces=enclaves)
+
+
+def check(change: Change, epoch: Epoch) -> None:
+    """Raise `Rejected` if this change cannot be made through this epoch's log."""
+    draft = change.draft(epoch)
+    if change.replaces != replacing(change, epoch).replaces:
+        raise CodedRejection("replaces-another", "it replaces an enclave that is no longer listed")
+    if not change.staying(epoch):
+        raise CodedRejection(
+            "no-member-stays",
+            "it would lose the quorum, since no member stays: add before you remove",
+        )
+    faults = draft.committee.faults
+    if change.seeding(epoch).needs_a_correct_dealer and len(change.staying(epoch)) <= faults:
+        raise CodedRejection(
+            "too-few-stay", f"more than {faults} members must stay, to make the next coin: split it"
+        )
+    is_same = (draft.members, draft.clients) == (epoch.members, epoch.clients)
+    if is_same and (draft.policy, draft.protocol) == (epoch.policy, epoch.protocol):
+        raise CodedRejection("changes-nothing", "it changes nothing")
