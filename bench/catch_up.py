@@ -48,8 +48,8 @@ def measure(
     with tempfile.TemporaryDirectory(prefix="fides-") as name:
         folder = Path(name)
         # No checkpoint falls by itself, so the log is kept unless we ask for two.
-        terms = founding.Terms(store="memory", checkpoint_bytes=1024 * MIB)
-        epoch = founding.found(folder, direct, terms).epoch
+        genesis_options = founding.GenesisOptions(store="memory", checkpoint_bytes=1024 * MIB)
+        epoch = founding.found(folder, direct, genesis_options).epoch
         with LocalCluster(folder) as cluster:
             wait_until_level(cluster)
             cluster.kill(_LAGGARD)

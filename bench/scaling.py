@@ -24,7 +24,7 @@ from fides_bft.cli.scratch import scratch_cluster, wait_until_level
 from fides_bft.cluster.config import Cluster, ReplicaFolder
 from fides_bft.lab.load import Load, random_pairs
 from fides_bft.net import loops
-from fides_bft.storage.dag_stores import Logbook
+from fides_bft.storage.dag_stores import DagStores
 from fides_bft.storage.disk import RealDisk
 
 _WARM_UP_PUTS = 3
@@ -82,19 +82,19 @@ def _totals(cluster: LocalCluster) -> tuple[int, Figures]:
 
 def _overheads(cluster: LocalCluster, rounds: range) -> list[int]:
     home = ReplicaFolder.load(cluster.folder / cluster.names[0])
-    journal = Logbook(RealDisk(home.path / "data"), home.identity, lambda _: None).open(
+    dag_store = DagStores(RealDisk(home.path / "data"), home.identity, lambda _: None).open(
         home.cluster.epoch
     )
     try:
-        if journal.floor:
+        if dag_store.floor:
             raise BenchError("the log was pruned, so its growth is unknown: lower --seconds")
         places = [
-            (round, source) for round in rounds for source in codec.bits(journal.sources(round))
+            (round, source) for round in rounds for source in codec.bits(dag_store.sources(round))
         ]
-        vertices = filter(None, map(journal.read, places))
+        vertices = filter(None, map(dag_store.read, places))
         return [len(codec.encode(vertex)) - vertex.payload_bytes for vertex in vertices]
     finally:
-        journal.close()
+        dag_store.close()
 
 
 def scaling(

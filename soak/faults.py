@@ -39,9 +39,11 @@ def faults(
     """Kill, pause, partition and restart replicas under load, and check what the clients saw."""
     if kills and seconds is not None:
         raise typer.BadParameter("give --seconds or --kills, not both")
-    terms = options.terms("kv", store, ordering, trusted, restart)
-    plan = {name: getattr(terms, name) for name in ("ordering", "store", "trusted", "restart")}
-    replicas = replicas or options.least_replicas(terms.trusted)
+    genesis_options = options.genesis_options("kv", store, ordering, trusted, restart)
+    plan = {
+        name: getattr(genesis_options, name) for name in ("ordering", "store", "trusted", "restart")
+    }
+    replicas = replicas or options.least_replicas(genesis_options.trusted)
     common.check_writable(json_file)
     seed = random.randrange(2**32) if seed is None else seed
     wanted = Trial(seed, replicas=replicas, plan=plan)

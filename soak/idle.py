@@ -72,7 +72,7 @@ def judge(replica: Replica) -> list[str]:
 
 def _measure(cluster: LocalCluster, seconds: float) -> list[Replica]:
     began_s, before = time.monotonic(), usage.of_cluster(cluster)
-    stamps = [_stamps(cluster.folder / name) for name in cluster.names]
+    headers = [_headers(cluster.folder / name) for name in cluster.names]
     time.sleep(seconds)
     elapsed_s, after = time.monotonic() - began_s, usage.of_cluster(cluster)
     return [
@@ -80,13 +80,13 @@ def _measure(cluster: LocalCluster, seconds: float) -> list[Replica]:
             name,
             round(100 * (new.cpu_s - old.cpu_s) / elapsed_s, 2),
             new.disk_bytes - old.disk_bytes,
-            len(_stamps(cluster.folder / name) - old_stamps),
+            len(_headers(cluster.folder / name) - old_headers),
         )
-        for name, old, new, old_stamps in zip(cluster.names, before, after, stamps, strict=True)
+        for name, old, new, old_headers in zip(cluster.names, before, after, headers, strict=True)
     ]
 
 
-def _stamps(folder: Path) -> set[tuple[Path, int]]:
+def _headers(folder: Path) -> set[tuple[Path, int]]:
     return {(path, stat.st_mtime_ns) for path, stat in usage.files(folder)}
 
 

@@ -121,10 +121,10 @@ class Testbed:
 async def running(
     folder: Path, replicas: int, app_path: str | None = None, **plan: Any
 ) -> AsyncIterator[Testbed]:
-    """Found a cluster in `folder` and run it. `plan` has fields of `founding.Terms`."""
+    """Found a cluster in `folder` and run it. `plan` has fields of `founding.GenesisOptions`."""
     addresses = free_addresses(replicas + replicas * (replicas + 1) // 2)
     real, spare = addresses[:replicas], addresses[replicas:]
-    genesis = founding.found(folder, real, founding.Terms(**plan), (), app_path).epoch
+    genesis = founding.found(folder, real, founding.GenesisOptions(**plan), (), app_path).epoch
     names = [member.name for member in genesis.members]
     (folder / CLIENTS).mkdir()
     shutil.copy(folder / config.CLIENT_KEY_FILE, folder / CLIENTS)

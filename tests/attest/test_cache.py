@@ -13,7 +13,7 @@ from fides_bft.attest.endorsing import endorse
 from fides_bft.cluster.config import ReplicaSettings
 from fides_bft.errors import ConfigError
 from fides_bft.limits import ENDORSEMENT_CACHE_S, ENDORSEMENT_RETRY_S
-from fides_bft.server.enclave_client import Keeper
+from fides_bft.server.enclave_client import EnclaveClient
 from tests.attest import standins
 from tests.attest.services import accepted, bare, kds, pccs
 from tests.attest.support import DAY_S
@@ -100,7 +100,7 @@ def test_a_replica_asks_once_for_many_cards(root, service, platform, tmp_path):
     service.routes = routes(machine)
     settings = ReplicaSettings("replica-0", endorsements=service.url)
 
-    class Linked(Keeper):
+    class Linked(EnclaveClient):
         def _connect(self):
             return None, None
 
@@ -112,9 +112,9 @@ def test_a_replica_asks_once_for_many_cards(root, service, platform, tmp_path):
 
     async def apply():
         changed, folder = asyncio.Event(), SimpleNamespace(settings=settings, path=tmp_path)
-        keeper = Linked(folder, changed.set, logging.getLogger())
+        enclave_client = Linked(folder, changed.set, logging.getLogger())
         for challenge in (b"a" * 32, b"b" * 32, b"b" * 32):
-            while not (evidence := keeper.evidence(challenge)):
+            while not (evidence := enclave_client.evidence(challenge)):
                 await changed.wait()
                 changed.clear()
             assert accepted(root, evidence)

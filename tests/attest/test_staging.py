@@ -13,7 +13,7 @@ import pytest
 from fides_bft import limits
 from fides_bft.base import codec
 from fides_bft.enclave import calls
-from fides_bft.enclave.committee import Stamp
+from fides_bft.enclave.committee import VertexHeader
 from tests.attest.support import REPO, every_platform
 
 STAGE = "deploy/enclave/stage.sh"
@@ -70,10 +70,10 @@ def test_each_staged_limit_is_used_there_and_is_the_hosts_too(tmp_path):
 
 def test_the_largest_messages_fit_in_the_enclaves_frames():
     most, key, document = limits.MEMBERS, bytes(32), bytes(limits.EVIDENCE_BYTES)
-    stamp = Stamp(2**62, 2**62, most - 1, bytes(most // 8), key, key, most - 1, bytes(64))
+    header = VertexHeader(2**62, 2**62, most - 1, bytes(most // 8), key, key, most - 1, bytes(64))
     for message in (
         calls.Evidence("snp", document, document),
-        calls.Call(2**62, (stamp,) * most, key),
+        calls.SignVertex(2**62, (header,) * most, key),
         calls.Enter(key, 2**62, (key,) * most, (key,) * most, "mc", bytes(calls.BOX_BYTES * most)),
     ):
         assert len(codec.encode(message)) <= limits.ENCLAVE_FRAME_BYTES

@@ -9,9 +9,9 @@ from msgspec.structs import replace
 from fides_bft import OutcomeUnknown, Rejected, limits
 from fides_bft.base import codec
 from fides_bft.client.session import Session
-from fides_bft.membership.epoch import Opening
+from fides_bft.membership.epoch import EpochStart
+from fides_bft.sim.cluster import found
 from fides_bft.sim.scenario import Scenario
-from fides_bft.sim.stage import found
 from fides_bft.wire import requests
 from fides_bft.wire.requests import Cause, EpochReply, Failure, Kind, Outcome, Reply
 
@@ -305,7 +305,7 @@ def test_queues_are_bounded_and_say_so():
 
 
 def after(epoch, *members, position=8):
-    opening = Opening(epoch.cluster, epoch.number + 1, epoch.digest, position, bytes(32))
+    opening = EpochStart(epoch.cluster, epoch.number + 1, epoch.digest, position, bytes(32))
     return replace(epoch, members=members, opening=opening)
 
 

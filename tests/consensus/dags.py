@@ -18,20 +18,20 @@ from fides_bft.consensus.core import Start
 from fides_bft.consensus.messages import Status
 from fides_bft.consensus.registry import protocol_for
 from fides_bft.consensus.vertex import Acks, Body, Vertex
-from fides_bft.enclave.calls import Call
+from fides_bft.enclave.calls import SignVertex
 from fides_bft.enclave.committee import COIN_DEPTH
 from fides_bft.enclave.core import Enclave
 from fides_bft.membership import threshold
-from fides_bft.replica.null_enclave import Unaided
+from fides_bft.replica.null_enclave import NullEnclave
+from fides_bft.sim.cluster import found
 from fides_bft.sim.scenario import Scenario
-from fides_bft.sim.stage import found
 
 NAMES = "abcdefghijk"
 _VERTEX = re.compile(r"([a-k])(?::([a-k]+))?((?:\+[0-9]+[a-k])*)(\*?)")
 
 
 def name(vertex):
-    return f"{vertex.stamp.round}{NAMES[vertex.stamp.source]}"
+    return f"{vertex.header.round}{NAMES[vertex.header.source]}"
 
 
 def names(commit):
@@ -51,8 +51,8 @@ class Signed:
 
     def __init__(self, text="", size=3, **set_up):
         """`set_up` may give a `Scenario`'s `trusted` and `ordering`."""
-        self.stage = found(Scenario(replicas=size, **set_up))
-        self.committee = self.stage.genesis.committee
+        self.cluster = found(Scenario(replicas=size, **set_up))
+        self.committee = self.cluster.genesis.committee
         self.enclaves = [self.restarted(member) for member in range(size)]
         self.vertices = {}
         self.extend(text)
@@ -65,11 +65,11 @@ class Signed:
 
     def restarted(self, member):
         """This member's enclave, with its counter at zero."""
-        keys = self.stage.enclaves[member].keys
-        enclave = Enclave(keys, self.stage.world.random.randbytes, None)
+        keys = self.cluster.enclaves[member].keys
+        enclave = Enclave(keys, self.cluster.world.random.randbytes, None)
         if self.committee.trusted == "none":
-            enclave = Unaided(self.stage.identities[member])
-        enclave.answer(self.stage.genesis.entry_for(keys.owner))
+            enclave = NullEnclave(self.cluster.identities[member])
+        enclave.answer(self.cluster.genesis.entry_for(keys.owner))
         return enclave
 
     def extend(self, text):
@@ -83,25 +83,25 @@ class Signed:
 
     def sign(self, round, source, parents, body, enclave=None):
         """With whatever stands in for the components that are not trusted."""
-        stage, committee, quorum = self.stage, self.committee, self.quorum(round - 1, parents)
+        cluster, committee, quorum = self.cluster, self.committee, self.quorum(round - 1, parents)
         enclave = enclave or self.enclaves[NAMES.index(source)]
         if not committee.trusts("rac") and not body.parents:
             body = replace(body, parents=tuple(map(committee.digest, quorum)))
-        if not committee.trusts("rng") and stage.rule.tosses_in(round) and not body.annex:
-            secret = stage.identities[NAMES.index(source)].secret
-            body = replace(body, annex=threshold.share(secret, coin_message(committee, round)))
-        vertex = Vertex(enclave.answer(Call(round - 1, quorum, body.digest())).stamp, body)
-        is_certified = issubclass(stage.protocol.consensus, CertifiedConsensus)
+        if not committee.trusts("rng") and cluster.rule.tosses_in(round) and not body.extension:
+            secret = cluster.identities[NAMES.index(source)].secret
+            body = replace(body, extension=threshold.share(secret, coin_message(committee, round)))
+        vertex = Vertex(enclave.answer(SignVertex(round - 1, quorum, body.digest())).header, body)
+        is_certified = issubclass(cluster.protocol.consensus, CertifiedConsensus)
         return self.certified(vertex, range(committee.quorum)) if is_certified else vertex
 
     def certified(self, vertex, members):
-        statement = acknowledgement(self.committee.digest(vertex.stamp))
-        signers = [self.stage.identities[member] for member in members]
+        statement = acknowledgement(self.committee.digest(vertex.header))
+        signers = [self.cluster.identities[member] for member in members]
         signatures = {signer.key: signer.sign(statement) for signer in signers}
-        return replace(vertex, acks=Acks(*self.stage.genesis.tally(signatures)))
+        return replace(vertex, acks=Acks(*self.cluster.genesis.tally(signatures)))
 
     def quorum(self, round, sources):
-        return tuple(self[f"{round}{source}"].stamp for source in sorted(sources))
+        return tuple(self[f"{round}{source}"].header for source in sorted(sources))
 
 
 class Watcher:
@@ -112,9 +112,9 @@ class Watcher:
     """
 
     def __init__(self, signed, coins=None, rule="waves", horizon=64, watermark=10**6):
-        stage, start = signed.stage, Start(signed=watermark)
-        consensus, self.rule = protocol_for(rule, stage.charter.trusted)
-        self.core = consensus(stage.genesis, stage.identities[0], self.rule, start)
+        cluster, start = signed.cluster, Start(signed=watermark)
+        consensus, self.rule = protocol_for(rule, cluster.charter.trusted)
+        self.core = consensus(cluster.genesis, cluster.identities[0], self.rule, start)
         self.core.dag.horizon = horizon
         self.core.coin.tossed_in = self.tossed_in
         self.enclave = signed.restarted(0)
@@ -129,8 +129,8 @@ class Watcher:
         return NAMES.index(self.coins.get(round - 1 - depth, "a")) if is_open else None
 
     def begin(self):
-        self.core.seat(None, is_sealed=True)
-        self.core.roll_call.begin(self.now_s)
+        self.core.attach_enclave(None, is_sealed=True)
+        self.core.amnesia.begin(self.now_s)
         return self
 
     def join(self):
@@ -154,7 +154,7 @@ class Watcher:
             self.records += batch.records
             if batch.call is None:
                 return self
-            self.core.answered(self.enclave.answer(batch.call).stamp)
+            self.core.answered(self.enclave.answer(batch.call).header)
 
     def sent(self, kind):
         return [(peer, message) for peer, message in self.sends if isinstance(message, kind)]

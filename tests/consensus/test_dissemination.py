@@ -13,13 +13,13 @@ from tests.consensus.dags import Signed, Watcher, full_rounds, name
 
 
 def archive(dag):
-    held = {vertex.place: vertex for vertex in dag}
+    held = {vertex.ref: vertex for vertex in dag}
     rounds = range(1, max(held)[0] + 1)
     return Archive(rounds, lambda r: sum(1 << s for s in range(3) if (r, s) in held), held.get)
 
 
 def status(highest=None, yours=None, signed=0):
-    return Status(0, highest.stamp.round if highest else 0, b"", 0, yours and yours.stamp, signed)
+    return Status(0, highest.header.round if highest else 0, b"", 0, yours and yours.header, signed)
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,7 @@ def test_an_altered_vertex_is_refused():
     with pytest.raises(ProtocolError, match="body"):
         Watcher(dag).feed([replace(dag["1b"], body=Body(1, (), ()))])
     with pytest.raises(ProtocolError, match="signature"):
-        Watcher(dag).feed([replace(dag["1b"], stamp=replace(dag["1b"].stamp, source=2))])
+        Watcher(dag).feed([replace(dag["1b"], header=replace(dag["1b"].header, source=2))])
 
 
 def test_a_missing_parent_is_asked_of_the_sender_and_then_of_others():
@@ -83,22 +83,22 @@ def test_a_peer_that_claims_what_it_never_sends_does_not_starve_the_others():
 
 
 def test_waiting_vertices_are_bounded_for_each_author():
-    dag = Signed(full_rounds(1, limits.WAITING_VERTICES + 20, "bc"))
-    watcher = Watcher(dag).feed(v for v in dag if v.stamp.source == 1 and v.stamp.round > 1)
-    assert len(watcher.core.waiting) == limits.WAITING_VERTICES
-    assert len(watcher.feed([dag["9c"]]).core.waiting) == limits.WAITING_VERTICES + 1
+    dag = Signed(full_rounds(1, limits.SUSPENDED_VERTICES + 20, "bc"))
+    watcher = Watcher(dag).feed(v for v in dag if v.header.source == 1 and v.header.round > 1)
+    assert len(watcher.core.suspended) == limits.SUSPENDED_VERTICES
+    assert len(watcher.feed([dag["9c"]]).core.suspended) == limits.SUSPENDED_VERTICES + 1
 
 
 def test_a_full_waiting_room_keeps_what_is_nearest_to_joining():
-    dag = Signed(full_rounds(1, limits.WAITING_VERTICES + 20, "bc"))
-    watcher = Watcher(dag).feed(v for v in dag if v.stamp.source == 1 and v.stamp.round > 5)
+    dag = Signed(full_rounds(1, limits.SUSPENDED_VERTICES + 20, "bc"))
+    watcher = Watcher(dag).feed(v for v in dag if v.header.source == 1 and v.header.round > 5)
     assert watcher.feed([dag["2b"], dag["1b"], dag["1c"]]).core.dag.top == 2
 
 
 def test_a_source_too_large_to_shift_by_does_not_decode():
     vertex = Signed("1 b")["1b"]
     for bad in (
-        replace(vertex, stamp=replace(vertex.stamp, round=0, source=2**62)),
+        replace(vertex, header=replace(vertex.header, round=0, source=2**62)),
         replace(vertex, body=Body(0, ((0, 2**62),), ())),
     ):
         with pytest.raises(ProtocolError, match="malformed"):
@@ -108,7 +108,7 @@ def test_a_source_too_large_to_shift_by_does_not_decode():
 def test_two_vertices_for_one_round_are_kept_as_proof():
     dag = Signed("1 b c")
     twin = dag.sign(1, "b", "", Body(1, (), ()), dag.restarted(1))
-    assert Conflict(dag["1b"].stamp, twin.stamp) in Watcher(dag).feed([*dag, twin]).records
+    assert Conflict(dag["1b"].header, twin.header) in Watcher(dag).feed([*dag, twin]).records
 
 
 def test_a_vertex_built_on_a_twin_does_not_join_and_leads_to_the_proof():
@@ -117,7 +117,7 @@ def test_a_vertex_built_on_a_twin_does_not_join_and_leads_to_the_proof():
     watcher = Watcher(dag).feed([twin, dag["1c"], dag["2c"]]).poll(after_s=0.01)
     assert watcher.core.dag.top == 1
     watcher.feed([serve(watcher.sent(Fetch)[0][1], archive(dag))])
-    assert Conflict(twin.stamp, dag["1b"].stamp) in watcher.records
+    assert Conflict(twin.header, dag["1b"].header) in watcher.records
 
 
 def test_an_idle_replica_proposes_nothing_and_follows_without_leading():
@@ -129,7 +129,7 @@ def test_an_idle_replica_proposes_nothing_and_follows_without_leading():
 
 def test_a_proposal_is_synced_before_the_enclave_sees_it():
     watcher = Watcher(Signed(), watermark=0).join()
-    watcher.core.backlog.add(b"request")
+    watcher.core.mempool.add(b"request")
     batch = watcher.core.poll(0.0, 0)
     assert batch.records == [Proposal(batch.call, Body(0, (), (b"request",)))]
     assert batch.sync and not batch.sends
@@ -138,7 +138,7 @@ def test_a_proposal_is_synced_before_the_enclave_sees_it():
 def test_a_late_replica_skips_ahead_and_cites_stragglers_weakly():
     dag = Signed("1 b c\n2 b:bc c:bc\n3 b:bc c:bc")
     watcher = Watcher(dag, watermark=0).join()
-    watcher.core.backlog.add(b"request")
+    watcher.core.mempool.add(b"request")
     watcher.poll()
     for vertex in dag:
         watcher.core.receive(1, vertex, 0.0)
@@ -149,7 +149,7 @@ def test_a_late_replica_skips_ahead_and_cites_stragglers_weakly():
 def test_a_payload_that_passes_the_horizon_is_proposed_again():
     dag = Signed(full_rounds(1, 16, "bc"))
     watcher = Watcher(dag, dict.fromkeys(range(16), "b"), horizon=8, watermark=0).join()
-    watcher.core.backlog.add(b"request")
+    watcher.core.mempool.add(b"request")
     carriers = [v for v in watcher.poll().feed(dag).proposed() if v.body.payload == (b"request",)]
     assert list(map(name, carriers)) == ["1a", "13a"]
 
@@ -157,9 +157,9 @@ def test_a_payload_that_passes_the_horizon_is_proposed_again():
 def test_a_starting_replica_waits_for_every_peer_and_then_settles_for_a_quorum():
     watcher = Watcher(Signed(), watermark=0)
     watcher.begin()
-    watcher.core.backlog.add(b"request")
+    watcher.core.mempool.add(b"request")
     assert not watcher.feed([status()]).proposed()
-    assert watcher.poll(after_s=limits.ROLL_CALL_S).proposed()
+    assert watcher.poll(after_s=limits.AMNESIA_RECOVERY_S).proposed()
 
 
 @pytest.mark.parametrize("watermark", [None, 1])
@@ -167,20 +167,20 @@ def test_a_replica_with_a_lost_or_old_log_hears_everyone_and_sits_out(watermark)
     dag = Signed(full_rounds(1, 3) + full_rounds(4, 5, "bc"))
     watcher = Watcher(dag, watermark=watermark)
     watcher.begin()
-    watcher.core.backlog.add(b"request")
+    watcher.core.mempool.add(b"request")
     watcher.feed([status(dag["2b"], dag["2a"])], peer=1)
-    watcher.feed(v for v in dag if v.stamp.round < 3).poll(after_s=60)
-    assert watcher.core.roll_call.signed is None
+    watcher.feed(v for v in dag if v.header.round < 3).poll(after_s=60)
+    assert watcher.core.amnesia.signed is None
     watcher.feed([status(dag["3c"], dag["3a"])], peer=2)
-    assert watcher.core.roll_call.signed is None  # It has only that peer's word for round 3.
-    watcher.feed(v for v in dag if v.stamp.round == 3)
+    assert watcher.core.amnesia.signed is None  # It has only that peer's word for round 3.
+    watcher.feed(v for v in dag if v.header.round == 3)
     assert Watermark(5) in watcher.records and not watcher.sent(Vertex)
     assert list(map(name, watcher.feed(dag).poll(after_s=1).proposed())) == ["6a"]
 
 
 def test_a_peer_cannot_make_a_replica_doubt_its_log_without_a_signature():
     dag = Signed("1 a")
-    forged = replace(dag["1a"], stamp=replace(dag["1a"].stamp, signature=bytes(64)))
+    forged = replace(dag["1a"], header=replace(dag["1a"].header, signature=bytes(64)))
     with pytest.raises(ProtocolError):
         Watcher(dag, watermark=0).feed([status(yours=forged)])
 
@@ -189,24 +189,24 @@ def test_the_dag_alone_gives_the_coin_so_a_replica_with_no_enclave_commits_too()
     dag = Signed(full_rounds(1, 5))
     watcher = Watcher(dag)
     del watcher.core.coin.tossed_in
-    assert not watcher.feed(v for v in dag if v.stamp.round < 5).commits
+    assert not watcher.feed(v for v in dag if v.header.round < 5).commits
     (commit,) = watcher.feed([dag["5c"]]).commits
-    assert commit.vertices[-1].place == (1, dag.enclaves[0].components.leader(1))
+    assert commit.vertices[-1].ref == (1, dag.enclaves[0].components.leader(1))
 
 
 def test_two_coins_for_one_round_are_kept_as_proof():
     dag = Signed("1 b")
     broken = dag.restarted(2)
-    broken.components.leader = lambda _: (dag["1b"].stamp.coin + 1) % 3
+    broken.components.leader = lambda _: (dag["1b"].header.coin + 1) % 3
     odd = dag.sign(1, "c", "", Body(0, (), ()), broken)
-    assert Conflict(dag["1b"].stamp, odd.stamp) in Watcher(dag).feed([*dag, odd]).records
+    assert Conflict(dag["1b"].header, odd.header) in Watcher(dag).feed([*dag, odd]).records
 
 
 def test_an_enclave_that_is_not_sealed_knows_the_past_better_than_log_or_peers():
     dag = Signed(full_rounds(1, 3))
     watcher = Watcher(dag, watermark=1)
     watcher.enclave = dag.enclaves[0]
-    watcher.core.seat(watcher.enclave.components.last, is_sealed=False)
-    watcher.core.backlog.add(b"request")
-    assert not watcher.feed(v for v in dag if v.stamp.round < 3).poll(after_s=1).proposed()
+    watcher.core.attach_enclave(watcher.enclave.components.last, is_sealed=False)
+    watcher.core.mempool.add(b"request")
+    assert not watcher.feed(v for v in dag if v.header.round < 3).poll(after_s=1).proposed()
     assert list(map(name, watcher.feed(dag).poll(after_s=1).proposed())) == ["4a"]

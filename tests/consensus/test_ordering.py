@@ -24,7 +24,7 @@ FIGURE_COMMITS = ["1c", "1a 1b 2a 2b 2c 3a 3b 3c 4a 4b 4c 5b"]
 
 
 def test_figure_ignores_the_red_leader_which_has_one_supporter():
-    watcher = Watcher(FIGURE, COINS).feed(v for v in FIGURE if v.stamp.round < 8)
+    watcher = Watcher(FIGURE, COINS).feed(v for v in FIGURE if v.header.round < 8)
     assert watcher.core.dag.reaching((1, 2), 4) == 0b100
     assert watcher.commits == []
 

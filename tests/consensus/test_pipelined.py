@@ -61,7 +61,7 @@ def test_a_round_waits_for_its_leader_but_not_for_long():
     dag = Signed("1 b c\n2 b:bc")
     watcher = Watcher(dag, rule="pipelined", watermark=0)
     watcher.core.skip_to(Cursor(0, b"", (0, 0, 0, 0, 1)), 0)  # So that c leads round 1.
-    watcher.join().core.backlog.add(b"request")
+    watcher.join().core.mempool.add(b"request")
     watcher.poll().feed([dag["1b"]])
     assert list(map(name, watcher.proposed())) == ["1a"]
     assert watcher.core.deadline_s <= limits.DELAY_MAX_S
@@ -106,7 +106,7 @@ def commits_directly(vector, leader, rule):
         text += f"\n{round + lead_in} {' '.join(words)}"
     dag = Signed(text, size)
     commits = Watcher(dag, {1 + lead_in: NAMES[leader]}, rule).feed(dag).commits
-    return bool(commits) and commits[0].vertices[-1].place == (1 + lead_in, leader)
+    return bool(commits) and commits[0].vertices[-1].ref == (1 + lead_in, leader)
 
 
 @pytest.mark.parametrize("vector", VECTORS, ids=lambda vector: f"f={vector['f']}")

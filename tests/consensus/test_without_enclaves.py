@@ -20,12 +20,12 @@ from fides_bft.consensus.messages import (
 from fides_bft.consensus.vertex import Body
 from fides_bft.errors import ConfigError, Halt, ProtocolError
 from fides_bft.membership import threshold
+from fides_bft.sim.cluster import foreseen, found
 from fides_bft.sim.scenario import Scenario
-from fides_bft.sim.stage import foreseen, found
 from tests.consensus.dags import Signed, Watcher, full_rounds, name
 
 
-def unaided(text=""):
+def null_enclave(text=""):
     return Signed(text, 4, trusted="none", ordering="waves")
 
 
@@ -67,7 +67,7 @@ def test_a_set_up_that_cannot_work_is_refused(set_up, reason):
 
 
 def test_a_vertex_needs_a_quorum_of_acknowledgements_for_itself():
-    dag = unaided("1 b c")
+    dag = null_enclave("1 b c")
     for acks in (None, dag.certified(dag["1b"], (1, 2)).acks, dag["1c"].acks):
         with pytest.raises(ProtocolError, match="lacks a quorum's"):
             Watcher(dag).feed([replace(dag["1b"], acks=acks)])
@@ -75,53 +75,53 @@ def test_a_vertex_needs_a_quorum_of_acknowledgements_for_itself():
 
 
 def test_an_acknowledgement_waits_for_the_parents_and_is_synced_before_it_leaves():
-    dag = unaided("1 b c d\n2 b:bcd")
+    dag = null_enclave("1 b c d\n2 b:bcd")
     watcher = Watcher(dag).join().feed([offer(dag["2b"]), dag["1b"], dag["1c"]])
     assert not watcher.sent(Ack)
     watcher.core.receive(1, dag["1d"], 0.0)
-    batch, digest = watcher.core.poll(0.0, 0), dag.committee.digest(dag["2b"].stamp)
+    batch, digest = watcher.core.poll(0.0, 0), dag.committee.digest(dag["2b"].header)
     assert batch.sync and Acknowledged(1, 2, digest) in batch.records
     assert [(peer, ack.digest) for peer, ack in batch.sends if type(ack) is Ack] == [(1, digest)]
 
 
 def test_a_twin_is_never_acknowledged_and_the_first_is_again():
-    dag = unaided("1 b")
+    dag = null_enclave("1 b")
     twin = dag.sign(1, "b", "", Body(1, (), ()))
     watcher = Watcher(dag).join().feed(map(offer, (dag["1b"], twin, dag["1b"])))
-    assert {ack.digest for _, ack in watcher.sent(Ack)} == {dag.committee.digest(dag["1b"].stamp)}
+    assert {ack.digest for _, ack in watcher.sent(Ack)} == {dag.committee.digest(dag["1b"].header)}
     assert len(watcher.sent(Ack)) > 1
 
 
 def test_nobody_offers_anothers_vertex():
-    dag = unaided("1 c")
+    dag = null_enclave("1 c")
     with pytest.raises(ProtocolError, match="not its sender's own"):
         Watcher(dag).feed([offer(dag["1c"])], peer=1)
 
 
 def test_after_losing_its_log_a_member_acknowledges_nothing_that_it_may_have_before():
-    dag = unaided(full_rounds(1, 4, "bcd"))
+    dag = null_enclave(full_rounds(1, 4, "bcd"))
     watcher = Watcher(dag, watermark=None).begin().feed([dag["1b"], dag["1c"], dag["1d"]])
     watcher.feed([offer(dag["2b"])])
     for peer in (1, 2, 3):
         watcher.feed([Status(0, 1, b"", 0, None, 0)], peer)
     assert any(isinstance(record, AllAcknowledged) for record in watcher.records)
-    watcher.feed(v for v in dag if v.stamp.round < 4).feed([offer(dag["3b"])])
+    watcher.feed(v for v in dag if v.header.round < 4).feed([offer(dag["3b"])])
     assert not watcher.sent(Ack)
     assert watcher.feed([offer(dag["4b"])]).sent(Ack)
 
 
 def test_an_old_copy_that_is_found_out_and_level_at_once_is_muted_likewise():
-    dag = unaided("1 a b c d\n2 b:abc")
+    dag = null_enclave("1 a b c d\n2 b:abc")
     watcher = Watcher(dag, watermark=0).begin().feed([dag["1b"], dag["1c"], dag["1d"]])
     for peer in (1, 2, 3):
-        watcher.core.receive(peer, Status(0, 1, b"", 0, dag["1a"].stamp, 0), 0.0)
+        watcher.core.receive(peer, Status(0, 1, b"", 0, dag["1a"].header, 0), 0.0)
     watcher.poll().feed([dag["1a"], offer(dag["2b"])])
     assert any(isinstance(record, AllAcknowledged) for record in watcher.records)
     assert not watcher.sent(Ack)
 
 
 def test_a_peer_cannot_have_an_unchecked_offer_read_or_ours_sent_again_at_will():
-    dag = unaided("1 b")
+    dag = null_enclave("1 b")
     watcher = Watcher(dag, watermark=0).join().feed([offer(dag["1b"])])
     unchecked = replace(dag["1b"], body=Body(0, ((9, 2),), ()))
     assert not watcher.feed([offer(unchecked)]).poll(after_s=1).sent(Fetch)
@@ -130,11 +130,11 @@ def test_a_peer_cannot_have_an_unchecked_offer_read_or_ours_sent_again_at_will()
 
 
 def test_a_proposer_certifies_its_vertex_once_a_quorum_has_acknowledged_it():
-    dag = unaided()
+    dag = null_enclave()
     watcher = Watcher(dag, watermark=0).join()
-    watcher.core.backlog.add(b"request")
+    watcher.core.mempool.add(b"request")
     ((_, own),) = watcher.poll().sent(Offer)
-    digest, acks = dag.committee.digest(own.vertex.stamp), dag.certified(own.vertex, (1, 2)).acks
+    digest, acks = dag.committee.digest(own.vertex.header), dag.certified(own.vertex, (1, 2)).acks
     with pytest.raises(ProtocolError, match="signature is wrong"):
         watcher.feed([Ack(0, digest, acks.signatures[0])], peer=2)
     watcher.feed([Ack(0, digest, acks.signatures[0])] * 2, peer=1)
@@ -144,9 +144,9 @@ def test_a_proposer_certifies_its_vertex_once_a_quorum_has_acknowledged_it():
 
 
 def test_an_offer_that_is_never_certified_gives_its_payload_to_a_later_one():
-    dag = unaided("1 b c d")
+    dag = null_enclave("1 b c d")
     watcher = Watcher(dag, watermark=0).join()
-    watcher.core.backlog.add(b"request")
+    watcher.core.mempool.add(b"request")
     assert len(watcher.poll().feed(dag).sent(Offer)) == 1
     offers = [sent.vertex for _, sent in watcher.poll(after_s=2 * limits.OFFER_S).sent(Offer)]
     assert [(name(v), v.body.payload) for v in offers] == [(n, (b"request",)) for n in ("1a", "2a")]
@@ -163,7 +163,7 @@ def test_with_the_counter_acknowledgements_are_refused():
 
 def test_with_no_certifier_each_parent_is_checked_by_its_hash():
     dag = Signed("1 a b c", trusted="mc,rng")
-    first, second = (dag.committee.digest(dag[parent].stamp) for parent in ("1a", "1b"))
+    first, second = (dag.committee.digest(dag[parent].header) for parent in ("1a", "1b"))
     for parents, joins in (((first, second), True), ((first, first), False)):
         vertex = dag.sign(2, "b", "ab", Body(0, (), (), parents), dag.restarted(1))
         assert Watcher(dag).feed([*dag, vertex]).core.dag.top == 1 + joins
@@ -185,14 +185,14 @@ CONTRIBUTIONS = [threshold.contribute(secret, b"purpose", KEYS, 2) for secret in
 BOXES = reduce(threshold.add_boxes, (boxes for _, boxes, _ in CONTRIBUTIONS))
 
 
-def toss(message, seats):
-    shares = tuple(threshold.share(SECRETS[seat], message) for seat in seats)
-    return threshold.toss(seats, shares, tuple(BOXES[seat] for seat in seats))
+def toss(message, indices):
+    shares = tuple(threshold.share(SECRETS[index], message) for index in indices)
+    return threshold.toss(indices, shares, tuple(BOXES[index] for index in indices))
 
 
 def test_any_f_plus_1_shares_give_one_coin_and_f_give_another():
-    (coin,) = {toss(b"round", seats) for seats in combinations(range(5), 3)}
-    assert coin not in {toss(b"round", seats) for seats in combinations(range(5), 2)}
+    (coin,) = {toss(b"round", indices) for indices in combinations(range(5), 3)}
+    assert coin not in {toss(b"round", indices) for indices in combinations(range(5), 2)}
     assert coin != toss(b"another round", (0, 1, 2))
 
 
@@ -249,19 +249,19 @@ def test_a_library_that_would_toss_other_coins_is_refused(monkeypatch):
 
 
 def test_at_3f_plus_1_a_wrong_share_is_passed_over():
-    dag = unaided(full_rounds(1, 4, "abcd") + "\n5 c:abcd d:abcd")
-    wrong = dag.sign(5, "b", "abcd", Body(0, (), (), (), dag["5c"].body.annex))
+    dag = null_enclave(full_rounds(1, 4, "abcd") + "\n5 c:abcd d:abcd")
+    wrong = dag.sign(5, "b", "abcd", Body(0, (), (), (), dag["5c"].body.extension))
     watcher = Watcher(dag)
     del watcher.core.coin.tossed_in
     assert not watcher.feed([wrong, *(v for v in dag if v is not dag["5d"])]).commits
     (commit,) = watcher.feed([dag["5d"]]).commits
-    secrets = [identity.secret for identity in dag.stage.identities]
-    assert commit.vertices[-1].place == (1, foreseen(dag.stage.genesis, secrets, 5))
+    secrets = [identity.secret for identity in dag.cluster.identities]
+    assert commit.vertices[-1].ref == (1, foreseen(dag.cluster.genesis, secrets, 5))
 
 
 def test_at_2f_plus_1_a_wrong_share_spoils_its_vertex():
     dag = Signed(full_rounds(1, 4) + "\n5 c:abc", trusted="mc,rac", ordering="waves")
-    wrong = dag.sign(5, "b", "abc", Body(0, (), (), (), dag["5c"].body.annex))
+    wrong = dag.sign(5, "b", "abc", Body(0, (), (), (), dag["5c"].body.extension))
     assert Watcher(dag).feed([wrong, *dag]).core.dag.mask(5) == 0b100
     with pytest.raises(ProtocolError, match="share of the coin"):
         Watcher(dag).feed([dag.sign(5, "a", "abc", Body(0, (), (), (), b"short"))])

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from fides_bft.base import crypto
 from fides_bft.enclave import vault
-from fides_bft.enclave.calls import Call, Claim, Deal, Ready
+from fides_bft.enclave.calls import Claim, Deal, Ready, SignVertex
 from fides_bft.enclave.committee import COIN_DEPTH
 from fides_bft.enclave.core import Enclave
 from fides_bft.errors import EnclaveRefused
@@ -21,13 +21,13 @@ def enclave():
 
 
 def sign(enclave, round, sources, body=ONE):
-    return enclave.answer(Call(round - 1, DAG.quorum(round - 1, sources), body)).stamp
+    return enclave.answer(SignVertex(round - 1, DAG.quorum(round - 1, sources), body)).header
 
 
 def test_a_stamp_certifies_its_parents_and_verifies(enclave):
-    stamp = sign(enclave, 3, "bc")
-    assert (stamp.round, stamp.source, stamp.parents) == (3, 0, b"\x06")
-    assert DAG.committee.is_authentic(stamp, DAG.committee.digest(stamp))
+    header = sign(enclave, 3, "bc")
+    assert (header.round, header.source, header.parents) == (3, 0, b"\x06")
+    assert DAG.committee.is_authentic(header, DAG.committee.digest(header))
 
 
 @pytest.mark.parametrize(
@@ -45,27 +45,27 @@ def test_repeats_its_last_answer_even_after_a_restart_and_may_skip_ahead(enclave
     assert sign(enclave, 6, "bc").round == 6
 
 
-def stamps(*names):
-    return tuple(DAG[name].stamp for name in names)
+def headers(*names):
+    return tuple(DAG[name].header for name in names)
 
 
 @pytest.mark.parametrize(
     ("quorum", "reason"),
     [
         ((), "short"),
-        (stamps("2b"), "short"),
-        (stamps("2b", "2b"), "repeated"),
-        (stamps("2b", "2c", "2b"), "repeated"),
-        (stamps("2b", "1c"), "round 1 in a quorum of 2"),
-        (stamps("3b", "3c"), "round 3 in a quorum of 2"),
-        ((DAG["2b"].stamp, replace(DAG["1c"].stamp, round=2)), "forged"),
-        ((DAG["2b"].stamp, replace(DAG["2b"].stamp, source=2)), "forged"),
-        ((DAG["2b"].stamp, replace(DAG["2c"].stamp, source=2**40)), "forged"),
-        ((DAG["2b"].stamp, replace(DAG["2c"].stamp, epoch=1)), "forged"),
-        ((DAG["2b"].stamp, replace(DAG["2c"].stamp, body_digest=OTHER)), "forged"),
-        ((DAG["2b"].stamp, replace(DAG["2c"].stamp, signature=bytes(64))), "forged"),
+        (headers("2b"), "short"),
+        (headers("2b", "2b"), "repeated"),
+        (headers("2b", "2c", "2b"), "repeated"),
+        (headers("2b", "1c"), "round 1 in a quorum of 2"),
+        (headers("3b", "3c"), "round 3 in a quorum of 2"),
+        ((DAG["2b"].header, replace(DAG["1c"].header, round=2)), "forged"),
+        ((DAG["2b"].header, replace(DAG["2b"].header, source=2)), "forged"),
+        ((DAG["2b"].header, replace(DAG["2c"].header, source=2**40)), "forged"),
+        ((DAG["2b"].header, replace(DAG["2c"].header, epoch=1)), "forged"),
+        ((DAG["2b"].header, replace(DAG["2c"].header, body_digest=OTHER)), "forged"),
+        ((DAG["2b"].header, replace(DAG["2c"].header, signature=bytes(64))), "forged"),
         (
-            (DAG["2b"].stamp, replace(DAG["2c"].stamp, coin=(DAG["2c"].stamp.coin + 1) % 3)),
+            (DAG["2b"].header, replace(DAG["2c"].header, coin=(DAG["2c"].header.coin + 1) % 3)),
             "forged",
         ),
         (Signed(full_rounds(1, 2, "abcd"), size=4).quorum(2, "bc"), "forged"),
@@ -73,7 +73,7 @@ def stamps(*names):
 )
 def test_refuses_a_bad_quorum_and_spends_no_round_on_it(enclave, quorum, reason):
     with pytest.raises(EnclaveRefused, match=reason):
-        enclave.answer(Call(2, quorum, ONE))
+        enclave.answer(SignVertex(2, quorum, ONE))
     assert sign(enclave, 3, "bc", OTHER).round == 3
 
 
@@ -85,13 +85,13 @@ def test_a_coin_comes_only_with_a_certificate_of_three_rounds_on(enclave):
 
 def test_every_enclave_draws_the_same_leaders_and_each_member_gets_its_share():
     dag = Signed(full_rounds(1, 300))
-    (leaders,) = {tuple(v.stamp.coin for v in dag if v.stamp.source == s) for s in range(3)}
+    (leaders,) = {tuple(v.header.coin for v in dag if v.header.source == s) for s in range(3)}
     assert all(70 < leaders.count(member) < 130 for member in range(3))
 
 
 # Seeds and epochs
 
-GENESIS = DAG.stage.genesis
+GENESIS = DAG.cluster.genesis
 ENTRY = GENESIS.entry_for(GENESIS.members[0].key)
 DEAL = Deal(ONE, tuple(member.box_key for member in GENESIS.members))
 
@@ -136,8 +136,8 @@ def test_refuses_a_missing_swapped_or_foreign_share(enclave):
 
 
 def test_entering_an_epoch_again_keeps_the_counter_and_there_is_no_way_back(enclave):
-    stamp = sign(enclave, 3, "bc")
-    assert enclave.answer(ENTRY) == Ready(stamp)
+    header = sign(enclave, 3, "bc")
+    assert enclave.answer(ENTRY) == Ready(header)
     with pytest.raises(EnclaveRefused, match="reached epoch 0"):
         enclave.answer(replace(ENTRY, cluster=OTHER))
     assert enclave.answer(entry(enclave.answer(DEAL), 0)) == Ready(None)
@@ -147,10 +147,10 @@ def test_entering_an_epoch_again_keeps_the_counter_and_there_is_no_way_back(encl
 
 def test_a_false_list_yields_neither_the_true_signatures_nor_the_true_coins(enclave):
     spy = crypto.Signer(OTHER).key
-    fooled = Enclave(DAG.stage.enclaves[0].keys, None, None)
+    fooled = Enclave(DAG.cluster.enclaves[0].keys, None, None)
     fooled.answer(replace(ENTRY, enclave_keys=(*ENTRY.enclave_keys[:2], spy)))
-    stamp = fooled.answer(Call(0, (), ONE)).stamp
-    assert not DAG.committee.is_authentic(stamp, DAG.committee.digest(stamp))
+    header = fooled.answer(SignVertex(0, (), ONE)).header
+    assert not DAG.committee.is_authentic(header, DAG.committee.digest(header))
     assert leaders(fooled) != leaders(enclave)
 
 
@@ -159,7 +159,7 @@ def test_evidence_binds_every_key_the_owner_the_policy_and_the_challenge():
     altered = [replace(identity, **{key: OTHER}) for key in ("signing_key", "box_key", "owner")]
     altered += [identity, replace(identity, sealed=False)]
     assert len({each.report_data(asked) for each in altered for asked in (ONE, OTHER)}) == 10
-    assert DAG.stage.enclaves[0].evidence(ONE).document == identity.report_data(ONE)
+    assert DAG.cluster.enclaves[0].evidence(ONE).document == identity.report_data(ONE)
 
 
 def test_sealed_keys_come_back_whole_or_not_at_all(tmp_path):

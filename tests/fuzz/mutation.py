@@ -68,5 +68,5 @@ def small_cluster(seed, **settings):
     )
 
 
-def run_until(stage, condition):
-    assert stage.world.run(120, until=condition)
+def run_until(cluster, condition):
+    assert cluster.world.run(120, until=condition)

@@ -12,7 +12,7 @@ from fides_bft.replica.ports import Ports
 from fides_bft.sim.disk import SimDisk
 from fides_bft.sim.world import World
 from fides_bft.storage.snapshot_file import read_trailer
-from fides_bft.storage.wal import Damage, Log, segment_of
+from fides_bft.storage.wal import Damage, Wal, segment_of
 from tests.fuzz.mutation import run_until, seeded, small_cluster, spoil_bytes, spoil_encoded
 
 
@@ -30,14 +30,14 @@ def spoil_files(random, files):
 
 
 def with_a_pruned_log(seed):
-    stage = small_cluster(seed)
-    run_until(stage, lambda: stage.hosts[0].node.checkpoints.holdings().floor > (0, 0))
-    stage.world.run(stage.network.mean_delay_s * 5)
-    return stage, stage.hosts[0]
+    cluster = small_cluster(seed)
+    run_until(cluster, lambda: cluster.hosts[0].node.checkpoints.checkpoint_status().floor > (0, 0))
+    cluster.world.run(cluster.network.mean_delay_s * 5)
+    return cluster, cluster.hosts[0]
 
 
 def read_log(disk):
-    log = Log(disk, b"o" * 32, b"secret", segment_bytes=2048)
+    log = Wal(disk, b"o" * 32, b"secret", segment_bytes=2048)
     found = list(log.recover())
     records = [(entry[0], bytes(entry[1])) for entry in found if not isinstance(entry, Damage)]
     return log, records, len(records) < len(found)
@@ -69,17 +69,19 @@ def test_a_log_gives_only_what_was_written_and_reports_any_gap(seed):
 
 @seeded
 def test_a_replica_starts_from_spoiled_files_in_a_true_state(seed):
-    random, (stage, host) = Random(seed), with_a_pruned_log(seed)
+    random, (cluster, host) = Random(seed), with_a_pruned_log(seed)
     files, entries, logger = host.disk.copy(), host.apps.current.entries, logging.Logger("", 99)
-    identity, positions = stage.identities[0], set()
-    ports = Ports(host.anchor, None, identity, host.disk, host.enclave, host.apps, host, logger)
+    identity, positions = cluster.identities[0], set()
+    ports = Ports(
+        host.trusted_epoch, None, identity, host.disk, host.enclave, host.apps, host, logger
+    )
     for _ in range(100):
         host.disk.replace_with(spoil_files(random, files))
         host.conduct.reconnected()  # Each start answers what it replays.
         node = Node(ports)
         node.replay()  # The host shows each commit to the oracle.
         position, state = node.progress.position, host.apps.current.entries
-        assert not position or node.progress == stage.oracle.history[position]
+        assert not position or node.progress == cluster.oracle.history[position]
         assert state == entries[: len(state)]
         positions.add(position)
         node.close()
@@ -94,7 +96,7 @@ def read_backup(path):
 
 @seeded
 def test_a_backup_gives_the_signed_state_or_is_refused_by_name(seed, tmp_path):
-    random, (stage, host) = Random(seed), with_a_pruned_log(seed)
+    random, (cluster, host) = Random(seed), with_a_pruned_log(seed)
     file = host.disk.open(max(name for name in host.disk.names() if name.startswith("snapshot-")))
     old, content = read_trailer(file, ""), file.read(0, file.size())
     blocks = content[: -len(codec.encode(old)) - 4]
@@ -110,7 +112,7 @@ def test_a_backup_gives_the_signed_state_or_is_refused_by_name(seed, tmp_path):
     path = tmp_path / "backup"
     path.write_bytes(backup(trailer))
     true, refusals = read_backup(path), 0
-    assert true[0] == stage.genesis and host.apps.current.entries[0] in true[-1]
+    assert true[0] == cluster.genesis and host.apps.current.entries[0] in true[-1]
     for _ in range(200):
         for spoiled in (
             spoil_bytes(random, backup(trailer)),

@@ -14,15 +14,15 @@ from fides_bft.consensus.vertex import Vertex
 from fides_bft.enclave import calls
 from fides_bft.errors import ProtocolError, Rejected
 from fides_bft.membership.card import Card
-from fides_bft.membership.chain import Endorsement, Epochs
+from fides_bft.membership.chain import Epochs, EpochVote
 from fides_bft.replica.ports import PeerMessage
-from fides_bft.replica.reconfiguration.unanimous_recovery import ResumptionStatus
-from fides_bft.replica.version1.unanimous_recovery import Stance, Vacancy
+from fides_bft.replica.reconfiguration.unanimous_recovery import RecoveryStatus
+from fides_bft.replica.version1.unanimous_recovery import EnclaveDown, PromiseStatus
 from fides_bft.sim.enclave import SimEnclave
 from fides_bft.sim.host import Host
 from fides_bft.sim.simulation import play
 from fides_bft.wire import messages, requests
-from fides_bft.wire.dag_view import Dot, Leader, Round, Sketch
+from fides_bft.wire.dag_view import DagView, Leader, Round, VertexView
 from fides_bft.wire.version1 import UpgradeVote
 from tests.fuzz.mutation import run_until, seeded, small_cluster, spoil_bytes, spoil_encoded
 
@@ -46,16 +46,18 @@ OUTSIDE_THE_SIMULATOR = [
     messages.Goodbye("why"),
     messages.Declined(KEY, "why"),
     messages.Ping(),
-    Vacancy(3),
+    EnclaveDown(3),
     messages.GetReport(),
     messages.Report(0, 9, 7, KEY, "why"),
     messages.GetActivity(),
     messages.Activity(9, 900, 4, 28),
-    messages.GetSketch(),
-    Sketch(0, 7, (Round((Dot(1, b"\x03", ((5, 2),), 2, 6),), (Leader(1, False, "anchor"),)),)),
+    messages.GetDagView(),
+    DagView(
+        0, 7, (Round((VertexView(1, b"\x03", ((5, 2),), 2, 6),), (Leader(1, False, "anchor"),)),)
+    ),
     messages.ReportWrites(),
     messages.Written(7),
-    messages.GetHoldings(),
+    messages.GetCheckpointStatus(),
     requests.Outcome([b"result", requests.Failure(requests.Cause.FAILED, "why")]),
     [b"one", b"two"],
     calls.Identity(KEY, KEY, KEY, True),
@@ -90,36 +92,39 @@ SET_UPS = [
     {"restart": "rejoin", "protocol": 1},
 ]
 UNSENT = [
-    {Offer, Ack, Certified, Stance},
-    {Vertex, Card, Stance, ResumptionStatus, Endorsement, Epochs},
-    {Offer, Ack, Certified, ResumptionStatus},
+    {Offer, Ack, Certified, PromiseStatus},
+    {Vertex, Card, PromiseStatus, RecoveryStatus, EpochVote, Epochs},
+    {Offer, Ack, Certified, RecoveryStatus},
 ]
 
 
 def kinds_for(seed):
     """Nobody here upgrades, and a `Fetch` travels inside a `FetchPage`."""
-    return set(get_args(PeerMessage)) - UNSENT[seed % 3] - {Fetch, UpgradeVote, Vacancy}
+    return set(get_args(PeerMessage)) - UNSENT[seed % 3] - {Fetch, UpgradeVote, EnclaveDown}
 
 
-def provoke_a_transfer(stage, seen):
+def provoke_a_transfer(cluster, seen):
     """Leave a replica far behind, until it has taken a snapshot and is ready."""
-    *peers, laggard = stage.hosts
+    *peers, laggard = cluster.hosts
     epoch, round = laggard.node.progress.epoch, laggard.consensus.dag.top
     laggard.crash(cut_power=False)
-    for holdings in (peer.node.checkpoints.holdings for peer in peers):
-        run_until(stage, lambda held=holdings: held().floor > (epoch, round + 16))
+    for checkpoint_status in (peer.node.checkpoints.checkpoint_status for peer in peers):
+        run_until(cluster, lambda held=checkpoint_status: held().floor > (epoch, round + 16))
     seen.pop(Fetched, None)  # Sent again, old ones could spare it the snapshot.
     laggard.start()
-    run_until(stage, lambda: laggard.node.trouble(stage.world.now_s) is None)
+    run_until(cluster, lambda: laggard.node.unready_reason(cluster.world.now_s) is None)
 
 
-def provoke_every_message(stage, seen):
-    for host in stage.hosts:
+def provoke_every_message(cluster, seen):
+    for host in cluster.hosts:
         host.crash(cut_power=False)
         host.start()
-    run_until(stage, lambda: not any(host.node.trouble(stage.world.now_s) for host in stage.hosts))
-    provoke_a_transfer(stage, seen)
-    run_until(stage, lambda: seen.keys() >= kinds_for(stage.scenario.seed))
+    run_until(
+        cluster,
+        lambda: not any(host.node.unready_reason(cluster.world.now_s) for host in cluster.hosts),
+    )
+    provoke_a_transfer(cluster, seen)
+    run_until(cluster, lambda: seen.keys() >= kinds_for(cluster.scenario.seed))
 
 
 def spoil(random, message):
@@ -144,8 +149,8 @@ def framed(body):
 
 @seeded
 def test_any_stream_gives_its_own_frames_and_sound_messages_or_is_refused(seed, seen):
-    random, stage = Random(seed), small_cluster(seed, **SET_UPS[seed % 3])
-    provoke_every_message(stage, seen)
+    random, cluster = Random(seed), small_cluster(seed, **SET_UPS[seed % 3])
+    provoke_every_message(cluster, seen)
     kinds = [*seen.values(), *([message] for message in OUTSIDE_THE_SIMULATOR)]
     decoded = Counter()
     for _ in range(1000):
@@ -177,8 +182,8 @@ def test_a_few_bytes_cannot_ask_for_much_stack_or_memory(body):
 
 @seeded
 def test_whatever_one_peer_and_the_clients_send_the_others_agree_and_go_on(seed, seen):
-    random, stage = Random(seed), small_cluster(seed, hostile=1, **SET_UPS[seed % 3])
-    hostile, *correct = stage.hosts
+    random, cluster = Random(seed), small_cluster(seed, hostile=1, **SET_UPS[seed % 3])
+    hostile, *correct = cluster.hosts
     delivered = Counter()
 
     def meddle():
@@ -196,12 +201,14 @@ def test_whatever_one_peer_and_the_clients_send_the_others_agree_and_go_on(seed,
                 with pytest.raises(Rejected):
                     host.node.submit(message)
             delivered[kind] += 1
-        stage.world.after(stage.network.mean_delay_s / 2, meddle)
+        cluster.world.after(cluster.network.mean_delay_s / 2, meddle)
 
-    provoke_every_message(stage, seen)  # Unhindered, since a resumption needs every member's help.
+    provoke_every_message(
+        cluster, seen
+    )  # Unhindered, since a resumption needs every member's help.
     meddle()
-    provoke_a_transfer(stage, seen)
-    run_until(stage, lambda: delivered.keys() > kinds_for(seed))
-    result = play(stage)
+    provoke_a_transfer(cluster, seen)
+    run_until(cluster, lambda: delivered.keys() > kinds_for(seed))
+    result = play(cluster)
     assert result.failure is None
     assert result.marks["refused message"]

@@ -22,8 +22,8 @@ from fides_bft.gateway.page import add_routes
 from fides_bft.net import handshake, tls
 from fides_bft.net.link import Link
 from fides_bft.wire import messages
-from fides_bft.wire.dag_view import Dot, Round, Sketch
-from fides_bft.wire.messages import Activity, GetActivity, GetReport, GetSketch, Position, Report
+from fides_bft.wire.dag_view import DagView, Round, VertexView
+from fides_bft.wire.messages import Activity, GetActivity, GetDagView, GetReport, Position, Report
 from tests.gateway.browser import chromium
 from tests.real import support
 from tests.real.support import PATIENCE_S, wait_for
@@ -38,7 +38,7 @@ class Liar:
     def __init__(self, home):
         self._folder = ReplicaFolder.load(home)
         self.links, self.asked = set(), Counter()
-        self.trouble, self.sketch = HOSTILE, Sketch(0, 1, ())
+        self.unready_reason, self.dag_view = HOSTILE, DagView(0, 1, ())
 
     async def listen(self):
         context = tls.listener_context(self._folder.identity, self._folder.path)
@@ -62,11 +62,11 @@ class Liar:
     def _answer(self, link, message):
         self.asked[type(message)] += 1
         if isinstance(message, GetReport):
-            link.send(Report(0, HUGE, HUGE, bytes(32), self.trouble))
+            link.send(Report(0, HUGE, HUGE, bytes(32), self.unready_reason))
         elif isinstance(message, GetActivity):
             link.send(Activity(*[self.asked[GetActivity] * 10**12] * 4))
-        elif isinstance(message, GetSketch):
-            link.send(self.sketch)
+        elif isinstance(message, GetDagView):
+            link.send(self.dag_view)
 
 
 @pytest.fixture(scope="module")
@@ -129,7 +129,7 @@ def port():
 
 @pytest.fixture
 def site(world, port):
-    world.liar.trouble, world.liar.sketch = HOSTILE, Sketch(0, 1, ())
+    world.liar.unready_reason, world.liar.dag_view = HOSTILE, DagView(0, 1, ())
     site = Site(world, port)
     site.start()
     yield site
@@ -175,24 +175,24 @@ def test_pages_share_one_poll_which_writes_nothing_and_ends_unseen(world, site, 
 
     monkeypatch.setattr(limits, "SURVEY_LINGER_S", 0.1)
     wait_for(lambda: not liar.links, "the asking to end")
-    assert liar.asked.keys() <= {GetReport, GetActivity, GetSketch, messages.Ping}
+    assert liar.asked.keys() <= {GetReport, GetActivity, GetDagView, messages.Ping}
     assert support.wait_until_level(world.folder, [1, 2]) == before
     monkeypatch.undo()
     site.wait_for("2 of 3")
 
 
 @pytest.mark.parametrize(
-    "sketch",
+    "dag_view",
     [
-        Sketch(0, 1, (Round((Dot(100, b"", (), 0, None),), ()),)),
-        Sketch(7, 1, ()),
-        Sketch(0, 1, (Round((), ()),) * (limits.SKETCH_ROUNDS + 1)),
+        DagView(0, 1, (Round((VertexView(100, b"", (), 0, None),), ()),)),
+        DagView(7, 1, ()),
+        DagView(0, 1, (Round((), ()),) * (limits.DAG_VIEW_ROUNDS + 1)),
     ],
     ids=["no such member", "another epoch", "too long"],
 )
-def test_a_member_whose_sketch_is_unsound_gives_way(world, site, sketch, monkeypatch):
+def test_a_member_whose_sketch_is_unsound_gives_way(world, site, dag_view, monkeypatch):
     monkeypatch.setattr(limits, "SURVEY_S", 0.2)
-    world.liar.trouble, world.liar.sketch = None, sketch
+    world.liar.unready_reason, world.liar.dag_view = None, dag_view
 
     def is_another_s():
         dag = site.get("/page/live")[1].partition(">DAG<")[2]
@@ -209,8 +209,8 @@ def test_in_a_browser_it_follows_the_cluster_and_hostile_text_stays_text(world, 
     def card(number):
         return text(f".figures .card:nth-child({number}) b")
 
-    def row(seat):
-        return text(f"tr:nth-child({seat + 2})").split("\t")
+    def row(index):
+        return text(f"tr:nth-child({index + 2})").split("\t")
 
     # As a browser is given the gateway's token.
     browser.open(site.url.replace("//", "//user:token@"))

@@ -191,8 +191,8 @@ def test_an_export_ends_between_atomic_writes_though_a_poll_does_not(db):
         scan = db.scan
 
         def watch(self, prefix):
-            watch, stamp = db.watch(prefix), b"%d" % len(positions)
-            value = stamp * (limits.SCAN_PAGE_BYTES // 4)
+            watch, header = db.watch(prefix), b"%d" % len(positions)
+            value = header * (limits.SCAN_PAGE_BYTES // 4)
             db.put_many({b"cut/%d" % n: value for n in range(5)})
             positions[watch.position + 5] = value
             return watch

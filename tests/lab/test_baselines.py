@@ -23,7 +23,7 @@ def signed(ordering, text, size=4):
 
 
 def watch(dag, coins=None, **options):
-    return Watcher(dag, coins or {1: "a", 3: "b"}, dag.stage.charter.ordering, **options)
+    return Watcher(dag, coins or {1: "a", 3: "b"}, dag.cluster.charter.ordering, **options)
 
 
 def anchors(watcher):
@@ -32,7 +32,7 @@ def anchors(watcher):
 
 
 def offer(watcher, vertex):
-    return watcher.feed([Offer(replace(vertex, acks=None))], vertex.stamp.source)
+    return watcher.feed([Offer(replace(vertex, acks=None))], vertex.header.source)
 
 
 # Tusk, Bullshark and Shoal++ all have their first slot at 1a, and the next at 3b.
@@ -69,9 +69,9 @@ def test_an_anchor_that_the_next_does_not_reach_is_skipped(ordering):
 
 def test_tusks_leader_is_unknown_until_f_plus_one_shares_two_rounds_on():
     dag = signed("tusk", full_rounds(1, 2, EVERYONE) + "\n3 a:abcd b:abcd")
-    watcher, stage = watch(dag), dag.stage
-    watcher.core.coin = ThresholdCoin(watcher.core.dag, stage.genesis, stage.identities[0])
-    leader = stage.leader(stage.genesis, next(stage.rule.slots(watcher.core.dag.cursor)))
+    watcher, cluster = watch(dag), dag.cluster
+    watcher.core.coin = ThresholdCoin(watcher.core.dag, cluster.genesis, cluster.identities[0])
+    leader = cluster.leader(cluster.genesis, next(cluster.rule.slots(watcher.core.dag.cursor)))
     *early, last = dag
     assert watcher.feed(early).commits == []
     assert anchors(watcher.feed([last])) == f"1{NAMES[leader]}"
@@ -121,7 +121,7 @@ def test_mysticeti_skips_at_once_a_leader_that_2f_plus_one_do_not_cite():
 @pytest.mark.parametrize(("parents", "first"), [("abc", "1b?"), ("bcd", "1c")])
 def test_mysticeti_settles_an_undecided_slot_by_what_its_anchor_reaches(parents, first):
     dag = signed("mysticeti", ONE_CERTIFICATE.format(parents) + full_rounds(5, 6, EVERYONE))
-    watcher = watch(dag).feed(v for v in dag if v.stamp.round < 6)
+    watcher = watch(dag).feed(v for v in dag if v.header.round < 6)
     assert watcher.commits == []
     assert anchors(watcher.feed(dag)).split()[0] == first
 
@@ -137,7 +137,7 @@ def test_mysticeti_does_not_look_past_an_anchor_that_is_itself_undecided():
 def test_mysticeti_takes_no_vertex_whose_weak_edge_means_a_twin_and_finds_the_proof():
     dag = signed("mysticeti", "1 a b c d" + full_rounds(2, 2, "abc"))
     twin = dag.sign(1, "d", "", Body(0, (), (b"twin",)), dag.restarted(3))
-    body = Body(0, ((1, 3),), (), (), dag.committee.digest(dag["1d"].stamp))
+    body = Body(0, ((1, 3),), (), (), dag.committee.digest(dag["1d"].header))
     citing = dag.sign(3, "b", "abc", body)
     assert watch(dag).feed([*dag, citing]).core.dag.top == 3
 
@@ -145,7 +145,7 @@ def test_mysticeti_takes_no_vertex_whose_weak_edge_means_a_twin_and_finds_the_pr
     assert watcher.poll(after_s=0.01).core.dag.top == 2
     archive = Archive(range(1, 2), lambda _: 0b1000, lambda _: dag["1d"])
     watcher.feed([serve(watcher.sent(Fetch)[0][1], archive)])
-    assert Conflict(twin.stamp, dag["1d"].stamp) in watcher.records
+    assert Conflict(twin.header, dag["1d"].header) in watcher.records
 
 
 def test_mysticeti_refuses_a_weak_edge_with_no_digest():
@@ -160,14 +160,14 @@ def test_mysticeti_refuses_a_weak_edge_with_no_digest():
 @pytest.mark.parametrize(("third", "expected"), [("abc", "1a 1b 1c"), ("bcd", "")])
 def test_shoal_commits_on_2f_plus_one_proposals_that_cite_the_anchor(third, expected):
     dag = signed("shoal++", f"1 a b c d\n2 b:abc c:abc d:{third}")
-    watcher = watch(dag).feed(v for v in dag if v.stamp.round == 1)
+    watcher = watch(dag).feed(v for v in dag if v.header.round == 1)
     assert offer(offer(watcher, dag["2b"]), dag["2c"]).commits == []
     assert anchors(offer(watcher, dag["2d"])) == expected
 
 
 def test_shoal_walks_back_from_a_fast_commit_as_from_any_other():
     dag = signed("shoal++", ONE_VOTE.format("abc") + "4 d:abc")
-    watcher = watch(dag).feed(v for v in dag if v.stamp.round < 4)
+    watcher = watch(dag).feed(v for v in dag if v.header.round < 4)
     for voter in "bcd":
         offer(watcher, dag[f"4{voter}"])
     assert anchors(watcher).split()[0] == "1a?"
@@ -212,7 +212,7 @@ def test_no_order_of_delivery_and_no_partial_view_changes_the_commits(ordering):
         kinds |= {commit.direct for commit in whole}
         for missing in (0, 2):
             watcher = watch(dag, coins)
-            shuffled = sorted(dag, key=lambda v: v.stamp.round + random.uniform(0, 3))
+            shuffled = sorted(dag, key=lambda v: v.header.round + random.uniform(0, 3))
             lost = random.sample(shuffled, missing)
             for vertex in shuffled:
                 if ordering == "shoal++":
@@ -239,14 +239,14 @@ def test_a_round_waits_for_what_its_rule_needs_but_only_for_a_time(ordering, tex
     dag = signed(ordering, text)
     *early, last = dag
 
-    def waiting():
-        watcher = watch(dag, watermark=last.stamp.round).feed(early).join()
-        watcher.core.backlog.add(b"request")
+    def suspended():
+        watcher = watch(dag, watermark=last.header.round).feed(early).join()
+        watcher.core.mempool.add(b"request")
         return watcher.poll()
 
     def has_proposed(watcher):
         return bool(watcher.sent(Vertex | Offer))
 
-    assert not has_proposed(waiting()), f"it went on without {awaited}"
-    assert has_proposed(waiting().feed([last]))
-    assert has_proposed(waiting().poll(after_s=1))
+    assert not has_proposed(suspended()), f"it went on without {awaited}"
+    assert has_proposed(suspended().feed([last]))
+    assert has_proposed(suspended().poll(after_s=1))

@@ -34,9 +34,9 @@ def test_swarm(ordering, seed):
 
 
 def test_mysticeti_is_live_when_its_first_timeout_is_too_short_for_distant_members():
-    stage = prepare(Scenario(0, 4, "mysticeti", "regions", leader_wait=0))
-    stage.world.run(3)
-    assert stage.hosts[0].consensus.dag.cursor.anchor > 10
+    cluster = prepare(Scenario(0, 4, "mysticeti", "regions", leader_wait=0))
+    cluster.world.run(3)
+    assert cluster.hosts[0].consensus.dag.cursor.anchor > 10
 
 
 def test_a_baseline_commits_on_real_processes_and_goes_on_without_one(tmp_path):

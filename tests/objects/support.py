@@ -2,14 +2,14 @@
 
 from fides_bft import Context, Replicated, command
 from fides_bft.base import codec
-from fides_bft.objects.replicated import blueprint_of
+from fides_bft.objects.replicated import schema_of
 
 CONTEXT = Context(1, "client", 0)
 
 
 def call(instance, name, *args, through=None, **kwargs):
     """As a client of the class `through` would, or of the instance's own."""
-    method = blueprint_of(through or type(instance)).methods[name]
+    method = schema_of(through or type(instance)).methods[name]
     handle = instance.query if method.role == "query" else instance.apply
     return method.read_result(handle(method.write_call(args, kwargs), CONTEXT))
 

@@ -18,7 +18,7 @@ from msgspec import Meta
 from fides_bft import ApplicationError, ConfigError, Rejected, Replicated, command, limits, query
 from fides_bft.base import codec
 from fides_bft.objects import values
-from fides_bft.objects.replicated import blueprint_of
+from fides_bft.objects.replicated import schema_of
 from fides_bft.objects.scalars import Tagged
 from tests.objects.support import CONTEXT, call, echoing, raw_call
 from tests.objects.test_snapshots import Cell, Colour, Point, Row, Span
@@ -118,9 +118,7 @@ def test_a_wrong_type_is_refused_by_the_client_and_again_by_the_replica(annotati
     with pytest.raises(TypeError) as mistake:
         call(cls(), "echo", sent)
     with pytest.raises(Rejected) as refusal:
-        cls().apply(
-            raw_call("echo", value=values.encode(sent, blueprint_of(cls).catalogue)), CONTEXT
-        )
+        cls().apply(raw_call("echo", value=values.encode(sent, schema_of(cls).catalogue)), CONTEXT)
     assert str(mistake.value).startswith(reason) and str(refusal.value) == reason
 
 
@@ -182,7 +180,7 @@ def refusal_of(data, handle=None):
 
 
 def test_the_wire_format_is_frozen():
-    sent = blueprint_of(Shop).methods["add"].write_call((5,), {})
+    sent = schema_of(Shop).methods["add"].write_call((5,), {})
     assert sent == b"\x01\x92\xa3add\x81\xa6amount\xc4\x02\x91\x05"
     assert Shop().apply(sent, CONTEXT) == b"\x92\x92\x10\xc4\x01\x01\xa6client"
     assert "format 1" in refusal_of(b"\x02" + sent[1:])
@@ -260,7 +258,7 @@ def test_a_client_cannot_make_replicas_run_a_default_factory():
 def test_a_damaged_call_is_refused_or_is_a_sound_one():
     cls = echoing(tuple[Cell, dict[Point, Decimal], Colour, datetime, timedelta, UUID, Options])
     value = Cell([2**64]), {Point(1): Decimal(1)}, Colour.RED, datetime(1, 1, 1), HOUR, UUID(int=1)
-    method = blueprint_of(cls).methods["echo"]
+    method = schema_of(cls).methods["echo"]
     sound, chance, accepted = method.write_call(((*value, {"size": 1}),), {}), Random(1), 0
     for _ in range(3000):
         data = bytearray(sound)

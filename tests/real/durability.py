@@ -21,7 +21,9 @@ def found_small(folder, replicas=3, clients=(), app_path=None, **settings):
     port = reserve_ports()
     addresses = [Address("127.0.0.1", port + index) for index in range(replicas)]
     small = {"checkpoint_bytes": CHECKPOINT_BYTES, "horizon_rounds": HORIZON_ROUNDS}
-    founding.found(folder, addresses, founding.Terms(**small | settings), clients, app_path)
+    founding.found(
+        folder, addresses, founding.GenesisOptions(**small | settings), clients, app_path
+    )
     return folder
 
 

@@ -17,7 +17,7 @@ from fides_bft.storage import file_header
 from fides_bft.storage.disk import RealFile
 from fides_bft.storage.snapshot_file import MAGIC, SnapshotFile, Trailer, read_trailer
 from fides_bft.wire.checkpoints import Certificate, GetBlock, block_bytes
-from fides_bft.wire.messages import GetHoldings
+from fides_bft.wire.messages import GetCheckpointStatus
 from tests.real.durability import (
     CHECKPOINT_BYTES,
     Churn,
@@ -131,7 +131,7 @@ def test_only_an_administrator_backs_up_a_users_application_and_it_is_restored(l
         client.submit(b"add 41")
     file, key = tmp_path / "backup", ledger.folder / "app.key"
     assert "needs admin" in error_of("backup", file, "--cluster", ledger.folder, "--key-file", key)
-    for message in (GetHoldings(), GetBlock(bytes(32), 0)):
+    for message in (GetCheckpointStatus(), GetBlock(bytes(32), 0)):
         with Wire(ledger.folder, "app.key") as wire:
             wire.greet().send(message)
             assert "needs the role admin" in wire.refusal()

@@ -172,7 +172,7 @@ def test_evidence_that_the_policy_refuses_stops_its_maker_and_everyone_else(flee
         assert reason in refusal(run, *step, "--enclave", fleet.service(cheat))
         assert not (exchange / "bob.founder").exists()
         with monkeypatch.context() as patch:  # As a founder who has taken out its own check.
-            patch.setattr(Ceremony, "_vet", _unchecked)
+            patch.setattr(Ceremony, "_verify", _unchecked)
             run(*step)
         shutil.copy(exchange / "bob.founder", parties.exchange("ann"))
         error = refusal(parties.step, "ann", "--enclave", fleet.service("ann"))

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from fides_bft import ConfigError, limits
 from fides_bft.cluster.config import ReplicaFolder
-from fides_bft.membership.epoch import Opening
+from fides_bft.membership.epoch import EpochStart
 from tests.real.support import error_of
 
 
@@ -134,6 +134,6 @@ def test_a_replica_can_load_what_it_writes_after_two_changes_that_bring_one_addr
     folder = ReplicaFolder.load(home)
     epoch, taken = folder.cluster.epoch, str(folder.cluster.addresses[0])
     newcomer = replace(epoch.members[0], name="new", key=bytes(32), enclave_key=bytes(32))
-    opening = Opening(epoch.cluster, 1, epoch.digest, 5, bytes(32), addresses=(("new", taken),))
+    opening = EpochStart(epoch.cluster, 1, epoch.digest, 5, bytes(32), addresses=(("new", taken),))
     folder.move_on([replace(epoch, members=(*epoch.members, newcomer), opening=opening)])
     assert ReplicaFolder.load(home).cluster == folder.cluster

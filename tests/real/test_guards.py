@@ -12,7 +12,7 @@ from fides_bft import OutcomeUnknown, Rejected, kv, limits
 from fides_bft.base import codec, crypto, framing
 from fides_bft.cluster.config import Cluster
 from fides_bft.consensus.vertex import Body, Vertex
-from fides_bft.enclave.committee import Stamp
+from fides_bft.enclave.committee import VertexHeader
 from fides_bft.kv import calls
 from fides_bft.wire.messages import Declined, GetReport, Ping
 from fides_bft.wire.requests import OUTCOME, Cause, Kind, Reply, worded
@@ -172,7 +172,9 @@ def test_silent_strangers_cannot_keep_a_client_out(folder):
 
 def unsigned_vertex():
     body = Body(0, (), ())
-    return Vertex(Stamp(0, 1_000_000, 2, b"\x07", bytes(32), body.digest(), 0, bytes(64)), body)
+    return Vertex(
+        VertexHeader(0, 1_000_000, 2, b"\x07", bytes(32), body.digest(), 0, bytes(64)), body
+    )
 
 
 def test_a_peers_vertex_needs_its_enclaves_signature(folder):

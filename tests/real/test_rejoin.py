@@ -11,7 +11,7 @@ from fides_bft.base.codec import bits
 from fides_bft.cluster.config import Cluster, ReplicaFolder, ReplicaSettings
 from fides_bft.replica.reconfiguration.epoch_store import stored_epochs
 from fides_bft.replica.startup import PROOF_FILE, Proof
-from fides_bft.storage.dag_stores import Logbook
+from fides_bft.storage.dag_stores import DagStores
 from fides_bft.storage.disk import RealDisk
 from tests.real.durability import connect, found_small
 from tests.real.fleet import THREE, Fleet, Parties, Trickle, refusal
@@ -21,14 +21,17 @@ from tests.real.support import brief, found, run, status, wait_for
 def accepted(home):
     """The stamp of each vertex in a stopped replica's logs."""
     folder, disk = ReplicaFolder.load(home), RealDisk(home / "data")
-    handovers = stored_epochs(disk, folder.cluster.epoch.cluster, folder.identity)
-    epochs = {handover.epoch.number: handover.epoch for handover in handovers}
-    with closing(Logbook(disk, folder.identity, epochs.get)) as logbook:
-        for journal in filter(None, map(logbook.find, epochs)):
-            assert journal.conflict is None
-            for round in range(journal.floor + 1, journal.top + 1):
-                for source in bits(journal.sources(round)):
-                    yield journal.read((round, source)).stamp
+    certificates = stored_epochs(disk, folder.cluster.epoch.cluster, folder.identity)
+    epochs = {
+        epoch_certificate.epoch.number: epoch_certificate.epoch
+        for epoch_certificate in certificates
+    }
+    with closing(DagStores(disk, folder.identity, epochs.get)) as dag_stores:
+        for dag_store in filter(None, map(dag_stores.find, epochs)):
+            assert dag_store.conflict is None
+            for round in range(dag_store.floor + 1, dag_store.top + 1):
+                for source in bits(dag_store.sources(round)):
+                    yield dag_store.read((round, source)).header
 
 
 def put_back(copy, home):
@@ -88,12 +91,12 @@ def test_restarts_rollbacks_a_power_cut_and_a_clone_lose_nothing_and_fork_nothin
         churn.check(folder)
         fleet.kill(*THREE, "clone")
 
-    stamps = defaultdict(set)
+    headers = defaultdict(set)
     for name in (*THREE, "clone"):
-        for stamp in accepted(folder / name):
-            stamps[stamp.epoch, stamp.round, stamp.source].add(stamp)
-    assert any(source == 2 for _, _, source in stamps)
-    assert all(len(twins) == 1 for twins in stamps.values())
+        for header in accepted(folder / name):
+            headers[header.epoch, header.round, header.source].add(header)
+    assert any(source == 2 for _, _, source in headers)
+    assert all(len(twins) == 1 for twins in headers.values())
 
 
 def test_under_sealed_a_rollback_that_signs_a_round_twice_is_reported_with_its_proof(tmp_path):
@@ -120,7 +123,9 @@ def test_under_sealed_a_rollback_that_signs_a_round_twice_is_reported_with_its_p
     committee, first, second = proof.epoch.committee, proof.conflict.first, proof.conflict.second
     assert proof.epoch == Cluster.load(folder).epoch and first != second
     assert (first.round, first.source) == (second.round, 2) and second.source == 2
-    assert all(committee.is_authentic(stamp, committee.digest(stamp)) for stamp in (first, second))
+    assert all(
+        committee.is_authentic(header, committee.digest(header)) for header in (first, second)
+    )
 
 
 @pytest.mark.long
@@ -154,7 +159,7 @@ def test_attested_enclaves_found_a_cluster_keep_software_out_and_move_to_a_new_b
 
         assert "and not software" in refusal(fleet.join, "soft")
         with pytest.MonkeyPatch.context() as patch:  # As one who has taken out its own check.
-            patch.setattr("fides_bft.membership.card.Card.vet", lambda *_: None)
+            patch.setattr("fides_bft.membership.card.Card.verify", lambda *_: None)
             card = fleet.join("soft")
         assert "and not software" in refusal(fleet.change, "member", "add", card)
 

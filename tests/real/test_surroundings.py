@@ -145,7 +145,7 @@ def test_wrong_clocks_stop_nothing_and_one_cannot_move_the_agreed_time(tmp_path,
 def test_a_replica_that_cannot_commit_stops_reading_from_a_flood(launch):
     cluster = launch()
     pid = cluster.processes[0].pid
-    flood_bytes, sent_bytes = 32 * limits.BACKLOG_BYTES, 0
+    flood_bytes, sent_bytes = 32 * limits.MEMPOOL_BYTES, 0
     cluster.kill(1)
     cluster.kill(2)
     before_bytes = resident_bytes(pid)

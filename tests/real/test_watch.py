@@ -131,14 +131,14 @@ def test_a_waiting_watch_is_woken_by_a_write_and_not_by_reads(cluster):
 def test_one_liar_can_neither_wake_a_watch_nor_keep_it_asleep(cluster):
     async def scenario():
         listed = Cluster.load(cluster.folder)
-        liar, first, second = listed.epoch.seats
+        liar, first, second = listed.epoch.indices
         wakeups = Wakeups(SimpleNamespace(cluster=listed, open={}))
-        wakeups.hear(liar, 2**62)
-        wakeups.hear(first, 4)
+        wakeups.receive(liar, 2**62)
+        wakeups.receive(first, 4)
         assert not await wakeups.wait(5, 0.001)
         waiting = asyncio.create_task(wakeups.wait(5, 1000))
         for replica, position in ((liar, 0), (first, 5), (second, 6)):
-            wakeups.hear(replica, position)
+            wakeups.receive(replica, position)
         assert await waiting
 
     asyncio.run(scenario())

@@ -34,7 +34,7 @@ class Wire:
         cluster = Cluster.load(folder)
         self.cluster = cluster.epoch.cluster
         self.signer = files.read_key(folder / key)
-        self.session = PEER_SESSION if self.signer.key in cluster.epoch.seats else os.urandom(16)
+        self.session = PEER_SESSION if self.signer.key in cluster.epoch.indices else os.urandom(16)
         self.epoch = cluster.epoch.number
         self._listener = cluster.epoch.members[replica].key
         self._reader = framing.FrameReader(limits.FRAME_BYTES)

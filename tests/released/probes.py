@@ -17,22 +17,22 @@ from fides_bft.consensus.vertex import Body
 from fides_bft.enclave import calls
 from fides_bft.enclave.backends.sgx import Sgx
 from fides_bft.enclave.backends.software import Software
-from fides_bft.enclave.committee import Stamp, parents_digest
+from fides_bft.enclave.committee import VertexHeader, parents_digest
 from fides_bft.enclave.core import Enclave, Keys
 from fides_bft.membership import threshold
 from fides_bft.membership.card import Card
-from fides_bft.membership.chain import endorsement
-from fides_bft.membership.config_change import Change
+from fides_bft.membership.chain import vote_statement
+from fides_bft.membership.config_change import ConfigChange
 from fides_bft.membership.epoch import Epoch
 from fides_bft.membership.seeding import Seeding
 from fides_bft.net import handshake
-from fides_bft.replica.null_enclave import Unaided
+from fides_bft.replica.null_enclave import NullEnclave
 from fides_bft.replica.version1 import unanimous_recovery
-from fides_bft.storage.dag_stores import journal_owner
+from fides_bft.storage.dag_stores import file_owner
 from fides_bft.storage.disk import RealDisk
-from fides_bft.storage.record_files import Slips
+from fides_bft.storage.record_files import RecordFiles
 from fides_bft.storage.snapshot_file import SnapshotFile, SnapshotWriter, Trailer
-from fides_bft.storage.wal import Log
+from fides_bft.storage.wal import Wal
 from fides_bft.wire.checkpoints import Certificate, Checkpoint, next_link
 from fides_bft.wire.messages import Position
 from fides_bft.wire.requests import Request, request_id
@@ -56,7 +56,7 @@ def sample(cls):
 
 
 def statements():
-    epoch, change = sample(Epoch), sample(Change)
+    epoch, change = sample(Epoch), sample(ConfigChange)
     yield "acknowledgement", acknowledgement(A)
     yield "block", next_link(A, B)
     yield "body", sample(Body).digest()
@@ -67,18 +67,18 @@ def statements():
     yield "coin", coin_message(epoch.committee, 7)
     yield "committee", epoch.committee.domain
     yield "dealing", sample(calls.Deal).statement(A, (B, C))
-    yield "endorsement", endorsement(A)
+    yield "endorsement", vote_statement(A)
     yield "epoch", epoch.digest
     yield "evidence", sample(calls.Identity).report_data(A)
     yield "founder", sample(Entry).statement()
     yield "hello", handshake._statement(A, B, C, D[:16])
-    yield "log owner", journal_owner(B, SIGNER)
+    yield "log owner", file_owner(B, SIGNER)
     yield "parents", parents_digest([A, B])
     yield "plan", sample(Plan).digest
     yield "request", sample(Request).statement(A)
     yield "request id", request_id(A, B + C)
-    yield "vertex", epoch.committee.digest(sample(Stamp))
-    yield "vertex key", Unaided(SIGNER).signer.key
+    yield "vertex", epoch.committee.digest(sample(VertexHeader))
+    yield "vertex key", NullEnclave(SIGNER).signer.key
     yield "vetted", unanimous_recovery._mark(epoch.members[0])
 
 
@@ -88,10 +88,10 @@ def enclave():
     identity = enclave.identity
     dealing = enclave.answer(calls.Deal(A, (identity.box_key,)))
     yield "a dealing", codec.encode(dealing)
-    keys = identity.signing_key, *(bytes([seat]) * 32 for seat in range(100))
+    keys = identity.signing_key, *(bytes([index]) * 32 for index in range(100))
     enclave.answer(calls.Enter(B, 1, keys, (dealing.commitment,), "mc,rac,rng", dealing.boxes[0]))
     yield "its coins", bytes(map(enclave.components.leader, range(16)))
-    yield "its first stamp", codec.encode(enclave.answer(calls.Call(0, (), D)))
+    yield "its first stamp", codec.encode(enclave.answer(calls.SignVertex(0, (), D)))
 
 
 def threshold_coin():
@@ -113,8 +113,8 @@ def files():
     yield "a card", armour.dumps("card", Position(7)).encode()
     with tempfile.TemporaryDirectory() as scratch:
         folder, disk = Path(scratch), RealDisk(Path(scratch))
-        Slips(disk, A).write({"slip": Position(7)})
-        with closing(Log(disk, A, B, 1024, 3)) as log:
+        RecordFiles(disk, A).write({"slip": Position(7)})
+        with closing(Wal(disk, A, B, 1024, 3)) as log:
             log.roll([b"opening"])
             log.append(b"record")
             log.sync()

@@ -15,7 +15,7 @@ from fides_bft.base import codec
 from fides_bft.consensus.dag import Cursor
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.vertex import Body, Vertex
-from fides_bft.enclave.committee import Stamp
+from fides_bft.enclave.committee import VertexHeader
 from fides_bft.kv.disk import DiskKeyValue
 from fides_bft.kv.memory import MemoryKeyValue
 from fides_bft.membership.epoch import Epoch
@@ -42,7 +42,9 @@ class Adapter:
         for round, source, time_ms, entries in vertices:
             body = Body(time_ms, (), tuple(entries))
             place = self.epoch.number, round, source
-            made.append(Vertex(Stamp(*place, b"", bytes(32), body.digest(), 0, bytes(64)), body))
+            made.append(
+                Vertex(VertexHeader(*place, b"", bytes(32), body.digest(), 0, bytes(64)), body)
+            )
         commit = Commit(made, Cursor(vertices[-1][0]), True)
         self._executor.execute(self.epoch, commit, lambda _, reply: replies.append(reply))
         return [msgpack.decode(codec.encode(reply))[1:] for reply in replies]
@@ -56,7 +58,7 @@ class Adapter:
 
     def open_next_epoch(self):
         """Returns its digest, if the last commit closed this one."""
-        if successor := self._executor.council.successor:
+        if successor := self._executor.governance.successor:
             self._executor.open_epoch(self.epoch, successor)
             self.epoch = successor
         return successor and successor.digest

@@ -23,7 +23,11 @@ def unpack(tmp_path):
 def openings(home):
     folder = ReplicaFolder.load(home)
     stored = stored_epochs(RealDisk(home / "data"), folder.cluster.epoch.cluster, folder.identity)
-    return [handover.epoch.opening for handover in stored if handover.epoch.number]
+    return [
+        epoch_certificate.epoch.opening
+        for epoch_certificate in stored
+        if epoch_certificate.epoch.number
+    ]
 
 
 def check(fleet, *keys):

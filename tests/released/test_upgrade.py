@@ -47,10 +47,12 @@ def old_cluster(tmp_path):
     """Has the release found a cluster and run it. Gives its fleet, its load and its names."""
     env = release.environment()
 
-    def start(**terms):
-        size, folder = 4 if terms.get("trusted") == "none" else 3, tmp_path / "cluster"
-        terms["horizon_rounds"] = HORIZON_ROUNDS
-        code = _FOUND.format(port=reserve_ports(), size=size, folder=str(folder), terms=terms)
+    def start(**genesis_options):
+        size, folder = 4 if genesis_options.get("trusted") == "none" else 3, tmp_path / "cluster"
+        genesis_options["horizon_rounds"] = HORIZON_ROUNDS
+        code = _FOUND.format(
+            port=reserve_ports(), size=size, folder=str(folder), genesis_options=genesis_options
+        )
         with Background("-P", "-c", code, program=[sys.executable], env=env) as founding:
             assert founding.wait() == 0
         names = [f"replica-{index}" for index in range(size)]
@@ -110,10 +112,10 @@ def upgrade(fleet, load, *command, by):
     return Cluster.load(fleet.folder / by[0]).epoch.opening.position
 
 
-@pytest.mark.parametrize("terms", [pytest.param(SEALED, id="sealed"), REJOIN, UNTRUSTING])
+@pytest.mark.parametrize("genesis_options", [pytest.param(SEALED, id="sealed"), REJOIN, UNTRUSTING])
 @pytest.mark.long
-def test_replicas_are_replaced_one_by_one_and_upgraded_under_load(old_cluster, terms):
-    fleet, load, names = old_cluster(checkpoint_bytes=_ONLY_ON_REQUEST_BYTES, **terms)
+def test_replicas_are_replaced_one_by_one_and_upgraded_under_load(old_cluster, genesis_options):
+    fleet, load, names = old_cluster(checkpoint_bytes=_ONLY_ON_REQUEST_BYTES, **genesis_options)
     first, *others, last = names
 
     restart_far_behind(fleet, load, first, fleet.start)  # Only the release can serve it.
@@ -171,9 +173,11 @@ def test_replicas_are_replaced_one_by_one_and_upgraded_under_load(old_cluster, t
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("terms", [pytest.param(SEALED, id="sealed"), REJOIN, UNTRUSTING])
-def test_a_member_left_on_the_release_is_told_why_and_catches_up_later(old_cluster, terms):
-    fleet, load, (*others, last) = old_cluster(checkpoint_bytes=CHECKPOINT_BYTES, **terms)
+@pytest.mark.parametrize("genesis_options", [pytest.param(SEALED, id="sealed"), REJOIN, UNTRUSTING])
+def test_a_member_left_on_the_release_is_told_why_and_catches_up_later(
+    old_cluster, genesis_options
+):
+    fleet, load, (*others, last) = old_cluster(checkpoint_bytes=CHECKPOINT_BYTES, **genesis_options)
     for name in others:
         restart(fleet, load, name, fleet.start)
     assert fleet.on_the_release() == [last]

@@ -11,14 +11,14 @@ from fides_bft.base import codec, crypto
 from fides_bft.consensus.dag import Cursor
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.vertex import Body, Vertex
-from fides_bft.enclave.committee import Stamp
+from fides_bft.enclave.committee import VertexHeader
 from fides_bft.errors import Halt
 from fides_bft.membership.epoch import ListedClient
-from fides_bft.replica.execution.divergence import Audit
+from fides_bft.replica.execution.divergence import DivergenceCheck
 from fides_bft.replica.execution.executor import Executor
 from fides_bft.sim.app import Ledger
+from fides_bft.sim.cluster import found
 from fides_bft.sim.scenario import Scenario
-from fides_bft.sim.stage import found
 from fides_bft.wire.requests import OUTCOME, Cause, Failure, Kind, Request, worded
 
 WRITER, READER, STRANGER = (crypto.Signer(bytes([i]) * 32) for i in range(3))
@@ -54,7 +54,8 @@ def request(*commands, number=0, since=0, signer=WRITER, kind=Kind.APPLY, cluste
 def commit(*entries, clocks=(0,)):
     vertices = [
         Vertex(
-            Stamp(0, 1, source, b"", b"", b"", 0, b""), Body(clock, (), () if source else entries)
+            VertexHeader(0, 1, source, b"", b"", b"", 0, b""),
+            Body(clock, (), () if source else entries),
         )
         for source, clock in enumerate(clocks)
     ]
@@ -177,7 +178,7 @@ def test_each_reply_leaves_before_the_next_request_runs(executor):
 
 
 def test_a_request_to_the_council_has_one_command_run(executor):
-    (outcome,) = run(executor, request(b"junk", b"junk", kind=Kind.COUNCIL))
+    (outcome,) = run(executor, request(b"junk", b"junk", kind=Kind.GOVERNANCE))
     assert outcome.results == [Failure(Cause.REJECTED, "malformed command")]
 
 
@@ -196,16 +197,16 @@ def test_one_lying_clock_moves_nothing_and_time_never_goes_back(executor):
 
 
 def audit_of(*digests):
-    audit = Audit(0, bytes(32))
+    divergence = DivergenceCheck(0, bytes(32))
     for digest in digests:
-        audit.record(digest)
-    return audit
+        divergence.record(digest)
+    return divergence
 
 
 def test_a_replica_stops_when_f_plus_one_differ_and_names_the_first_commit_where():
     ours = audit_of(b"a", b"b", b"X", b"Y")
-    ours.hear(GENESIS.members[1].key, audit_of(b"a", b"b", b"c").share())
-    ours.hear(GENESIS.members[2].key, audit_of(b"a", b"b", b"c", b"d", b"e").share())
+    ours.receive(GENESIS.members[1].key, audit_of(b"a", b"b", b"c").share())
+    ours.receive(GENESIS.members[2].key, audit_of(b"a", b"b", b"c", b"d", b"e").share())
     ours.check(GENESIS)
     ours.record(b"Z")
     with pytest.raises(Halt, match="at commit 3 this replica and replica-1, replica-2 differ"):

@@ -8,27 +8,27 @@ import pytest
 from msgspec.structs import replace
 
 from fides_bft.base import codec
-from fides_bft.replica.offline_replay import Survivor
+from fides_bft.replica.offline_replay import OfflineReplay
 from fides_bft.replica.ports import Ports
 from fides_bft.sim import Scenario
 from fides_bft.sim.simulation import prepare
 from fides_bft.wire.requests import Kind, Request
 
 
-def recover(stage, cut_power=True):
+def recover(cluster, cut_power=True):
     """What it reports, and the commands in its ledger."""
-    host = stage.hosts[0]
+    host = cluster.hosts[0]
     host.crash(cut_power)
-    parts = stage.identities[0], host.disk, Mock(), host.apps, Mock(), logging.getLogger(__name__)
-    survivor = Survivor(Ports(host.anchor, Mock(), *parts))
-    return survivor.recover(), survivor.machine.app.entries
+    parts = cluster.identities[0], host.disk, Mock(), host.apps, Mock(), logging.getLogger(__name__)
+    offline_replay = OfflineReplay(Ports(host.trusted_epoch, Mock(), *parts))
+    return offline_replay.recover(), offline_replay.app_host.app.entries
 
 
 def stop_under_load(seed, **settings):
-    stage = prepare(Scenario(seed, **settings))
-    assert stage.world.run(60, until=lambda: stage.hosts[0].position() >= 5 + seed)
-    stage.world.run(stage.world.random.uniform(0, 4) * stage.network.mean_delay_s)
-    return stage
+    cluster = prepare(Scenario(seed, **settings))
+    assert cluster.world.run(60, until=lambda: cluster.hosts[0].position() >= 5 + seed)
+    cluster.world.run(cluster.world.random.uniform(0, 4) * cluster.network.mean_delay_s)
+    return cluster
 
 
 @pytest.mark.parametrize(
@@ -39,8 +39,8 @@ def stop_under_load(seed, **settings):
 def test_every_write_in_its_log_is_applied_once_and_its_commits_keep_their_order(settings):
     seen = Counter()
     for seed in range(8):
-        stage = stop_under_load(seed, **settings)
-        host, oracle = stage.hosts[0], stage.oracle
+        cluster = stop_under_load(seed, **settings)
+        host, oracle = cluster.hosts[0], cluster.oracle
         executed, position = list(host.apps.current.entries), host.position()
         dag = host.consensus.dag
         pending = {
@@ -50,7 +50,7 @@ def test_every_write_in_its_log_is_applied_once_and_its_commits_keep_their_order
             for command in codec.Decoder(list[bytes]).decode(request.commands)
             if request.kind == Kind.APPLY
         }
-        found, entries = recover(stage, cut_power=False)
+        found, entries = recover(cluster, cut_power=False)
         assert (found.position, found.left, found.gaps) == (position, 0, [])
         assert entries[: len(executed)] == executed
         assert pending <= set(entries) <= oracle.submitted and len(set(entries)) == len(entries)
@@ -61,38 +61,38 @@ def test_every_write_in_its_log_is_applied_once_and_its_commits_keep_their_order
 
 def cut_off():
     """Replica 0 is about to propose, and will hear nothing more."""
-    stage = stop_under_load(0)
-    for client in stage.clients:
+    cluster = stop_under_load(0)
+    for client in cluster.clients:
         client.is_active = False
-    stage.world.run(5)
-    for host in stage.hosts[1:]:
+    cluster.world.run(5)
+    for host in cluster.hosts[1:]:
         host.crash(cut_power=False)
-    return stage
+    return cluster
 
 
-def propose(stage, *commands):
+def propose(cluster, *commands):
     """Each with how many commits past the replica's own it names."""
-    host, signer = stage.hosts[0], stage.client_keys[0]
+    host, signer = cluster.hosts[0], cluster.client_keys[0]
     for command, ahead in commands:
         fields = bytes(16), 0, host.position() + ahead, Kind.APPLY, codec.encode([command])
         request = Request(signer.key, *fields, b"")
-        signature = signer.sign(request.statement(stage.genesis.cluster))
+        signature = signer.sign(request.statement(cluster.genesis.cluster))
         host.submit(replace(request, signature=signature), Mock())
-    stage.world.run(2)
+    cluster.world.run(2)
 
 
 @pytest.mark.parametrize("cut_power", [False, True])
 def test_a_request_comes_after_the_commit_that_it_names_and_a_repeat_is_dropped(cut_power):
-    stage = cut_off()
-    propose(stage, (b"second", 1), (b"first", 0), (b"first", 0))
-    found, entries = recover(stage, cut_power)
+    cluster = cut_off()
+    propose(cluster, (b"second", 1), (b"first", 0), (b"first", 0))
+    found, entries = recover(cluster, cut_power)
     assert entries[-2:] == [b"first", b"second"] and entries.count(b"first") == 1
     assert (found.unordered, found.left, found.gaps) == (2, 0, [])
 
 
 def test_a_request_that_follows_commits_which_never_arrived_is_left_and_reported():
-    stage = cut_off()
-    propose(stage, (b"too late", 2**40))
-    found, entries = recover(stage)
+    cluster = cut_off()
+    propose(cluster, (b"too late", 2**40))
+    found, entries = recover(cluster)
     assert b"too late" not in entries and (found.unordered, found.left) == (0, 1)
     assert "the cluster reached commit" in found.gaps[0]

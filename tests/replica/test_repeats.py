@@ -32,7 +32,7 @@ class Replica:
         """The replies."""
         ordered, replies = commit(*entries), []
         (vertex,) = ordered.vertices
-        ordered.vertices[0] = replace(vertex, stamp=replace(vertex.stamp, source=proposer))
+        ordered.vertices[0] = replace(vertex, header=replace(vertex.header, source=proposer))
         self.executor.execute(self.epoch, ordered, lambda _, reply: replies.append(reply))
         return replies
 

@@ -7,11 +7,11 @@ from fides_bft import Rejected, limits
 from fides_bft.attest.policy import Build, Policy
 from fides_bft.base import codec
 from fides_bft.errors import CodedRejection
-from fides_bft.membership.config_change import Change
+from fides_bft.membership.config_change import ConfigChange
 from fides_bft.replica.execution.executor import Executor
 from fides_bft.replica.execution.progress import Progress
 from fides_bft.wire import version1
-from fides_bft.wire.governance import Approve, Second, Sequenced
+from fides_bft.wire.governance import Approve, ReadyVote, Sequenced
 from fides_bft.wire.requests import OUTCOME
 from fides_bft.wire.version1 import UPGRADE, Upgrade
 from tests.replica.test_execution import Moody
@@ -55,16 +55,16 @@ def hall_at(protocol, **options):
 
 def upgrade(hall, *voters, epoch=None, dealer=0):
     statement = version1.upgrade_statement(epoch or hall.epoch)
-    signatures = {hall.key(v): hall.stage.identities[v].sign(statement) for v in voters}
+    signatures = {hall.key(v): hall.cluster.identities[v].sign(statement) for v in voters}
     return Upgrade(*hall.epoch.tally(signatures), hall.seed(UPGRADE, dealer))
 
 
 def refused_as_malformed(hall, command, signer=None):
     """As release 0.1.0 refuses it. Returns the epoch that follows its commit, if any."""
     with pytest.raises(Rejected, match=r"^malformed command$"):
-        hall.council.handle(hall.epoch, signer or hall.key(0), codec.encode(command))
-    hall.council.decide(hall.epoch, Progress(7))
-    return hall.council.successor
+        hall.governance.handle(hall.epoch, signer or hall.key(0), codec.encode(command))
+    hall.governance.decide(hall.epoch, Progress(7))
+    return hall.governance.successor
 
 
 @pytest.mark.parametrize("options", [{}, {"replicas": 4, "trusted": "none"}], ids=["mc", "none"])
@@ -72,8 +72,8 @@ def test_the_votes_of_all_but_f_close_version_1(options):
     hall = hall_at(1, **options)
     successor = refused_as_malformed(hall, upgrade(hall, *range(len(hall.epoch.members) - 1)))
     assert (successor.protocol, successor.opening.position) == (2, 7)
-    assert hall.council.is_unsaved, "or a restart from the store would go on past the end"
-    assert successor.seats == hall.epoch.seats and successor.clients == hall.epoch.clients
+    assert hall.governance.is_unsaved, "or a restart from the store would go on past the end"
+    assert successor.indices == hall.epoch.indices and successor.clients == hall.epoch.clients
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,7 @@ def test_the_votes_of_all_but_f_close_version_1(options):
         (lambda hall: Approve(UPGRADE, hall.epoch.policy), None),
         (lambda hall: Approve(replace(visitor(), protocol=2), hall.epoch.policy), None),
         (lambda hall: Approve(replace(visitor(), replaces=(bytes(32),)), hall.epoch.policy), None),
-        (lambda hall: Approve(Change(policy=LATER_POLICY), hall.epoch.policy), None),
+        (lambda hall: Approve(ConfigChange(policy=LATER_POLICY), hall.epoch.policy), None),
         (lambda hall: Approve(visitor(), LATER_POLICY), None),
         (lambda hall: Sequenced(hall.epoch.digest, 0, Approve(visitor(), hall.epoch.policy)), None),
     ],
@@ -94,9 +94,9 @@ def test_the_votes_of_all_but_f_close_version_1(options):
 )
 def test_under_version_1_nothing_less_leaves_a_trace(command, signer):
     hall = hall_at(1)
-    before = hall.council.notes()
+    before = hall.governance.notes()
     assert refused_as_malformed(hall, command(hall), signer and signer(hall)) is None
-    assert hall.council.notes() == before
+    assert hall.governance.notes() == before
 
 
 def test_a_quorum_is_too_few_where_it_would_leave_more_than_f_behind():
@@ -111,8 +111,8 @@ def test_an_upgrade_gives_way_to_a_change_that_the_first_release_makes_in_the_sa
     hall, change = hall_at(1), visitor()
     hall.approve(change, 0, 1)
     hall.second(change, 0)
-    second = Second(0, change.id, hall.seed(change, 1))
-    hall.council.handle(hall.epoch, hall.key(1), codec.encode(second))
+    second = ReadyVote(0, change.id, hall.seed(change, 1))
+    hall.governance.handle(hall.epoch, hall.key(1), codec.encode(second))
     successor = refused_as_malformed(hall, upgrade(hall, 0, 1))
     assert successor.protocol == 1 and change.shows_in(successor)
 
@@ -123,7 +123,7 @@ def test_from_version_2_an_upgrade_is_a_change_in_the_log_and_there_is_no_way_ba
     with pytest.raises(Rejected, match="changes nothing"):
         hall.approve(UPGRADE, 0)
     before = hall.epoch
-    hall.enact(Change(protocol=3))
+    hall.enact(ConfigChange(protocol=3))
     after, hall.epoch = hall.epoch, before
     assert after.protocol == 3 and hall.signed(after, 0, 1).follows(before)
     assert not hall.signed(replace(after, protocol=1), 0, 1).follows(before)

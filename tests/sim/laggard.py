@@ -32,13 +32,13 @@ class Absence:
     """
 
     def __init__(self, **settings):
-        self.stage = stage = prepare(Scenario(**settings))
-        self.world = stage.world
-        *self.peers, self.laggard = stage.hosts
-        stage.network.slow = dict.fromkeys(
-            range(len(stage.hosts)), ONE_WAY_S - stage.network.mean_delay_s
+        self.cluster = cluster = prepare(Scenario(**settings))
+        self.world = cluster.world
+        *self.peers, self.laggard = cluster.hosts
+        cluster.network.slow = dict.fromkeys(
+            range(len(cluster.hosts)), ONE_WAY_S - cluster.network.mean_delay_s
         )
-        for client in stage.clients:
+        for client in cluster.clients:
             client.is_active = False
         self.world.run(1)
         self.laggard.crash(cut_power=False)
@@ -53,7 +53,7 @@ class Absence:
 
     def add(self, host, size_bytes):
         self.written_bytes += size_bytes
-        host.consensus.backlog.add(b"%d" % self.written_bytes + bytes(size_bytes))
+        host.consensus.mempool.add(b"%d" % self.written_bytes + bytes(size_bytes))
         host.wake()
 
     def write(self, total_bytes, vertex_bytes=MIB):
@@ -61,7 +61,7 @@ class Absence:
         while self.written_bytes < goal_bytes:
             for host in self.peers:
                 self.add(host, vertex_bytes)
-            self.until(lambda: not any(host.consensus.backlog for host in self.peers))
+            self.until(lambda: not any(host.consensus.mempool for host in self.peers))
         self.world.run(2)
 
     def keep_writing(self, rate_bytes_s, every_s=0.1):
@@ -70,13 +70,13 @@ class Absence:
 
     def checkpoint(self):
         """As a backup asks for one. After two, the log before the first is gone."""
-        self.write(2 * KIB * self.stage.charter.horizon_rounds, KIB)
+        self.write(2 * KIB * self.cluster.charter.horizon_rounds, KIB)
         for host in self.peers:
             host.node.checkpoints.committed(host.node.progress, requested=True)
         position = self.leader.node.progress.position
         self.until(lambda: all(h.node.checkpoint_position == position for h in self.peers))
         self.world.run(1)
-        return self.leader.node.checkpoints.holdings().certificate.checkpoint
+        return self.leader.node.checkpoints.checkpoint_status().certificate.checkpoint
 
     def prune(self):
         """Returns the checkpoint that the laggard now needs."""
@@ -85,22 +85,22 @@ class Absence:
         return needed
 
     def limit(self, mbit_s, is_shared=True):
-        bandwidth, self.rate_bytes_s = self.stage.network.bandwidth, mbit_s * 1e6 / 8
+        bandwidth, self.rate_bytes_s = self.cluster.network.bandwidth, mbit_s * 1e6 / 8
         if is_shared:
             bandwidth.downlinks[self.laggard.index] = self.rate_bytes_s
         else:
             bandwidth._link_bytes_s = self.rate_bytes_s
 
-    def trouble(self):
-        return self.laggard.node.trouble(self.world.now_s)
+    def unready_reason(self):
+        return self.laggard.node.unready_reason(self.world.now_s)
 
     def catch_up(self, snapshot_bytes=0, within_s=300):
         """From its start until it is ready, which must not be before it has all that it missed."""
         missed = self.leader.node.progress.position
-        bandwidth, began_s = self.stage.network.bandwidth, self.world.now_s
+        bandwidth, began_s = self.cluster.network.bandwidth, self.world.now_s
         before_bytes = bandwidth.received_bytes(self.laggard.index)
         self.laggard.start()
-        self.until(lambda: self.trouble() is None, within_s)
+        self.until(lambda: self.unready_reason() is None, within_s)
         assert self.laggard.node.progress.position >= missed
         return Cost(
             self.world.now_s - began_s,
@@ -112,7 +112,7 @@ class Absence:
 
 def intercept(host, change):
     """Pass all that a host sends to the last replica through `change`, which may return None."""
-    transmit, last = host.transmit, len(host.stage.hosts) - 1
+    transmit, last = host.transmit, len(host.cluster.hosts) - 1
 
     def changed(peer, message):
         if (message := change(message) if peer == last else message) is not None:

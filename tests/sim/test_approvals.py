@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from fides_bft import limits
 from fides_bft.base import crypto
 from fides_bft.membership.card import Card
-from fides_bft.membership.config_change import Change
+from fides_bft.membership.config_change import ConfigChange
 from fides_bft.membership.epoch import ListedClient
 from fides_bft.sim import Scenario
 from fides_bft.sim.enclave import SimEnclave
@@ -16,61 +16,61 @@ from fides_bft.wire.governance import NO_CHANGE, Approve, Withdraw, replacing
 both_versions = pytest.mark.parametrize(("protocol", "is_abused"), [(1, True), (2, False)])
 
 GUEST = ListedClient("guest", crypto.digest("guest"), "admin")
-ADD, REMOVE = Change(add_clients=(GUEST,)), Change((GUEST.key,))
+ADD, REMOVE = ConfigChange(add_clients=(GUEST,)), ConfigChange((GUEST.key,))
 
 
 def quiet(protocol, **options):
-    stage = prepare(Scenario(hostile=1, protocol=protocol, **options))
-    for client in stage.clients:
+    cluster = prepare(Scenario(hostile=1, protocol=protocol, **options))
+    for client in cluster.clients:
         client.is_active = False
-    stage.oracle.approved(ADD)
-    stage.world.run(1)
-    return stage
+    cluster.oracle.approved(ADD)
+    cluster.world.run(1)
+    return cluster
 
 
-def say(stage, command, *hosts):
+def say(cluster, command, *hosts):
     for host in hosts:
-        host.address_council(command)
-    stage.world.run(3)
+        host.address_governance(command)
+    cluster.world.run(3)
 
 
-def approval(stage, change):
-    return Approve(change, stage.genesis.policy)
+def approval(cluster, change):
+    return Approve(change, cluster.genesis.policy)
 
 
 @both_versions
 @pytest.mark.parametrize("meanwhile", ["withdrawn", "voided", "added and removed"])
 def test_an_approval_that_was_held_back_is_void(protocol, is_abused, meanwhile):
-    stage = quiet(protocol)
-    hostile, first, second = stage.hosts
-    held = first.council_request(approval(stage, ADD))
-    say(stage, Withdraw(NO_CHANGE), second)  # So that what it signs next is another request.
+    cluster = quiet(protocol)
+    hostile, first, second = cluster.hosts
+    held = first.governance_request(approval(cluster, ADD))
+    say(cluster, Withdraw(NO_CHANGE), second)  # So that what it signs next is another request.
     if meanwhile == "voided":
-        say(stage, Withdraw(NO_CHANGE), first)
+        say(cluster, Withdraw(NO_CHANGE), first)
     elif meanwhile == "withdrawn":
-        say(stage, approval(stage, ADD), first)
-        say(stage, Withdraw(ADD.id), first)
+        say(cluster, approval(cluster, ADD), first)
+        say(cluster, Withdraw(ADD.id), first)
     else:
-        say(stage, approval(stage, ADD), first, second)
-        say(stage, approval(stage, REMOVE), first, second)
-        assert stage.oracle.latest.number == 2
+        say(cluster, approval(cluster, ADD), first, second)
+        say(cluster, approval(cluster, REMOVE), first, second)
+        assert cluster.oracle.latest.number == 2
     hostile.submit(held, print)
-    say(stage, approval(stage, ADD), hostile)
-    assert (GUEST.key in stage.oracle.latest.parties) == is_abused
+    say(cluster, approval(cluster, ADD), hostile)
+    assert (GUEST.key in cluster.oracle.latest.parties) == is_abused
 
 
 @both_versions
 def test_a_replicas_approval_of_a_readmission_ends_with_its_epoch(protocol, is_abused):
-    stage = quiet(protocol, restart="rejoin")
-    hostile, correct, member = stage.hosts
-    identity = SimEnclave(stage.world, stage.identities[2], stage.charter).identity
+    cluster = quiet(protocol, restart="rejoin")
+    hostile, correct, member = cluster.hosts
+    identity = SimEnclave(cluster.world, cluster.identities[2], cluster.charter).identity
     keys = {"enclave_key": identity.signing_key, "box_key": identity.box_key, "boxes": b""}
-    gone = Change.readmitting(replace(stage.genesis.member(member.key), **keys))
-    held = correct.council_request(approval(stage, gone))
-    say(stage, approval(stage, ADD), hostile, correct)
+    gone = ConfigChange.readmitting(replace(cluster.genesis.member(member.key), **keys))
+    held = correct.governance_request(approval(cluster, gone))
+    say(cluster, approval(cluster, ADD), hostile, correct)
     hostile.submit(held, print)
-    say(stage, approval(stage, gone), hostile)
-    listed = [identity.signing_key in e.committee.enclave_keys for e in stage.oracle.epochs]
+    say(cluster, approval(cluster, gone), hostile)
+    listed = [identity.signing_key in e.committee.enclave_keys for e in cluster.oracle.epochs]
     assert any(listed) == is_abused
 
 
@@ -79,60 +79,62 @@ def test_a_replicas_approval_of_a_readmission_ends_with_its_epoch(protocol, is_a
 def test_a_late_approval_of_a_replacement_cannot_undo_the_next(
     protocol, is_abused, has_new_enclave
 ):
-    stage = quiet(protocol)
-    hostile, correct, moving = stage.hosts
+    cluster = quiet(protocol)
+    hostile, correct, moving = cluster.hosts
 
     def drafted(change):
-        return approval(stage, replacing(change, stage.oracle.latest))
+        return approval(cluster, replacing(change, cluster.oracle.latest))
 
     def move(address):
         moving.crash(cut_power=False)
         if has_new_enclave:
-            moving.enclave = SimEnclave(stage.world, stage.identities[2], stage.charter)
+            moving.enclave = SimEnclave(cluster.world, cluster.identities[2], cluster.charter)
         moving.start()
         identity = moving.enclave.identity
         keys = {"enclave_key": identity.signing_key, "box_key": identity.box_key, "boxes": b""}
-        member = replace(stage.genesis.member(moving.key), **keys)
-        change = Change((moving.key,), (member,), ((member.name, address),))
-        say(stage, drafted(change), hostile, correct)
+        member = replace(cluster.genesis.member(moving.key), **keys)
+        change = ConfigChange((moving.key,), (member,), ((member.name, address),))
+        say(cluster, drafted(change), hostile, correct)
         return change
 
     late = drafted(move("old:1"))
-    say(stage, late, moving)
+    say(cluster, late, moving)
     move("new:1")
-    say(stage, late, hostile)
-    assert stage.oracle.latest.opening.addresses[0][1] == ("old:1" if is_abused else "new:1")
+    say(cluster, late, hostile)
+    assert cluster.oracle.latest.opening.addresses[0][1] == ("old:1" if is_abused else "new:1")
 
 
 def test_a_member_gets_no_more_readmissions_by_showing_each_card_to_one_peer():
-    stage = quiet(2, restart="rejoin")
-    hostile, *peers = stage.hosts
-    owner, seconds = stage.identities[0], 90
+    cluster = quiet(2, restart="rejoin")
+    hostile, *peers = cluster.hosts
+    owner, ready = cluster.identities[0], 90
     hostile.crash(cut_power=False)
-    enclaves = [SimEnclave(stage.world, owner, stage.charter) for _ in peers]
-    while stage.world.now_s < seconds:
-        epoch = stage.oracle.latest
+    enclaves = [SimEnclave(cluster.world, owner, cluster.charter) for _ in peers]
+    while cluster.world.now_s < ready:
+        epoch = cluster.oracle.latest
         peer, enclave = peers[epoch.number % 2], enclaves[epoch.number % 2]
         card = Card("replica-0", "", epoch.digest, enclave.identity, enclave.evidence(epoch.digest))
-        card = card.signed_by(owner, stage.charter)
+        card = card.signed_by(owner, cluster.charter)
         peer.receive(hostile, card)
         hostile.node = peer.node  # To read its next number.
-        change = Change.readmitting(card.vet(epoch.policy, epoch.charter, 0))
-        request, hostile.node = hostile.council_request(approval(stage, change)), None
+        change = ConfigChange.readmitting(card.verify(epoch.policy, epoch.charter, 0))
+        request, hostile.node = hostile.governance_request(approval(cluster, change)), None
         peer.submit(request, lambda *_: None)
-        stage.world.run(2, until=lambda e=epoch: all(p.anchor.number > e.number for p in peers))
-    extra = stage.oracle.latest.number - limits.READMISSIONS
-    assert 0 <= extra <= seconds // limits.READMISSION_S + 1
+        cluster.world.run(
+            2, until=lambda e=epoch: all(p.trusted_epoch.number > e.number for p in peers)
+        )
+    extra = cluster.oracle.latest.number - limits.READMISSIONS
+    assert 0 <= extra <= ready // limits.READMISSION_S + 1
 
 
 def test_a_stalled_replica_does_not_keep_queueing_its_approval():
-    stage = quiet(2, restart="rejoin")
-    absent, stalled, restarted = stage.hosts
+    cluster = quiet(2, restart="rejoin")
+    absent, stalled, restarted = cluster.hosts
     absent.crash(cut_power=False)
     restarted.enclave.stop()
     restarted.enclave.start()
     restarted.wake()
-    stage.world.run(5)
-    queued_bytes = stalled.node.backlog_bytes
-    stage.world.run(20)
-    assert stalled.node.backlog_bytes == queued_bytes > 0
+    cluster.world.run(5)
+    queued_bytes = stalled.node.mempool_bytes
+    cluster.world.run(20)
+    assert stalled.node.mempool_bytes == queued_bytes > 0

@@ -12,11 +12,18 @@ from fides_bft.consensus.lag import Laggards
 from fides_bft.consensus.messages import Fetch, Fetched, FetchPage, Status
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.limits import KIB, MIB
-from fides_bft.replica.epoch_driver import Term
+from fides_bft.replica.epoch_driver import EpochDriver
 from fides_bft.replica.node import Node
 from fides_bft.sim.scenario import Scenario
 from fides_bft.sim.simulation import play, prepare
-from fides_bft.wire.checkpoints import Block, Certificate, GetBlock, Holdings, Vote, block_count
+from fides_bft.wire.checkpoints import (
+    Block,
+    Certificate,
+    CheckpointStatus,
+    GetBlock,
+    Vote,
+    block_count,
+)
 from fides_bft.wire.download import Downloader
 from fides_bft.wire.requests import Kind, Request
 from tests.sim.laggard import Absence, intercept
@@ -48,11 +55,11 @@ def incoming(absence):
     return [name for name in absence.laggard.disk.names() if name.startswith("incoming-")]
 
 
-def turn_faulty(absence, change, seat=0):
+def turn_faulty(absence, change, index=0):
     """Returns how to send the laggard anything else. It is heard before the correct peers."""
-    absence.stage.network.slow[seat] = 0.0
-    absence.peers[seat].is_correct = False
-    return intercept(absence.peers[seat], change)
+    absence.cluster.network.slow[index] = 0.0
+    absence.peers[index].is_correct = False
+    return intercept(absence.peers[index], change)
 
 
 def trickle(absence, kind, every_s):
@@ -78,19 +85,21 @@ def trickle(absence, kind, every_s):
 
 
 def copy_of_snapshot(host):
-    held = host.node._shelf.certified[-1]
+    held = host.node._snapshot_store.certified[-1]
     blocks = block_count(held.checkpoint, held.snapshot.block_bytes)
-    holdings = replace(host.node.checkpoints.holdings(), floor=NEVER)
-    return holdings, [held.snapshot.block(held.checkpoint, index) for index in range(blocks)]
+    checkpoint_status = replace(host.node.checkpoints.checkpoint_status(), floor=NEVER)
+    return checkpoint_status, [
+        held.snapshot.block(held.checkpoint, index) for index in range(blocks)
+    ]
 
 
 def unobtainable(absence, checkpoint, ahead):
     """The first peer's offer, truly certified, of a later snapshot that no correct peer keeps."""
     later = replace(checkpoint, position=checkpoint.position + ahead, digest=bytes(32))
-    genesis, signers = absence.stage.genesis, absence.stage.identities[:2]
+    genesis, signers = absence.cluster.genesis, absence.cluster.identities[:2]
     signatures = {signer.key: signer.sign(later.statement(genesis)) for signer in signers}
     vote = Vote(later, signatures[signers[0].key])
-    return Holdings(NEVER, (vote,), Certificate.of(later, genesis, signatures))
+    return CheckpointStatus(NEVER, (vote,), Certificate.of(later, genesis, signatures))
 
 
 # The link
@@ -131,7 +140,7 @@ def test_a_log_of_small_vertices_keeps_the_link_busy_too():
 
 
 def test_new_vertices_are_not_sent_to_a_peer_that_would_drop_them(monkeypatch):
-    monkeypatch.setattr(limits, "WAITING_BYTES", MIB)
+    monkeypatch.setattr(limits, "SUSPENDED_BYTES", MIB)
     absence = needing_log(6 * MIB, 256 * KIB)
     absence.limit(10)
     absence.keep_writing(0.6 * absence.rate_bytes_s)
@@ -214,7 +223,7 @@ def test_a_certificate_that_no_correct_peer_can_honour_holds_nothing_up(claims_t
     absence.write(4 * KIB, KIB)
     lure = unobtainable(absence, checkpoint, 1)
     lure = lure if claims_to_hold_it else replace(lure, votes=())
-    turn_faulty(absence, lambda message: lure if isinstance(message, Holdings) else None)
+    turn_faulty(absence, lambda message: lure if isinstance(message, CheckpointStatus) else None)
     absence.limit(10)
     absence.catch_up(within_s=6)
     assert installs(absence) == 1
@@ -222,9 +231,11 @@ def test_a_certificate_that_no_correct_peer_can_honour_holds_nothing_up(claims_t
 
 def test_an_old_snapshot_that_trickles_holds_nothing_up():
     absence, _ = needing_snapshot()
-    holdings, blocks = copy_of_snapshot(absence.peers[0])
+    checkpoint_status, blocks = copy_of_snapshot(absence.peers[0])
     absence.prune()
-    send = turn_faulty(absence, lambda message: holdings if type(message) is Holdings else None)
+    send = turn_faulty(
+        absence, lambda message: checkpoint_status if type(message) is CheckpointStatus else None
+    )
     free_s = [0.0]
 
     def answer(_, message):
@@ -242,7 +253,9 @@ def test_ever_newer_offers_cost_neither_progress_nor_disk():
     absence, checkpoint = needing_snapshot(4 * MIB)
     absence.write(4 * KIB, KIB)
     lures = (unobtainable(absence, checkpoint, ahead) for ahead in count(1))
-    turn_faulty(absence, lambda message: next(lures) if isinstance(message, Holdings) else None)
+    turn_faulty(
+        absence, lambda message: next(lures) if isinstance(message, CheckpointStatus) else None
+    )
     absence.limit(10)
     absence.laggard.start()
     absence.until(lambda: installs(absence) or len(incoming(absence)) > 2, within_s=8)
@@ -314,7 +327,7 @@ def test_after_a_crash_a_faulty_offer_does_not_undo_the_transfer():
     absence.world.run(1.5)
     absence.laggard.crash(cut_power=True)
     lure = unobtainable(absence, checkpoint, 1)
-    turn_faulty(absence, lambda message: lure if isinstance(message, Holdings) else None)
+    turn_faulty(absence, lambda message: lure if isinstance(message, CheckpointStatus) else None)
     assert absence.catch_up(checkpoint.size_bytes).excess < 0.5
 
 
@@ -322,29 +335,29 @@ def test_after_a_crash_a_faulty_offer_does_not_undo_the_transfer():
 
 
 def test_a_false_high_floor_neither_lures_a_level_replica_nor_stops_its_fetching():
-    stage = prepare(Scenario(checkpoint_bytes=16 * KIB))
-    liar, _, victim = stage.hosts
+    cluster = prepare(Scenario(checkpoint_bytes=16 * KIB))
+    liar, _, victim = cluster.hosts
     liar.is_correct = False
     # So the liar's certificates are often ahead of the victim.
-    stage.network.schedules[Vertex] = lambda *sent: 0.25 * (sent[:2] == (1, 2))
+    cluster.network.schedules[Vertex] = lambda *sent: 0.25 * (sent[:2] == (1, 2))
 
     def lie(message):
-        if isinstance(message, Holdings):
+        if isinstance(message, CheckpointStatus):
             ahead[0] += liar.node.checkpoint_position > victim.node.progress.position
             return replace(message, floor=NEVER)
         return None if isinstance(message, Vertex | Fetched) else message
 
     ahead = [0]
     intercept(liar, lie)
-    stage.world.run(3)
-    assert not stage.world.run(8, until=lambda: victim.node.trouble(stage.world.now_s))
-    assert ahead[0] and not stage.world.marks["taking the snapshot of commit"]
+    cluster.world.run(3)
+    assert not cluster.world.run(8, until=lambda: victim.node.unready_reason(cluster.world.now_s))
+    assert ahead[0] and not cluster.world.marks["taking the snapshot of commit"]
 
 
 def test_a_false_high_floor_does_not_keep_a_laggard_from_the_log():
     absence = needing_log(4 * MIB, 256 * KIB, ballast_bytes=MIB)
     absence.checkpoint()
-    turn_faulty(absence, lambda m: replace(m, floor=NEVER) if type(m) is Holdings else None)
+    turn_faulty(absence, lambda m: replace(m, floor=NEVER) if type(m) is CheckpointStatus else None)
     absence.limit(10)
     assert absence.catch_up().link_use > 0.6
     assert absence.world.marks["taking the snapshot of commit"] and not installs(absence)
@@ -358,7 +371,7 @@ def test_a_snapshot_is_taken_from_a_peer_whose_floor_is_too_low(answers):
     def mislead(message):
         if isinstance(message, Fetched) and answers == "with nothing" and not installs(absence):
             return Fetched(0, (), None)
-        return replace(message, floor=(0, 0)) if isinstance(message, Holdings) else message
+        return replace(message, floor=(0, 0)) if isinstance(message, CheckpointStatus) else message
 
     intercept(absence.peers[1], mislead)
     absence.limit(10)
@@ -387,9 +400,9 @@ def test_a_peer_that_always_has_more_holds_nothing_up(pages):
 
 
 def refusal(absence):
-    signer, reasons = absence.stage.client_keys[0], []
+    signer, reasons = absence.cluster.client_keys[0], []
     request = Request(signer.key, bytes(16), 0, 0, Kind.QUERY, codec.encode([b""]), b"")
-    signature = signer.sign(request.statement(absence.stage.genesis.cluster))
+    signature = signer.sign(request.statement(absence.cluster.genesis.cluster))
     absence.laggard.submit(replace(request, signature=signature), lambda _, r: reasons.append(r))
     return reasons
 
@@ -405,13 +418,13 @@ def test_a_laggard_says_so_and_declines_requests_until_it_is_level(needs, other)
     absence.limit(10)
     absence.laggard.start()
     if other in ("correct", "down"):
-        assert not absence.world.run(0.7, until=lambda: absence.trouble() is None)
+        assert not absence.world.run(0.7, until=lambda: absence.unready_reason() is None)
     else:  # Until the correct peer is heard, nothing tells the liar from a whole quorum.
         absence.world.run(0.7)
-    assert absence.trouble() == "catching up" and refusal(absence) == ["catching up"]
-    absence.until(lambda: absence.trouble() != "catching up")
+    assert absence.unready_reason() == "catching up" and refusal(absence) == ["catching up"]
+    absence.until(lambda: absence.unready_reason() != "catching up")
     assert absence.leader.consensus.dag.top - absence.laggard.consensus.dag.top <= 2
-    absence.until(lambda: absence.trouble() is None, within_s=1)
+    absence.until(lambda: absence.unready_reason() is None, within_s=1)
     assert not refusal(absence)
 
 
@@ -419,25 +432,25 @@ def test_a_replica_whose_enclave_needs_no_roll_call_still_waits_to_hear_from_a_q
     absence = needing_log(KIB, KIB, restart="rejoin")
     absence.laggard.enclave_outlives = lambda: True
     absence.laggard.start()
-    absence.until(lambda: absence.trouble() is None)
-    for host in absence.stage.hosts:
+    absence.until(lambda: absence.unready_reason() is None)
+    for host in absence.cluster.hosts:
         host.crash(cut_power=False)
     absence.laggard.start()
     absence.world.run(3)
-    assert absence.laggard.consensus.roll_call.finished
-    assert absence.trouble() == "waiting to hear from its peers"
+    assert absence.laggard.consensus.amnesia.finished
+    assert absence.unready_reason() == "waiting to hear from its peers"
 
 
 @pytest.mark.parametrize("network", ["jitter", "regions"])
 def test_neither_load_nor_a_liar_makes_a_level_replica_unready(network):
-    stage = prepare(Scenario(network=network))
-    liar, *correct = stage.hosts
+    cluster = prepare(Scenario(network=network))
+    liar, *correct = cluster.hosts
     liar.is_correct = False
     far = {"top": 10**6, "anchor": 10**6}
     intercept(liar, lambda m: replace(m, **far) if isinstance(m, Status) else m)
-    stage.world.run(1)
-    world = stage.world
-    assert not world.run(10, until=lambda: any(h.node.trouble(world.now_s) for h in correct))
+    cluster.world.run(1)
+    world = cluster.world
+    assert not world.run(10, until=lambda: any(h.node.unready_reason(world.now_s) for h in correct))
 
 
 # Each safeguard is needed
@@ -464,15 +477,15 @@ UNDONE = {
         lambda _: test_a_false_high_floor_neither_lures_a_level_replica_nor_stops_its_fetching(),
     ),
     "a useless log is fetched": (
-        (Term, "fetch_from", lambda *_: None),
+        (EpochDriver, "fetch_from", lambda *_: None),
         lambda _: test_no_log_is_fetched_that_a_snapshot_will_replace(),
     ),
     "floors are believed": (
-        (Term, "fruitless", lambda _: []),
+        (EpochDriver, "fruitless", lambda _: []),
         lambda _: test_a_snapshot_is_taken_from_a_peer_whose_floor_is_too_low("past a hole"),
     ),
     "all get new vertices": (
-        (Laggards, "hear", lambda *_: None),
+        (Laggards, "receive", lambda *_: None),
         test_new_vertices_are_not_sent_to_a_peer_that_would_drop_them,
     ),
     "always ready": (
@@ -494,9 +507,9 @@ def test_these_tests_catch_a_missing_safeguard(name, monkeypatch):
 
 
 def test_an_idle_replica_that_hears_nobody_is_not_ready():
-    stage = prepare(Scenario(rounds=4))
-    assert play(stage).failure is None
-    stage.network.isolate(0, range(3))
-    stage.world.run(2 * limits.SILENCE_S)
-    troubles = [host.node.trouble(stage.world.now_s) for host in stage.hosts]
+    cluster = prepare(Scenario(rounds=4))
+    assert play(cluster).failure is None
+    cluster.network.isolate(0, range(3))
+    cluster.world.run(2 * limits.SILENCE_S)
+    troubles = [host.node.unready_reason(cluster.world.now_s) for host in cluster.hosts]
     assert troubles == ["waiting to hear from its peers", None, None]

@@ -8,10 +8,10 @@ from fides_bft import ConfigError, limits
 from fides_bft.consensus.messages import Status
 from fides_bft.replica.node import Node
 from fides_bft.sim import Scenario, simulate
-from fides_bft.sim.erratic import altered
 from fides_bft.sim.failures import Failure
+from fides_bft.sim.message_attacks import altered
 from fides_bft.sim.simulation import play, prepare
-from fides_bft.storage.wal import Log
+from fides_bft.storage.wal import Wal
 
 
 def test_limits_are_restored_after_a_run_and_after_a_refusal():
@@ -40,20 +40,20 @@ def test_alteration_takes_any_field_to_an_extreme_or_to_an_earlier_value():
 @pytest.mark.parametrize(("syncs", "kind"), [(True, Failure.STALL), (False, Failure.LOST_WRITE)])
 def test_a_stalled_run_is_still_checked_for_lost_writes(syncs, kind, monkeypatch):
     if not syncs:
-        monkeypatch.setattr(Log, "sync", Log.write)
-    stage = prepare(Scenario(rounds=8))
-    stage.world.run(1)
-    stage.world.after(0, lambda: setattr(stage.network, "drops", lambda *_: True))
-    assert play(stage).kind == kind
+        monkeypatch.setattr(Wal, "sync", Wal.write)
+    cluster = prepare(Scenario(rounds=8))
+    cluster.world.run(1)
+    cluster.world.after(0, lambda: setattr(cluster.network, "drops", lambda *_: True))
+    assert play(cluster).kind == kind
 
 
 def test_past_f_faults_the_absent_are_mended_and_the_cluster_must_recover(monkeypatch):
     def run():
-        stage = prepare(Scenario(crashed=1, restart="rejoin", rounds=8, evidence_delays=10))
-        stage.world.run(1)
-        stage.hosts[0].crash(cut_power=True)
-        stage.hosts[0].start()
-        return play(stage)
+        cluster = prepare(Scenario(crashed=1, restart="rejoin", rounds=8, evidence_delays=10))
+        cluster.world.run(1)
+        cluster.hosts[0].crash(cut_power=True)
+        cluster.hosts[0].start()
+        return play(cluster)
 
     result = run()
     assert result.failure is None and result.marks["mended for more than f faults"]

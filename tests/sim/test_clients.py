@@ -22,13 +22,13 @@ class Rig:
     """One client that calls when told to, and a door at each replica that a test can guard."""
 
     def __init__(self, **scenario):
-        self.stage = stage = prepare(Scenario(**scenario))
-        self.world, self.doors, self.sent, self.numbers = stage.world, {}, [], count()
-        for client in stage.clients:
+        self.cluster = cluster = prepare(Scenario(**scenario))
+        self.world, self.doors, self.sent, self.numbers = cluster.world, {}, [], count()
+        for client in cluster.clients:
             client.is_active = False
-        for host in stage.hosts:
+        for host in cluster.hosts:
             host.submit = partial(self.submit, host.index, host.submit)
-        self.client = stage.clients[0]
+        self.client = cluster.clients[0]
         self.world.run(2)
 
     def submit(self, replica, submit, request, decline):
@@ -39,14 +39,16 @@ class Rig:
         )
 
     def id_of(self, request):
-        return requests.request_id(request.statement(self.stage.genesis.cluster), request.signature)
+        return requests.request_id(
+            request.statement(self.cluster.genesis.cluster), request.signature
+        )
 
     def reconnect(self):
-        self.client = SimClient(self.stage, 0)
+        self.client = SimClient(self.cluster, 0)
         self.client.is_active = False
-        self.stage.clients[:] = [self.client]
+        self.cluster.clients[:] = [self.client]
         # A simulated link opens in one delay, and a real one in eight.
-        self.client._session.poll(self.world.now_s - 7 * self.stage.network.mean_delay_s)
+        self.client._session.poll(self.world.now_s - 7 * self.cluster.network.mean_delay_s)
 
     def calls(self, total, timeout_s=10.0, callers=1, kind=Kind.APPLY, size_bytes=0):
         """The latency of each call that succeeds. Each caller makes one after another."""
@@ -75,8 +77,8 @@ class Rig:
         return self.sent[-1][0]
 
     def cut_off(self, replica):
-        others = set(range(len(self.stage.hosts))) - {replica}
-        self.stage.network.cut |= {(replica, o) for o in others} | {(o, replica) for o in others}
+        others = set(range(len(self.cluster.hosts))) - {replica}
+        self.cluster.network.cut |= {(replica, o) for o in others} | {(o, replica) for o in others}
 
     def repeats(self):
         """By their commands, so a query that was signed afresh counts."""
@@ -161,7 +163,7 @@ def test_a_cold_client_of_a_slow_protocol_repeats_little(scenario):
 def test_a_network_that_turns_slow_brings_few_repeats():
     rig = Rig()
     rig.calls(20, callers=4)
-    rig.stage.network.slow = dict.fromkeys(range(3), 0.5)
+    rig.cluster.network.slow = dict.fromkeys(range(3), 0.5)
     assert len(rig.calls(100, callers=4)) == 100 and rig.repeats() < 0.05
 
 
@@ -199,7 +201,7 @@ def test_a_first_call_waits_for_no_more_replicas_than_it_needs(crashed):
         began_s, before = rig.world.now_s, len(rig.sent)
         rig.client.call()
         assert rig.world.run(1, lambda before=before: len(rig.sent) > before)
-        assert rig.world.now_s - began_s < 2.1 * rig.stage.network.mean_delay_s
+        assert rig.world.now_s - began_s < 2.1 * rig.cluster.network.mean_delay_s
 
 
 @pytest.mark.parametrize("late", [False, True])
@@ -207,7 +209,7 @@ def test_a_first_call_waits_for_no_more_replicas_than_it_needs(crashed):
 def test_one_replica_cannot_spoil_the_date_of_a_first_write(monkeypatch, fault, late):
     monkeypatch.setattr(limits, "REQUEST_RECORDS", 16)
     rig = Rig()
-    faulty, _, third = rig.stage.hosts
+    faulty, _, third = rig.cluster.hosts
     if fault == "lags":
         rig.cut_off(0)
     else:

@@ -15,12 +15,12 @@ from fides_bft.base import versions
 from fides_bft.client.epochs import KnownEpochs
 from fides_bft.replica.continuity import Continuity
 from fides_bft.replica.reconfiguration import governance
-from fides_bft.replica.reconfiguration.epoch_change import Succession
-from fides_bft.replica.reconfiguration.governance import Council
-from fides_bft.replica.reconfiguration.readmissions import Lobby
-from fides_bft.replica.reconfiguration.unanimous_recovery import Resumption
+from fides_bft.replica.reconfiguration.epoch_change import EpochChange
+from fides_bft.replica.reconfiguration.governance import Governance
+from fides_bft.replica.reconfiguration.readmissions import Readmissions
+from fides_bft.replica.reconfiguration.unanimous_recovery import UnanimousRecovery
 from fides_bft.sim import simulate
-from fides_bft.sim.epoch_themes import FIRST_SEED
+from fides_bft.sim.epoch_presets import FIRST_SEED
 from fides_bft.sim.failures import Failure
 from fides_bft.sim.swarm import draw
 
@@ -43,7 +43,7 @@ def nothing(*_):
     return None
 
 
-def any_number(self, epoch, member, given, take_turn=Council._take_turn):
+def any_number(self, epoch, member, given, take_turn=Governance._take_turn):
     take_turn(
         self,
         epoch,
@@ -52,7 +52,7 @@ def any_number(self, epoch, member, given, take_turn=Council._take_turn):
     )
 
 
-def any_epoch(self, epoch, member, given, take_turn=Council._take_turn):
+def any_epoch(self, epoch, member, given, take_turn=Governance._take_turn):
     take_turn(self, epoch, member, replace(given, epoch=epoch.digest))
 
 
@@ -60,29 +60,29 @@ def overtaken_though_unnamed(change, epoch, is_overtaken=governance._is_overtake
     return is_overtaken(replace(change, replaces=(bytes(32),)), epoch)
 
 
-def successor_once_prepared(resumption, end):
-    ballot = resumption.state.prepare and resumption.state.prepare.ballot
+def successor_once_prepared(recovery, end):
+    ballot = recovery.state.prepare and recovery.state.prepare.ballot
     if ballot and ballot.is_at(end):
-        return ballot.change.successor(resumption._epoch, ballot.seed, end, resumed=True)
+        return ballot.change.successor(recovery._epoch, ballot.seed, end, resumed=True)
     return None
 
 
-def lost_once_vetted(succession):
-    return succession._ports.identity.key in succession._lobby.vetted
+def lost_once_verified(epoch_change):
+    return epoch_change._ports.identity.key in epoch_change._readmissions.verified
 
 
-def free_if_ever_seen(lobby, card, now_s, may_check=Lobby._may_check):
-    seen = vars(lobby).setdefault("seen", [])
+def free_if_ever_seen(readmissions, card, now_s, may_check=Readmissions._may_check):
+    seen = vars(readmissions).setdefault("seen", [])
     seen.append(card.identity)
-    return card.identity in seen[:-1] or may_check(lobby, card, now_s)
+    return card.identity in seen[:-1] or may_check(readmissions, card, now_s)
 
 
 MUTATIONS = {
     "a command's number is ignored": Mutation(
-        [(Council, "_take_turn", any_number)], Failure.UNWANTED_CHANGE, "hoard", 30
+        [(Governance, "_take_turn", any_number)], Failure.UNWANTED_CHANGE, "hoard", 30
     ),
     "a command's epoch is ignored": Mutation(
-        [(Council, "_take_turn", any_epoch)], Failure.UNWANTED_CHANGE, "hoard", 30
+        [(Governance, "_take_turn", any_epoch)], Failure.UNWANTED_CHANGE, "hoard", 30
     ),
     "an approval outlasts the next move": Mutation(
         [(governance, "_is_overtaken", nothing)], Failure.UNWANTED_CHANGE, "hoard", 30
@@ -103,13 +103,13 @@ MUTATIONS = {
         20,
     ),
     "a member endorses what it has only prepared": Mutation(
-        [(Resumption, "successor", successor_once_prepared)], Failure.STALL, "resumption", 20
+        [(UnanimousRecovery, "successor", successor_once_prepared)], Failure.STALL, "resumption", 20
     ),
     "a blank member is sure of itself": Mutation(
-        [(Resumption, "forget", nothing)], Failure.STALL, "resumption", 40
+        [(UnanimousRecovery, "forget", nothing)], Failure.STALL, "resumption", 40
     ),
     "a refused enclave does not count as lost": Mutation(
-        [(Succession, "_has_restarted", lost_once_vetted)], Failure.STALL, "resumption", 20
+        [(EpochChange, "_has_restarted", lost_once_verified)], Failure.STALL, "resumption", 20
     ),
     "a restored member trusts its cluster.toml": Mutation(
         [(Continuity, "_record", lambda continuity, _: setattr(continuity, "is_unbroken", True))],
@@ -118,16 +118,16 @@ MUTATIONS = {
         20,
     ),
     "only the peer that checks a card charges for it": Mutation(
-        [(Lobby, "charge", nothing)], Failure.READMISSIONS, "rotate", 3
+        [(Readmissions, "charge", nothing)], Failure.READMISSIONS, "rotate", 3
     ),
     "an enclave that was once accepted is readmitted for free": Mutation(
-        [(Lobby, "_may_check", free_if_ever_seen)], Failure.READMISSIONS, "rotate", 3
+        [(Readmissions, "_may_check", free_if_ever_seen)], Failure.READMISSIONS, "rotate", 3
     ),
     "a client counts replies from any chain": Mutation(
         [(KnownEpochs, "admits", lambda *_: True)], Failure.WRONG_ANSWER, "fork", 6
     ),
     "a replica's approval of a readmission outlasts its epoch": Mutation(
-        [(Council, "_take_turn", any_epoch)], Failure.EVICTION, "resumption", 20
+        [(Governance, "_take_turn", any_epoch)], Failure.EVICTION, "resumption", 20
     ),
 }
 

@@ -14,11 +14,11 @@ from fides_bft.base.flow_control import Flow
 from fides_bft.client.positions import Positions
 from fides_bft.client.session import Session
 from fides_bft.client.timer import RetryTimer
-from fides_bft.consensus.amnesia import RollCall
+from fides_bft.consensus.amnesia import AmnesiaRecovery
 from fides_bft.consensus.lag import Lag
-from fides_bft.consensus.suspended import WaitingRoom
-from fides_bft.replica.epoch_driver import Term
-from fides_bft.replica.epoch_manager import Terms
+from fides_bft.consensus.suspended import SuspendedVertices
+from fides_bft.replica.epoch_driver import EpochDriver
+from fides_bft.replica.epoch_manager import EpochManager
 from fides_bft.replica.execution.repeats import Answered
 from fides_bft.replica.node import Node
 from fides_bft.sim import simulate
@@ -26,7 +26,7 @@ from fides_bft.sim.bounds import BOUNDS
 from fides_bft.sim.failures import Failure
 from fides_bft.sim.swarm import draw, swarm
 from fides_bft.storage.inventory import Inventory
-from fides_bft.storage.wal import Log
+from fides_bft.storage.wal import Wal
 from fides_bft.wire.download import Downloader
 
 pytestmark = [pytest.mark.long, pytest.mark.timeout(900)]
@@ -44,29 +44,29 @@ def nothing(*_):
     return None
 
 
-def prune_only_while_running(terms, prune=Terms._prune_skipped):
-    if terms.current:
-        prune(terms)
+def prune_only_while_running(epoch_manager, prune=EpochManager._prune_skipped):
+    if epoch_manager.current:
+        prune(epoch_manager)
 
 
 def always_level(lag, *_):
     lag.is_level = True
 
 
-BOUNDED_REPLAY = WaitingRoom, "keep", WaitingRoom.hold
+BOUNDED_REPLAY = SuspendedVertices, "keep", SuspendedVertices.hold
 
 MUTATIONS = {
-    "the log is never synced": Mutation([(Log, "sync", Log.write)], Failure.LOST_WRITE, 10),
+    "the log is never synced": Mutation([(Wal, "sync", Wal.write)], Failure.LOST_WRITE, 10),
     "replay goes through the waiting room": Mutation([BOUNDED_REPLAY], Failure.SHORT_REPLAY, 30),
     # While peers regain their whole logs, their word alone takes a roll call far enough.
     "the roll call ignores our own stamp": Mutation(
-        [BOUNDED_REPLAY, (RollCall, "shown", nothing)],
+        [BOUNDED_REPLAY, (AmnesiaRecovery, "shown", nothing)],
         Failure.TWIN,
         240,
         frozenset({"blackout", "hide", "lie"}),
     ),
     "a crash leaves the log's floor too low": Mutation(
-        [(Terms, "_prune_skipped", prune_only_while_running)], Failure.FALSE_FLOOR, 150
+        [(EpochManager, "_prune_skipped", prune_only_while_running)], Failure.FALSE_FLOOR, 150
     ),
     "every repeat is answered": Mutation(
         [(Answered, "has", lambda *_: False)], Failure.REPEATED_REPLY, 50
@@ -99,7 +99,9 @@ MUTATIONS = {
         [(Flow, "_give_way", nothing)], Failure.SLOW_TRANSFER, 240, frozenset({"delay"})
     ),
     "requests are repeated on a short timer": Mutation(
-        [(Flow, "_patience_s", lambda *_: 0.1), (Term, "fetch_from", nothing)], Failure.WASTE, 60
+        [(Flow, "_patience_s", lambda *_: 0.1), (EpochDriver, "fetch_from", nothing)],
+        Failure.WASTE,
+        60,
     ),
     "ready while catching up": Mutation(
         [(Node, "_is_catching_up", lambda _: False), (Lag, "poll", always_level)],

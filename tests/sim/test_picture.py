@@ -14,20 +14,20 @@ from fides_bft.sim.host import Host
 from fides_bft.sim.picture import picture
 from fides_bft.sim.simulation import play, prepare, simulate_and_draw
 from fides_bft.wire import messages
-from fides_bft.wire.dag_view import Dot, Leader, Round, Sketch
+from fides_bft.wire.dag_view import DagView, Leader, Round, VertexView
 from tests.real.support import ROOT, error_of, fides
 
 SVG = "{http://www.w3.org/2000/svg}"
 
 
-def places(sketch, kind):
-    rounds = enumerate(sketch.rounds, sketch.first_round)
+def places(dag_view, kind):
+    rounds = enumerate(dag_view.rounds, dag_view.first_round)
     return {(n, mark.source): mark for n, round in rounds for mark in getattr(round, kind)}
 
 
 def run(scenario, monkeypatch):
     """The stage, with replica 0's commits and its sketch at the last round."""
-    commits, sketches, committed = {}, [], Host.committed
+    commits, dag_views, committed = {}, [], Host.committed
 
     def record(host, commit, progress):
         if host.index == 0:
@@ -35,53 +35,55 @@ def run(scenario, monkeypatch):
         committed(host, commit, progress)
 
     monkeypatch.setattr(Host, "committed", record)
-    stage = prepare(scenario)
-    result = play(stage, lambda: sketches.append((dict(commits), stage.hosts[0].node.sketch())))
+    cluster = prepare(scenario)
+    result = play(
+        cluster, lambda: dag_views.append((dict(commits), cluster.hosts[0].node.dag_view()))
+    )
     assert result.failure is None
-    return stage, *sketches[0]
+    return cluster, *dag_views[0]
 
 
 @pytest.mark.parametrize("ordering", ORDERINGS)
 def test_a_sketch_tells_what_each_commit_took(ordering, monkeypatch):
     size = 4 if default_trusted(ordering) == "none" else 3
-    stage, commits, sketch = run(Scenario(2, size, ordering, "jitter", rounds=26), monkeypatch)
-    assert len(sketch.rounds) == limits.SKETCH_ROUNDS
-    assert sketch.fits(size)
-    assert codec.decode(messages.TO_CLIENT, codec.encode(sketch)) == sketch
+    cluster, commits, dag_view = run(Scenario(2, size, ordering, "jitter", rounds=26), monkeypatch)
+    assert len(dag_view.rounds) == limits.DAG_VIEW_ROUNDS
+    assert dag_view.fits(size)
+    assert codec.decode(messages.TO_CLIENT, codec.encode(dag_view)) == dag_view
 
     taken = {
-        vertex.place: (position, len(vertex.body.payload), vertex.stamp.parents)
+        vertex.ref: (position, len(vertex.body.payload), vertex.header.parents)
         for position, commit in commits.items()
         for vertex in commit.vertices
-        if vertex.stamp.round >= sketch.first_round
+        if vertex.header.round >= dag_view.first_round
     }
-    dots = places(sketch, "dots")
-    assert {p: (d.commit, d.requests, d.parents) for p, d in dots.items() if d.commit} == taken
-    assert any(dot.commit is None for dot in dots.values())
-    anchors = {commit.vertices[-1].place for commit in commits.values()} & taken.keys()
+    vertices = places(dag_view, "vertices")
+    assert {p: (d.commit, d.requests, d.parents) for p, d in vertices.items() if d.commit} == taken
+    assert any(vertex.commit is None for vertex in vertices.values())
+    anchors = {commit.vertices[-1].ref for commit in commits.values()} & taken.keys()
     assert anchors
-    assert {p for p, m in places(sketch, "leaders").items() if m.fate == "anchor"} == anchors
+    assert {p for p, m in places(dag_view, "leaders").items() if m.fate == "anchor"} == anchors
 
-    words = [text.text for text in ElementTree.fromstring(picture(stage)).iter(f"{SVG}text")]
+    words = [text.text for text in ElementTree.fromstring(picture(cluster)).iter(f"{SVG}text")]
     assert {"replica-0", "skipped", "committed as anchor"} <= set(words)
 
 
 @pytest.mark.parametrize("trusted", ["mc,rac,rng", "mc,rac"], ids=["enclaves", "threshold"])
 def test_the_coin_s_skipped_leaders_are_those_that_it_chose(trusted, monkeypatch):
     scenario = Scenario(3, 3, "waves", crashed=1, rounds=40, trusted=trusted)
-    stage, _, sketch = run(scenario, monkeypatch)
+    cluster, _, dag_view = run(scenario, monkeypatch)
     fates = defaultdict(set)
-    slot = next(stage.rule.slots(stage.hosts[0].consensus.dag.cursor))
-    for (round, source), leader in places(sketch, "leaders").items():
+    slot = next(cluster.rule.slots(cluster.hosts[0].consensus.dag.cursor))
+    for (round, source), leader in places(dag_view, "leaders").items():
         assert leader.by_coin
-        assert source == stage.leader(stage.genesis, slot._replace(round=round))
+        assert source == cluster.leader(cluster.genesis, slot._replace(round=round))
         fates[leader.fate].add(source)
     assert fates["skipped"] == {2}
 
 
 def test_a_starved_fast_leader_is_skipped_for_the_coin_s(monkeypatch):
-    _, _, sketch = run(Scenario(rounds=20, starve_leaders=True), monkeypatch)
-    leaders = places(sketch, "leaders").values()
+    _, _, dag_view = run(Scenario(rounds=20, starve_leaders=True), monkeypatch)
+    leaders = places(dag_view, "leaders").values()
     assert {(m.source, m.fate) for m in leaders if not m.by_coin} == {
         (2, "skipped"),
         (2, "undecided"),
@@ -93,16 +95,16 @@ def test_a_starved_fast_leader_is_skipped_for_the_coin_s(monkeypatch):
 def test_looking_changes_nothing_through_crashes_and_epochs(seed):
     faults = "crash", "epoch", "wipe"
     scenario = Scenario(seed, rounds=8, faults=faults, faulty_delays=50, durable=True)
-    stage, drawn = prepare(scenario), set()
+    cluster, drawn = prepare(scenario), set()
 
     def look():
-        for node in (host.node for host in stage.hosts if host.node and host.node.term):
-            assert node.sketch().fits(node.term.epoch.committee.size)
-        drawn.add(picture(stage))
-        stage.world.after(0.5, look)
+        for node in (host.node for host in cluster.hosts if host.node and host.node.driver):
+            assert node.dag_view().fits(node.driver.epoch.committee.size)
+        drawn.add(picture(cluster))
+        cluster.world.after(0.5, look)
 
     look()
-    assert play(stage) == simulate(scenario)
+    assert play(cluster) == simulate(scenario)
     assert len(drawn) > 2
 
 
@@ -119,25 +121,27 @@ def test_a_run_that_fails_is_drawn_too(monkeypatch):
 @pytest.mark.parametrize(
     "round",
     [
-        Round((Dot(3, b"", (), 0, None),), ()),
-        Round((Dot(0, b"\x08", (), 0, None),), ()),
-        Round((Dot(0, b"", (), 0, None),) * 2, ()),
+        Round((VertexView(3, b"", (), 0, None),), ()),
+        Round((VertexView(0, b"\x08", (), 0, None),), ()),
+        Round((VertexView(0, b"", (), 0, None),) * 2, ()),
         Round((), (Leader(3, False, "anchor"),)),
     ],
     ids=["source", "parent", "twice", "leader"],
 )
 def test_a_sketch_that_names_no_seat_does_not_fit(round):
-    assert not Sketch(0, 1, (round,)).fits(3)
+    assert not DagView(0, 1, (round,)).fits(3)
 
 
 def test_the_worst_sketch_that_fits_makes_a_sound_picture_of_bounded_size():
     size, first = limits.MEMBERS, 2**62
     weak_edges = (first, 0), (first + 1, 1), (0, 5), (first - 1, 127)
-    dots = tuple(Dot(seat, b"\xff" * 16, weak_edges, 256, 2**62) for seat in range(size))
-    leaders = tuple(Leader(seat, True, "anchor") for seat in range(size))
-    sketch = Sketch(0, first, (Round(dots, leaders),) * limits.SKETCH_ROUNDS)
-    assert sketch.fits(size)
-    drawn = drawing.draw(sketch, ['<a b="&">'] * size, limits.SKETCH_ROUNDS)
+    vertices = tuple(
+        VertexView(index, b"\xff" * 16, weak_edges, 256, 2**62) for index in range(size)
+    )
+    leaders = tuple(Leader(index, True, "anchor") for index in range(size))
+    dag_view = DagView(0, first, (Round(vertices, leaders),) * limits.DAG_VIEW_ROUNDS)
+    assert dag_view.fits(size)
+    drawn = drawing.draw(dag_view, ['<a b="&">'] * size, limits.DAG_VIEW_ROUNDS)
     assert len(drawn) < limits.MIB
     root = ElementTree.fromstring(drawn)
     assert '<a b="&">' in [text.text for text in root.iter(f"{SVG}text")]

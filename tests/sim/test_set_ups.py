@@ -74,7 +74,7 @@ def test_the_same_runs_catch_a_missing_safeguard(mutation, monkeypatch):
 @pytest.mark.parametrize("attacks", [("silent",), ("lie", "delivery")])
 def test_the_hybrid_model_goes_on_with_c_enclaves_dead_and_f_hosts_hostile(attacks, restart):
     hostile = {"hostile": 1, "attacks": attacks, "restart": restart}
-    stage = prepare(Scenario(replicas=7, spare_enclaves=2, **hostile, **SMALL | {"rounds": 30}))
-    assert play(stage).failure is None
-    dead = [host for host in stage.hosts if host.enclave.identity is None]
+    cluster = prepare(Scenario(replicas=7, spare_enclaves=2, **hostile, **SMALL | {"rounds": 30}))
+    assert play(cluster).failure is None
+    dead = [host for host in cluster.hosts if host.enclave.identity is None]
     assert len(dead) == 2 and all(host.apps.current.entries for host in dead)

@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 from fides_bft import limits
-from fides_bft.consensus.amnesia import RollCall
+from fides_bft.consensus.amnesia import AmnesiaRecovery
 from fides_bft.consensus.rules import RULES
 from fides_bft.replica.execution import reply_cache
 from fides_bft.sim import Scenario, simulate
@@ -106,10 +106,13 @@ def test_a_larger_swarm(first):
 @pytest.mark.parametrize(
     ("mutation", "scenarios"),
     [
-        ((reply_cache.Records, "__contains__", lambda *_: False), attacked("pipelined", "forge")),
+        (
+            (reply_cache.ReplyCache, "__contains__", lambda *_: False),
+            attacked("pipelined", "forge"),
+        ),
         ((requests.crypto, "verify", lambda *_: True), attacked("pipelined", "forge")),
         (
-            (RollCall, "forget", lambda _: None),
+            (AmnesiaRecovery, "forget", lambda _: None),
             [Scenario(seed, faults=("old-copy",), rounds=8) for seed in range(20)],
         ),
         ((SimDisk, "sync", lambda _: None), afflicted("pipelined", "crash", seeds=20)),

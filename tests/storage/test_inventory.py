@@ -11,8 +11,8 @@ from fides_bft.sim import Scenario
 from fides_bft.sim.simulation import prepare
 from fides_bft.storage.disk import RealDisk
 from fides_bft.storage.inventory import Inventory
-from fides_bft.storage.record_files import Slips
-from fides_bft.storage.wal import Log
+from fides_bft.storage.record_files import RecordFiles
+from fides_bft.storage.wal import Wal
 
 OLDER, ACTIVE = "log-0000000000-0000000001", "log-0000000000-0000000002"
 
@@ -25,7 +25,7 @@ def data(tmp_path):
 
 def log_on(disk):
     """With two segments, and the location of a record in the older."""
-    log = Log(disk, b"o" * 32, b"secret", segment_bytes=2**20)
+    log = Wal(disk, b"o" * 32, b"secret", segment_bytes=2**20)
     log.roll([])
     location = log.append(b"older")
     log.roll([])
@@ -101,7 +101,7 @@ def test_each_file_that_a_restart_needs_is_missed_when_cut_short_or_gone(data, n
     (data / "snapshot-1").write_bytes(bytes(100))
     disk = Inventory(RealDisk(data))
     log_on(disk)[0].close()
-    Slips(disk, bytes(32)).write({"epoch-1": 1, "promise": 2, "spent": 3})
+    RecordFiles(disk, bytes(32)).write({"epoch-1": 1, "promise": 2, "spent": 3})
     disk.check_all()
     os.truncate(data / name, 80)
     with pytest.raises(Halt, match=f"{name} was cut short"):
@@ -125,10 +125,10 @@ def test_what_was_pruned_or_set_aside_is_not_missed(data):
 def test_a_simulated_replica_stops_once_its_files_are_deleted(monkeypatch, checks):
     if not checks:
         monkeypatch.setattr(Inventory, "check", lambda *_: None)
-    stage = prepare(Scenario(rounds=200))
-    host = stage.hosts[0]
-    assert stage.world.run(20, until=lambda: host.position())
+    cluster = prepare(Scenario(rounds=200))
+    host = cluster.hosts[0]
+    assert cluster.world.run(20, until=lambda: host.position())
     host.disk.delete_all()
     before = host.position()
-    assert stage.world.run(20, until=lambda: host.position() != before)
+    assert cluster.world.run(20, until=lambda: host.position() != before)
     assert (host.node is None) == checks

@@ -19,7 +19,7 @@ from typing import Any, TypeVar
 from msgspec.structs import replace
 
 from fides_bft.admin import restore
-from fides_bft.admin.new_replica import Home
+from fides_bft.admin.new_replica import NewReplicaFolder
 from fides_bft.base import crypto
 from fides_bft.base.codec import PublicKey, Record, Signature
 from fides_bft.cluster import armour, config, files
@@ -28,10 +28,10 @@ from fides_bft.cluster.plan import PLAN_FILE, Plan
 from fides_bft.enclave.calls import Dealing, Ready
 from fides_bft.errors import ConfigError, EnclaveLost, EvidenceRefused
 from fides_bft.membership.card import Card
-from fides_bft.membership.chain import endorsement
+from fides_bft.membership.chain import vote_statement
 from fides_bft.membership.epoch import Epoch, ListedClient, Member
 from fides_bft.membership.seeding import Seed, Seeding, is_coin_key
-from fides_bft.replica.startup import create_journal
+from fides_bft.replica.startup import create_dag_store
 from fides_bft.storage.disk import RealDisk, sync_path
 from fides_bft.wire.checkpoints import Certificate, Vote
 
@@ -59,7 +59,7 @@ class Dealt(Record, frozen=True):
     """The founder's. Anyone could make a sound contribution to a threshold key in its name."""
 
 
-class Assent(Record, frozen=True):
+class GenesisSignature(Record, frozen=True):
     signature: Signature
     origin: Vote | None
 
@@ -84,19 +84,23 @@ def has_founded(exchange: Path, folder: ReplicaFolder) -> bool:
     """Whether this replica's cluster came of the ceremony in this exchange."""
     if not (path := exchange / f"{folder.name}.signature").exists():
         return False
-    signature = armour.load(path, "signature", Assent).signature
-    return crypto.verify(folder.identity.key, endorsement(folder.cluster.epoch.cluster), signature)
+    signature = armour.load(path, "signature", GenesisSignature).signature
+    return crypto.verify(
+        folder.identity.key, vote_statement(folder.cluster.epoch.cluster), signature
+    )
 
 
 class Ceremony:
-    def __init__(self, plan: Plan, home: Home, exchange: Path, backup: Path | None = None) -> None:
+    def __init__(
+        self, plan: Plan, home: NewReplicaFolder, exchange: Path, backup: Path | None = None
+    ) -> None:
         if home.settings.name not in plan.names:
             raise ConfigError(f"the plan has no {home.settings.name}, only {', '.join(plan.names)}")
         self._plan = plan
         self._home = home
         self._exchange = exchange
         self._backup = backup
-        self._seat = plan.names.index(home.settings.name)
+        self._index = plan.names.index(home.settings.name)
         self._kept = home.path / _KEPT
         self._origin = self._kept / "origin"
         self._complete: dict[str, list[Any]] = {}
@@ -110,10 +114,12 @@ class Ceremony:
             self._check(entries)
             dealings = self._round("dealing", Dealt, lambda: self._deal(entries))
             genesis = self._genesis(entries, dealings)
-            assents = self._round("signature", Assent, lambda: self._assent(genesis))
+            genesis_signatures = self._round(
+                "signature", GenesisSignature, lambda: self._genesis_signature(genesis)
+            )
         except _Incomplete as incomplete:
             return Waiting(*incomplete.args)
-        return self._finish(genesis, assents)
+        return self._finish(genesis, genesis_signatures)
 
     def _check_plan(self) -> None:
         kept = self._kept / f"{self._home.settings.name}.founder"
@@ -129,7 +135,7 @@ class Ceremony:
         if kind in self._complete:
             return self._complete[kind]
         paths = [self._exchange / f"{name}.{kind}" for name in self._plan.names]
-        given = paths[self._seat]
+        given = paths[self._index]
         if not (kept := self._kept / given.name).exists():
             files.replace_text(kept, armour.dumps(kind, make()))
         if not given.exists():
@@ -145,15 +151,15 @@ class Ceremony:
         return self._complete[kind]
 
     def _introduce(self) -> Entry:
-        home, founder = self._home, self._plan.members[self._seat]
+        home, founder = self._home, self._plan.members[self._index]
         card = home.card(founder.address, self._plan.digest)
         client = home.key(config.CLIENT_KEY_FILE).key if founder.client else None
-        entry = Entry(card, self._vet(card), client)
+        entry = Entry(card, self._verify(card), client)
         return replace(entry, signature=home.signer.sign(entry.statement()))
 
-    def _vet(self, card: Card) -> Member:
+    def _verify(self, card: Card) -> Member:
         try:
-            return card.vet(self._plan.policy, self._plan.charter, time.time())
+            return card.verify(self._plan.policy, self._plan.charter, time.time())
         except EvidenceRefused as error:
             raise EvidenceRefused(f"the enclave of {card.name} is refused: {error}") from None
 
@@ -170,7 +176,7 @@ class Ceremony:
                 raise ConfigError(f"{path} has been altered: get it again")
             if not is_coin_key(self._plan.charter, entry.member.coin_key):
                 raise ConfigError(f"{path} has no key for this cluster's coin")
-        if entries[self._seat].card.identity != self._home.identity:
+        if entries[self._index].card.identity != self._home.identity:
             raise ConfigError(f"the enclave has restarted, and lost its keys. {_AGAIN}")
 
     def _seeding(self, entries: list[Entry]) -> Seeding:
@@ -189,7 +195,7 @@ class Ceremony:
 
     def _deal(self, entries: list[Entry]) -> Dealt:
         for entry in entries:
-            if self._vet(entry.card) != entry.member:
+            if self._verify(entry.card) != entry.member:
                 raise EvidenceRefused(f"{entry.card.name} lists what its evidence does not show")
         home, seeding = self._home, self._seeding(entries)
         if not (seed := seeding.make(home.signer, lambda deal: home.enclave.ask(deal, Dealing))):
@@ -208,7 +214,7 @@ class Ceremony:
                 )
         return seeding.seeded([dealt.seed for dealt in dealings])
 
-    def _assent(self, genesis: Epoch) -> Assent:
+    def _genesis_signature(self, genesis: Epoch) -> GenesisSignature:
         signer, vote = self._home.signer, None
         self._home.enclave.ask(genesis.entry_for(signer.key), Ready)  # It can open every share.
         if genesis.charter.origin:
@@ -218,14 +224,16 @@ class Ceremony:
             if checkpoint.digest != genesis.charter.origin:
                 raise ConfigError(f"{self._backup} is not the backup that the plan restores")
             vote = Vote(checkpoint, signer.sign(checkpoint.statement(genesis)))
-        return Assent(signer.sign(endorsement(genesis.digest)), vote)
+        return GenesisSignature(signer.sign(vote_statement(genesis.digest)), vote)
 
-    def _finish(self, genesis: Epoch, assents: list[Assent]) -> Cluster:
-        own, votes = assents[self._seat].origin, {}
-        for member, assent in zip(genesis.members, assents, strict=True):
-            signed = [(endorsement(genesis.digest), assent.signature)]
+    def _finish(self, genesis: Epoch, genesis_signatures: list[GenesisSignature]) -> Cluster:
+        own, votes = genesis_signatures[self._index].origin, {}
+        for member, genesis_signature in zip(genesis.members, genesis_signatures, strict=True):
+            signed = [(vote_statement(genesis.digest), genesis_signature.signature)]
             if own:
-                votes[member.key] = assent.origin.signature if assent.origin else bytes(64)
+                votes[member.key] = (
+                    genesis_signature.origin.signature if genesis_signature.origin else bytes(64)
+                )
                 signed.append((own.checkpoint.statement(genesis), votes[member.key]))
             if not all(crypto.verify(member.key, *each) for each in signed):
                 raise ConfigError(
@@ -238,7 +246,7 @@ class Ceremony:
             restore.seal_origin(
                 self._origin, Certificate.of(own.checkpoint, genesis, votes), genesis, data
             )
-        create_journal(genesis, self._home.signer, RealDisk(data))
+        create_dag_store(genesis, self._home.signer, RealDisk(data))
         cluster = Cluster(genesis, self._plan.addresses)
         files.replace_text(self._home.path / config.CLUSTER_FILE, cluster.to_toml())
         sync_path(self._home.path.resolve().parent)

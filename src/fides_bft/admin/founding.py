@@ -13,7 +13,7 @@ import msgspec
 from fides_bft import limits
 from fides_bft.admin import restore
 from fides_bft.admin.ceremony import Ceremony
-from fides_bft.admin.new_replica import Home
+from fides_bft.admin.new_replica import NewReplicaFolder
 from fides_bft.attest.policy import SOFTWARE, Policy
 from fides_bft.base import crypto, versions
 from fides_bft.base.address import Address
@@ -22,12 +22,12 @@ from fides_bft.cluster.config import Cluster, ReplicaSettings
 from fides_bft.cluster.plan import Founder, Plan
 from fides_bft.consensus.rules import DEFAULT_RULE
 from fides_bft.errors import ConfigError
-from fides_bft.membership.epoch import Charter
+from fides_bft.membership.epoch import GenesisParams
 from fides_bft.storage.disk import sync_path
 
 
 @dataclass(frozen=True)
-class Terms:
+class GenesisOptions:
     """A charter's settings, not yet checked."""
 
     app: str = "kv"
@@ -42,24 +42,26 @@ class Terms:
     """What the cluster starts from."""
 
     @classmethod
-    def restoring(cls, backup: Path, charter: Charter) -> "Terms":
+    def restoring(cls, backup: Path, charter: GenesisParams) -> "GenesisOptions":
         settings = msgspec.structs.asdict(charter)
         del settings["origin"]
         return cls(**settings, backup=backup)
 
 
 def draw_up(
-    terms: Terms,
+    genesis_options: GenesisOptions,
     founders: Sequence[Founder],
     clients: Sequence[tuple[str, bytes, str]],
     policy: Policy,
     scratch: Path,
 ) -> Plan:
     """`clients` gives names, keys and roles. `scratch` needs room for a copy of any backup."""
-    charter = {name: value for name, value in vars(terms).items() if name != "backup"}
-    if terms.backup:
+    charter = {name: value for name, value in vars(genesis_options).items() if name != "backup"}
+    if genesis_options.backup:
         with tempfile.TemporaryDirectory(dir=scratch) as folder:
-            charter["origin"] = restore.write_origin(terms.backup, Path(folder, "origin")).digest
+            charter["origin"] = restore.write_origin(
+                genesis_options.backup, Path(folder, "origin")
+            ).digest
     table = {
         "nonce": os.urandom(16),
         "charter": charter,
@@ -74,7 +76,7 @@ def draw_up(
 def found(
     folder: Path,
     addresses: Sequence[Address],
-    terms: Terms,
+    genesis_options: GenesisOptions,
     clients: Sequence[tuple[str, str]] = (),
     app_path: str | None = None,
 ) -> Cluster:
@@ -83,17 +85,19 @@ def found(
     founders = [Founder(f"replica-{i}", str(address)) for i, address in enumerate(addresses)]
     with all_or_nothing(folder), ExitStack() as stack:
         listed = [(name, signer.key, role) for name, signer, role in keys]
-        plan = draw_up(terms, founders, listed, SOFTWARE, folder)
+        plan = draw_up(genesis_options, founders, listed, SOFTWARE, folder)
         exchange = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=folder)))
         homes = [
             stack.enter_context(
-                Home(folder / name, ReplicaSettings(name, app_path=app_path), plan.charter)
+                NewReplicaFolder(
+                    folder / name, ReplicaSettings(name, app_path=app_path), plan.charter
+                )
             )
             for name in plan.names
         ]
         for home in homes:
             home.claim()
-        waiting = [Ceremony(plan, home, exchange, terms.backup) for home in homes]
+        waiting = [Ceremony(plan, home, exchange, genesis_options.backup) for home in homes]
         while waiting:
             waiting = [each for each in waiting if not isinstance(each.advance(), Cluster)]
         for name, signer, _ in keys:

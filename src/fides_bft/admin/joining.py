@@ -3,7 +3,7 @@
 from contextlib import nullcontext
 from pathlib import Path
 
-from fides_bft.admin.new_replica import Home
+from fides_bft.admin.new_replica import NewReplicaFolder
 from fides_bft.base.address import Address
 from fides_bft.cluster import armour, config, files
 from fides_bft.cluster.config import Cluster, ReplicaFolder, ReplicaSettings
@@ -28,7 +28,7 @@ def apply(
     has_new_key = not (path / config.IDENTITY_FILE).exists()
     # A running replica would take its enclave's service back from us.
     alone = files.locked(path) if has_own else nullcontext()
-    with alone, Home(path, settings, epoch.charter) as home:
+    with alone, NewReplicaFolder(path, settings, epoch.charter) as home:
         if has_new_key:
             (path / "data").mkdir(exist_ok=True)
             record_new_member(epoch, home.signer, RealDisk(path / "data"))
@@ -37,7 +37,7 @@ def apply(
     if not has_own:
         files.replace_text(path / config.CLUSTER_FILE, cluster.to_toml())
     try:
-        card.vet(epoch.policy, epoch.charter, now_s)
+        card.verify(epoch.policy, epoch.charter, now_s)
     except EvidenceRefused as error:
         raise EvidenceRefused(f"epoch {epoch.number} would refuse this enclave: {error}") from None
     if has_own and own.by_key().get(home.signer.key, address) != address:

@@ -13,15 +13,15 @@ from fides_bft.cluster.config import ReplicaSettings
 from fides_bft.enclave.calls import Attest, Evidence
 from fides_bft.errors import ConfigError
 from fides_bft.membership.card import Card
-from fides_bft.membership.epoch import Charter
+from fides_bft.membership.epoch import GenesisParams
 from fides_bft.net.enclave_link import EnclaveLink
-from fides_bft.replica.null_enclave import Unaided
+from fides_bft.replica.null_enclave import NullEnclave
 
 
-class Home:
+class NewReplicaFolder:
     """Makes the folder if need be, and links to its enclave until it is closed."""
 
-    def __init__(self, path: Path, settings: ReplicaSettings, charter: Charter) -> None:
+    def __init__(self, path: Path, settings: ReplicaSettings, charter: GenesisParams) -> None:
         self.path = path
         self._charter = charter
         if (path / config.REPLICA_FILE).exists():
@@ -48,7 +48,7 @@ class Home:
         except BaseException:
             self.__exit__()
             raise
-        self.enclave = self._link or Unaided(self.signer)
+        self.enclave = self._link or NullEnclave(self.signer)
 
     def __enter__(self) -> Self:
         return self
@@ -59,7 +59,7 @@ class Home:
 
     def claim(self) -> None:
         """Apart from opening, so that many enclaves can start at once."""
-        if isinstance(self.enclave, Unaided):
+        if isinstance(self.enclave, NullEnclave):
             self.identity = self.enclave.identity
         else:
             self.identity = self.enclave.claim(self.signer, self._charter.restart == "sealed")

@@ -30,7 +30,7 @@ def signers_of(backup: Path, trusted: Epoch | None) -> Epoch:
         signers = trailer.certificate.signed_by(trailer.epoch)
     if trusted and (
         trusted.cluster != trailer.epoch.cluster
-        or len(trusted.seats.keys() & signers) <= trusted.committee.faults
+        or len(trusted.indices.keys() & signers) <= trusted.committee.faults
     ):
         raise Damaged(
             f"{backup} is not signed by the members of cluster {trusted.cluster.hex()} in epoch"

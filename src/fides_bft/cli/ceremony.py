@@ -79,12 +79,16 @@ def plan(
         founders.append(Founder(name, str(options.address(address, "--member")), f"{name}-admin"))
     allowed = options.read_policy(policy) if policy else SOFTWARE
     restart = restart or ("sealed" if allowed.trust == "software" else "rejoin")
-    terms = options.terms(app, store, ordering, trusted, restart, spare_enclaves)
+    genesis_options = options.genesis_options(
+        app, store, ordering, trusted, restart, spare_enclaves
+    )
     if backup:
         charter = restore.signers_of(backup, None).charter
-        terms = replace(founding.Terms.restoring(backup, charter), restart=restart)
+        genesis_options = replace(
+            founding.GenesisOptions.restoring(backup, charter), restart=restart
+        )
     with founding.all_or_nothing(exchange):
-        drawn = founding.draw_up(terms, founders, (), allowed, exchange)
+        drawn = founding.draw_up(genesis_options, founders, (), allowed, exchange)
         files.replace_text(exchange / PLAN_FILE, drawn.to_toml())
     print(f"Wrote {exchange / PLAN_FILE}. Share that folder, and have each founder run:")
     service = " --enclave ITS-SERVICE" * (restart == "rejoin" or allowed.trust != "software")
@@ -103,7 +107,7 @@ def step(
 ) -> None:
     """Do as much of your part as the public files allow. It takes four runs at most."""
     from fides_bft.admin.ceremony import Ceremony, Waiting, has_founded, published
-    from fides_bft.admin.new_replica import Home
+    from fides_bft.admin.new_replica import NewReplicaFolder
     from fides_bft.client.ops.trust import describe
     from fides_bft.cluster import config
     from fides_bft.cluster.plan import PLAN_FILE, Plan
@@ -125,7 +129,7 @@ def step(
             raise ConfigError("this plan restores no backup: get one made with --backup")
         if not folder.exists():
             print(_summary(drawn))
-        with Home(folder, settings, drawn.charter) as home:
+        with NewReplicaFolder(folder, settings, drawn.charter) as home:
             home.claim()
             outcome = Ceremony(drawn, home, exchange, backup).advance()
         if isinstance(outcome, Waiting):

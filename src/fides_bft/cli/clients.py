@@ -15,7 +15,7 @@ from fides_bft.errors import Rejected
 
 if TYPE_CHECKING:
     from fides_bft.cli.member import Drafted
-    from fides_bft.client.ops.governance import Councillor
+    from fides_bft.client.ops.governance import GovernanceClient
 
 app = usage.App("List and change the clients. A change needs a quorum of the members.")
 
@@ -30,7 +30,7 @@ def list_(
     """Show the clients, and the changes that await approval."""
     from fides_bft.cli import governance
 
-    current, pending = governance.agenda(cluster, key, timeout)
+    current, pending = governance.show_pending(cluster, key, timeout)
     rows = [{"name": c.name, "role": c.role, "key": c.key.hex()} for c in current.epoch.clients]
     if as_json:
         print(json.dumps({"epoch": current.epoch.number, "clients": rows, "pending": pending}))
@@ -77,7 +77,7 @@ def add(
     import msgspec
 
     from fides_bft.cli import governance
-    from fides_bft.membership.config_change import Change
+    from fides_bft.membership.config_change import ConfigChange
     from fides_bft.membership.epoch import ListedClient
 
     if not re.fullmatch("[0-9a-fA-F]{64}", public_key):
@@ -89,11 +89,11 @@ def add(
         "role": options.one_of(role, options.ROLES, "--role"),
     }
 
-    async def draft(councillor: "Councillor") -> "Drafted":
-        for party in councillor.cluster.epoch.parties.values():
+    async def draft(governance_client: "GovernanceClient") -> "Drafted":
+        for party in governance_client.cluster.epoch.parties.values():
             if party.name == name or party.key == listed["key"]:
                 raise Rejected(f"{party.name} is listed with that name or key: choose new ones")
-        return Change(add_clients=(msgspec.convert(listed, ListedClient),)), []
+        return ConfigChange(add_clients=(msgspec.convert(listed, ListedClient),)), []
 
     governance.approve(cluster, members, timeout, draft)
 
@@ -109,10 +109,12 @@ def remove(
 ) -> None:
     """Approve removing clients."""
     from fides_bft.cli import governance
-    from fides_bft.membership.config_change import Change
+    from fides_bft.membership.config_change import ConfigChange
 
-    async def draft(councillor: "Councillor") -> "Drafted":
-        epoch = councillor.cluster.epoch
-        return Change(tuple(governance.listed_key(epoch, n, False) for n in sorted(set(names)))), []
+    async def draft(governance_client: "GovernanceClient") -> "Drafted":
+        epoch = governance_client.cluster.epoch
+        return ConfigChange(
+            tuple(governance.listed_key(epoch, n, False) for n in sorted(set(names)))
+        ), []
 
     governance.approve(cluster, members, timeout, draft)

@@ -63,12 +63,14 @@ def init(
     from fides_bft.admin import founding
     from fides_bft.server.apps import find_app
 
-    terms = options.terms(app, store, ordering, trusted, restart, spare_enclaves)
-    usual = options.least_replicas(terms.trusted, spare_enclaves)
+    genesis_options = options.genesis_options(
+        app, store, ordering, trusted, restart, spare_enclaves
+    )
+    usual = options.least_replicas(genesis_options.trusted, spare_enclaves)
     addresses = _addresses(_host_of_each(hosts, replicas, usual), base_port)
     clients = [_name_and_role(entry) for entry in client or ()]
     find_app(app, store, [Path.cwd()])
-    _announce(folder, founding.found(folder, addresses, terms, clients, _app_path(app)))
+    _announce(folder, founding.found(folder, addresses, genesis_options, clients, _app_path(app)))
 
 
 def restore(
@@ -112,7 +114,7 @@ def restore(
         return founding.found(
             target,
             _addresses(_host_of_each(hosts, replicas, len(old.members)), base_port),
-            founding.Terms.restoring(backup, old.charter),
+            founding.GenesisOptions.restoring(backup, old.charter),
             [(client.name, client.role) for client in old.clients if client.name != "client"],
             app_path,
         )

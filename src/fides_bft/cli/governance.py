@@ -8,26 +8,28 @@ import tomli_w
 from msgspec import to_builtins
 
 from fides_bft.base.codec import printable
-from fides_bft.client.ops.governance import Councillor, approvals_needed, cautions, short_id
+from fides_bft.client.ops.governance import GovernanceClient, approvals_needed, cautions, short_id
 from fides_bft.client.settings import Settings
 from fides_bft.cluster import config
 from fides_bft.errors import ConfigError, FidesError, Rejected
 from fides_bft.membership.card import Card
-from fides_bft.membership.config_change import Change
+from fides_bft.membership.config_change import ConfigChange
 from fides_bft.membership.epoch import Epoch
 from fides_bft.net import loops
 from fides_bft.replica.reconfiguration.epoch_store import stored_epochs
 from fides_bft.storage.disk import RealDisk
-from fides_bft.wire.governance import Motion
+from fides_bft.wire.governance import PendingChange
 
 if TYPE_CHECKING:
     from fides_bft.cluster.config import Cluster
 
-Draft = Callable[[Councillor], Awaitable[tuple[Change, list[Card]] | None]]
+Draft = Callable[[GovernanceClient], Awaitable[tuple[ConfigChange, list[Card]] | None]]
 """None says that there is nothing to do."""
 
 
-def councillors(cluster: Path, members: list[Path] | None, timeout_s: float) -> list[Councillor]:
+def governance_clients(
+    cluster: Path, members: list[Path] | None, timeout_s: float
+) -> list[GovernanceClient]:
     """`members` are replicas' folders, or their names within the cluster's."""
     folder = cluster.parent if cluster.is_file() else cluster
     found = []
@@ -39,41 +41,49 @@ def councillors(cluster: Path, members: list[Path] | None, timeout_s: float) -> 
         settings = Settings.load(home, home / config.IDENTITY_FILE, timeout_s)
         cluster_id, data = settings.cluster.epoch.cluster, home / "data"
         past = stored_epochs(RealDisk(data), cluster_id, settings.signer) if data.exists() else []
-        found.append(Councillor(settings, {handover.epoch.digest for handover in past}))
+        found.append(
+            GovernanceClient(
+                settings, {epoch_certificate.epoch.digest for epoch_certificate in past}
+            )
+        )
     return found
 
 
 def approve(cluster: Path, members: list[Path] | None, timeout_s: float, draft: Draft) -> None:
     """As each of these members in turn, until the change has enough approvals."""
-    loops.run(_approve(councillors(cluster, members, timeout_s), draft))
+    loops.run(_approve(governance_clients(cluster, members, timeout_s), draft))
 
 
-async def _approve(members: list[Councillor], draft: Draft) -> None:
-    for councillor in members:
-        async with councillor:
-            epoch = councillor.cluster.epoch
-            if (drafted := await draft(councillor)) is None:
+async def _approve(members: list[GovernanceClient], draft: Draft) -> None:
+    for governance_client in members:
+        async with governance_client:
+            epoch = governance_client.cluster.epoch
+            if (drafted := await draft(governance_client)) is None:
                 return
             change, cards = drafted
-            if councillor is members[0]:
+            if governance_client is members[0]:
                 print(f"Change {short_id(change)}: {describe(change, epoch)}")
                 for caution in cautions(change, epoch):
                     print(caution, flush=True)
-                if change.protocol and (names := await councillor.left_behind(change.protocol)):
+                if change.protocol and (
+                    names := await governance_client.left_behind(change.protocol)
+                ):
                     print(
                         f"Down, or on an older release: {', '.join(names)}. From the upgrade on,"
                         " each counts as a faulty member until it runs this release."
                     )
-            motion = await councillor.approve(change, cards)
-            if len(motion.approvals) >= approvals_needed(change, councillor.cluster.epoch):
-                if not (outcome := await councillor.outcome(change, epoch.number)):
+            pending_change = await governance_client.approve(change, cards)
+            if len(pending_change.approvals) >= approvals_needed(
+                change, governance_client.cluster.epoch
+            ):
+                if not (outcome := await governance_client.outcome(change, epoch.number)):
                     raise FidesError(
                         "the change is approved, and takes effect once enough of the members that"
                         " stay are up: see `fides status`"
                     )
                 print(f"It is in effect from epoch {outcome.number}.")
                 return
-    count, needed = len(motion.approvals), approvals_needed(change, epoch)
+    count, needed = len(pending_change.approvals), approvals_needed(change, epoch)
     print(f"It has {count} of the {needed} approvals that it needs. Ask other members to run:")
     print(f"  fides member approve {short_id(change)} --as THEIR-REPLICA")
 
@@ -86,7 +96,7 @@ def listed_key(epoch: Epoch, name: str, is_member: bool) -> bytes:
     raise Rejected(f"there is no {kind} {name!r}: see `fides {kind} list`")
 
 
-def describe(change: Change, epoch: Epoch) -> str:
+def describe(change: ConfigChange, epoch: Epoch) -> str:
     parts = [f"remove {epoch.parties[key].name}" for key in change.remove if key in epoch.parties]
     parts += [
         f"add the member {member.name} at {printable(address)}, with the key {member.key.hex()}"
@@ -103,26 +113,26 @@ def describe(change: Change, epoch: Epoch) -> str:
     return "; ".join(parts)
 
 
-def agenda(
+def show_pending(
     cluster: Path, key: Path | None, timeout_s: float
 ) -> tuple["Cluster", list[dict[str, Any]]]:
     """The cluster as it is now, and its pending changes as `--json` gives them."""
 
-    async def read() -> tuple["Cluster", tuple[Motion, ...]]:
-        async with Councillor(Settings.load(cluster, key, timeout_s)) as councillor:
-            return councillor.cluster, councillor.motions
+    async def read() -> tuple["Cluster", tuple[PendingChange, ...]]:
+        async with GovernanceClient(Settings.load(cluster, key, timeout_s)) as governance_client:
+            return governance_client.cluster, governance_client.pending_changes
 
-    current, motions = loops.run(read())
+    current, pending_changes = loops.run(read())
     epoch = current.epoch
     return current, [
         {
-            "id": short_id(motion.change),
-            "change": describe(motion.change, epoch),
-            "cautions": cautions(motion.change, epoch),
-            "approved_by": [m.name for m in epoch.members if m.key in motion.approvals],
-            "approvals_needed": approvals_needed(motion.change, epoch),
+            "id": short_id(pending_change.change),
+            "change": describe(pending_change.change, epoch),
+            "cautions": cautions(pending_change.change, epoch),
+            "approved_by": [m.name for m in epoch.members if m.key in pending_change.approvals],
+            "approvals_needed": approvals_needed(pending_change.change, epoch),
         }
-        for motion in motions
+        for pending_change in pending_changes
     ]
 
 

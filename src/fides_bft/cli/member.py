@@ -13,11 +13,11 @@ from fides_bft.cli.options import HERE, As, Cluster, Json, Key, Timeout
 from fides_bft.errors import Rejected
 
 if TYPE_CHECKING:
-    from fides_bft.client.ops.governance import Councillor
+    from fides_bft.client.ops.governance import GovernanceClient
     from fides_bft.membership.card import Card
-    from fides_bft.membership.config_change import Change
+    from fides_bft.membership.config_change import ConfigChange
 
-    Drafted = tuple[Change, list[Card]]
+    Drafted = tuple[ConfigChange, list[Card]]
 
 app = usage.App("List and change the members. A change needs a quorum's approval.")
 
@@ -34,14 +34,14 @@ def _change(
     from fides_bft.client.ops.governance import announced
     from fides_bft.cluster import armour
     from fides_bft.membership.card import Card
-    from fides_bft.membership.config_change import Change
+    from fides_bft.membership.config_change import ConfigChange
     from fides_bft.wire.governance import replacing
 
     # In one order, so that members who list them differently approve one change.
     cards = sorted((armour.load(file, "card", Card) for file in files), key=lambda card: card.name)
 
-    async def draft(councillor: "Councillor") -> "Drafted | None":
-        epoch = councillor.cluster.epoch
+    async def draft(governance_client: "GovernanceClient") -> "Drafted | None":
+        epoch = governance_client.cluster.epoch
         keys = tuple(governance.listed_key(epoch, name, True) for name in sorted(set(names)))
         for card in cards:
             if card.name not in names and any(m.name == card.name for m in epoch.members):
@@ -49,8 +49,8 @@ def _change(
                     f"{card.name} is a member already. To give its place to this card, use"
                     " `fides member replace`"
                 )
-        change = Change(keys, tuple(map(councillor.vet, cards)), announced(cards))
-        if councillor.is_in_effect(change):
+        change = ConfigChange(keys, tuple(map(governance_client.verify, cards)), announced(cards))
+        if governance_client.is_in_effect(change):
             print("This change is in effect already.")
             return None
         return replacing(change, epoch), cards
@@ -69,7 +69,7 @@ def list_(
     """Show the members, and the changes that await approval."""
     from fides_bft.cli import governance
 
-    current, pending = governance.agenda(cluster, key, timeout)
+    current, pending = governance.show_pending(cluster, key, timeout)
     rows = [
         {
             "name": member.name,
@@ -138,11 +138,11 @@ def policy(
 ) -> None:
     """Approve a new policy for enclaves. It must allow those that the members have now."""
     from fides_bft.cli import governance
-    from fides_bft.membership.config_change import Change
+    from fides_bft.membership.config_change import ConfigChange
 
-    change = Change(policy=options.read_policy(file))
+    change = ConfigChange(policy=options.read_policy(file))
 
-    async def draft(_: "Councillor") -> "Drafted":
+    async def draft(_: "GovernanceClient") -> "Drafted":
         return change, []
 
     governance.approve(cluster, members, timeout, draft)
@@ -154,13 +154,13 @@ def upgrade(
 ) -> None:
     """Approve moving to the latest protocol version. Upgrade the replicas and clients first."""
     from fides_bft.cli import governance
-    from fides_bft.membership.config_change import Change
+    from fides_bft.membership.config_change import ConfigChange
 
-    async def draft(councillor: "Councillor") -> "Drafted | None":
-        if (version := councillor.cluster.epoch.protocol) >= versions.LATEST:
+    async def draft(governance_client: "GovernanceClient") -> "Drafted | None":
+        if (version := governance_client.cluster.epoch.protocol) >= versions.LATEST:
             print(f"The cluster is at protocol version {version} already.")
             return None
-        return Change(protocol=versions.LATEST), []
+        return ConfigChange(protocol=versions.LATEST), []
 
     governance.approve(cluster, members, timeout, draft)
 
@@ -172,9 +172,11 @@ def approve(
     """Check a pending change of any kind, with its evidence, and approve it."""
     from fides_bft.cli import governance
 
-    async def draft(councillor: "Councillor") -> "Drafted":
-        motion = councillor.motion(id)
-        return motion.change, await councillor.cards_of(motion) if motion.change.add else []
+    async def draft(governance_client: "GovernanceClient") -> "Drafted":
+        pending_change = governance_client.pending_change(id)
+        return pending_change.change, await governance_client.cards_of(
+            pending_change
+        ) if pending_change.change.add else []
 
     governance.approve(cluster, members, timeout, draft)
 
@@ -188,9 +190,9 @@ def withdraw(
     from fides_bft.net import loops
 
     async def run() -> None:
-        for councillor in governance.councillors(cluster, members, timeout):
-            async with councillor:
-                if await councillor.withdraw(id) is None:
+        for governance_client in governance.governance_clients(cluster, members, timeout):
+            async with governance_client:
+                if await governance_client.withdraw(id) is None:
                     raise Rejected(
                         f"no pending change has the id {id!r}. It may be in effect already: see"
                         " `fides member list`. Any approval that is still on its way is now void"

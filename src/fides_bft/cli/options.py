@@ -13,7 +13,7 @@ from fides_bft.base.address import Address
 from fides_bft.errors import ConfigError, FidesError
 
 if TYPE_CHECKING:
-    from fides_bft.admin.founding import Terms
+    from fides_bft.admin.founding import GenesisOptions
     from fides_bft.attest.policy import Policy
 
 
@@ -163,18 +163,18 @@ def least_replicas(trusted: str, spare_enclaves: int = 0) -> int:
     return 3 + 2 * spare_enclaves if "mc" in trusted else 4
 
 
-def terms(
+def genesis_options(
     app: str,
     store: str,
     ordering: str | None,
     trusted: str | None,
     restart: str = "sealed",
     spare_enclaves: int = 0,
-) -> "Terms":
-    from fides_bft.admin.founding import Terms
+) -> "GenesisOptions":
+    from fides_bft.admin.founding import GenesisOptions
 
     rule = ordering_or_default(ordering)
-    return Terms(
+    return GenesisOptions(
         app,
         one_of(store, ("disk", "memory"), "--store"),
         rule,

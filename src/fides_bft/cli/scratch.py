@@ -18,9 +18,11 @@ _PATIENCE_S = 60.0
 
 
 @contextmanager
-def scratch_cluster(replicas: int, **terms: Any) -> Iterator[LocalCluster]:
+def scratch_cluster(replicas: int, **genesis_options: Any) -> Iterator[LocalCluster]:
     with tempfile.TemporaryDirectory(prefix="fides-") as name:
-        founding.found(Path(name), free_addresses(replicas), founding.Terms(**terms))
+        founding.found(
+            Path(name), free_addresses(replicas), founding.GenesisOptions(**genesis_options)
+        )
         with LocalCluster(Path(name)) as cluster:
             wait_until(cluster, lambda rows: not any(row["trouble"] for row in rows))
             yield cluster

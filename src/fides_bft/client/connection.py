@@ -5,8 +5,9 @@ import time
 
 from fides_bft.base.codec import printable
 from fides_bft.client import results
+from fides_bft.client.flight import FutureLike
 from fides_bft.client.links import Links
-from fides_bft.client.session import Promise, Results, Session
+from fides_bft.client.session import Results, Session
 from fides_bft.client.settings import Settings
 from fides_bft.client.wakeups import Wakeups
 from fides_bft.errors import OutcomeUnknown, Rejected
@@ -27,8 +28,8 @@ class Connection:
         self._stepper = Stepper(self._poll)
         self._stepper.soon()  # The session times the handshakes from its first poll.
 
-    def submit(self, kind: Kind, commands: list[bytes], promise: Promise) -> None:
-        self._session.submit(kind, commands, promise, time.monotonic() + self._timeout_s)
+    def submit(self, kind: Kind, commands: list[bytes], future: FutureLike) -> None:
+        self._session.submit(kind, commands, future, time.monotonic() + self._timeout_s)
         self._stepper.soon()
 
     async def call(self, kind: Kind, command: bytes) -> bytes:
@@ -63,7 +64,7 @@ class Connection:
             self._session.heard(replica, message.position)
             self._wakeups.connected(replica)
         elif isinstance(message, Written):
-            self._wakeups.hear(replica, message.position)
+            self._wakeups.receive(replica, message.position)
         elif isinstance(message, Declined):
             self._session.refused(replica, message.request, printable(message.reason))
         self._stepper.soon()

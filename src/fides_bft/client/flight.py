@@ -10,7 +10,7 @@ from fides_bft.wire.requests import Failure, Reply, Request
 Results = list[bytes | Failure]
 
 
-class Promise(Protocol):
+class FutureLike(Protocol):
     """A future, of asyncio's kind or of threads'."""
 
     def done(self) -> bool: ...
@@ -22,14 +22,14 @@ class Promise(Protocol):
 class Call:
     commands: list[bytes]
     size_bytes: int
-    promise: Promise
+    future: FutureLike
     deadline_s: float
     results: Results | None = None
     """Those of its first commands, if a reply had no room for all."""
 
     def fail(self, error: FidesError) -> None:
-        if not self.promise.done():
-            self.promise.set_exception(error)
+        if not self.future.done():
+            self.future.set_exception(error)
 
 
 @dataclass(slots=True, eq=False)

@@ -58,7 +58,7 @@ class Links:
         self._down(member, reason)
 
     def _down(self, member: bytes, reason: str) -> None:
-        if member in self.cluster.epoch.seats and member not in self.open:
+        if member in self.cluster.epoch.indices and member not in self.open:
             self._on_down(member, reason)
 
     def _receive(self, member: bytes, message: ToClient) -> None:
@@ -66,10 +66,10 @@ class Links:
             return
         if isinstance(message, Epochs):
             try:
-                self.chain.learn(message.handovers)
+                self.chain.learn(message.certificates)
             finally:  # A page may be sound at first and forged later.
                 self._follow()
-        elif member in self.cluster.epoch.seats:
+        elif member in self.cluster.epoch.indices:
             if isinstance(message, Position):
                 self.send(member, Ping())
             self._on_message(member, message)

@@ -89,6 +89,6 @@ class Router:
     def _ring(self, start: bytes, skip: int = 0) -> list[bytes]:
         """The connected replicas in the members' order, going round from `start`."""
         epoch, claims = self._positions.epoch, self._positions.claims
-        first = epoch.seats.get(start, 0) + skip
+        first = epoch.indices.get(start, 0) + skip
         members = epoch.members[first:] + epoch.members[:first]
         return [member.key for member in members if member.key in claims]

@@ -18,7 +18,7 @@ from fides_bft import limits
 from fides_bft.base import codec, crypto
 from fides_bft.client.epochs import KnownEpochs
 from fides_bft.client.flight import Call, Flight
-from fides_bft.client.flight import Promise as Promise
+from fides_bft.client.flight import FutureLike as FutureLike
 from fides_bft.client.flight import Results as Results
 from fides_bft.client.positions import Positions
 from fides_bft.client.router import Router
@@ -71,7 +71,7 @@ class Session:
     # What the caller does
 
     def submit(
-        self, kind: Kind, commands: list[bytes], promise: Promise, deadline_s: float
+        self, kind: Kind, commands: list[bytes], future: FutureLike, deadline_s: float
     ) -> None:
         """Queue commands that stay together and in order. Deadlines must not go back."""
         size_bytes = sum(map(len, commands)) + _ENCODING_BYTES * (len(commands) + 1)
@@ -85,7 +85,7 @@ class Session:
                 f"overloaded: a client queues at most {limits.QUEUED_CALLS} calls or"
                 f" {limits.QUEUED_BYTES} bytes. Wait for earlier calls to end"
             )
-        self._queues[kind].append(Call(commands, size_bytes, promise, deadline_s))
+        self._queues[kind].append(Call(commands, size_bytes, future, deadline_s))
         self._queued_calls += 1
         self._queued_bytes += size_bytes
 
@@ -106,17 +106,17 @@ class Session:
         self._epoch, self._needed = epoch, epoch.committee.faults + 1
         self._positions.epoch = epoch
         self._epochs.add(epoch, min((f.epoch for f in self._flights), default=epoch.number))
-        for former in self._connected.keys() - epoch.seats.keys():
+        for former in self._connected.keys() - epoch.indices.keys():
             self.lost(former, "")
         for request_id, flight in self._copies.items():
             for voters in flight.votes[request_id].values():
-                voters.intersection_update(epoch.seats)
+                voters.intersection_update(epoch.indices)
         self._positions.links_changed()
         self._turned_away.clear()
         self._has_new_epoch = True
         self._troubles = {
             key: self._troubles.get(key, "not connected")
-            for key in epoch.seats
+            for key in epoch.indices
             if key not in self._connected
         }
         self._forbidden: dict[Kind, str] = {}
@@ -347,7 +347,7 @@ class Session:
         size_bytes = 0
         while queue and not (calls and size_bytes + queue[0].size_bytes > limits.COALESCE_BYTES):
             call = self._dequeue(queue)
-            if not call.promise.done():  # Otherwise it was cancelled.
+            if not call.future.done():  # Otherwise it was cancelled.
                 calls.append(call)
                 commands += call.commands
                 size_bytes += call.size_bytes
@@ -406,7 +406,7 @@ class Session:
         for call in flight.calls:
             if call.deadline_s <= now_s:
                 call.fail(error)
-        waiting = [call.deadline_s for call in flight.calls if not call.promise.done()]
+        waiting = [call.deadline_s for call in flight.calls if not call.future.done()]
         flight.deadline_s = min(waiting, default=math.inf)
         return bool(waiting)
 
@@ -433,8 +433,8 @@ class Session:
                     call.results = (call.results or []) + results
                 self._requeue(flight.request.kind, flight.calls[index:])
                 return
-            if not call.promise.done():
-                call.promise.set_result(call.results + results if call.results else results)
+            if not call.future.done():
+                call.future.set_result(call.results + results if call.results else results)
 
     def _requeue(self, kind: Kind, calls: list[Call]) -> None:
         merged = sorted([*calls, *self._queues[kind]], key=lambda call: call.deadline_s)

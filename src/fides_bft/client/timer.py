@@ -7,7 +7,7 @@ A retry budget holds repeats to a small share where latency is too irregular to 
 import math
 
 from fides_bft import limits
-from fides_bft.membership.epoch import Charter
+from fides_bft.membership.epoch import GenesisParams
 
 
 class RetryTimer:
@@ -25,7 +25,7 @@ class RetryTimer:
         """Whether the retry budget is spent."""
         return self._budget < 1
 
-    def connected(self, took_s: float, charter: Charter) -> None:
+    def connected(self, took_s: float, charter: GenesisParams) -> None:
         """Guess from the handshakes, whose eight delays are about a call's at its quickest."""
         rounds = 1 if charter.ordering == "pipelined" else 2
         delays = 1 if "mc" in charter.trusted else 3

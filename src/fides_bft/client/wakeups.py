@@ -50,10 +50,10 @@ class Wakeups:
         if self._is_wanted:
             self._links.send(replica, ReportWrites())
 
-    def hear(self, replica: bytes, position: int) -> None:
+    def receive(self, replica: bytes, position: int) -> None:
         epoch = self._links.cluster.epoch
         self._reports[replica] = position
-        reports = sorted(self._reports.get(member, -1) for member in epoch.seats)
+        reports = sorted(self._reports.get(member, -1) for member in epoch.indices)
         if (written := reports[-1 - epoch.committee.faults]) > self._written:
             self._written = written
             for woken, wanted in self._waiting.items():

@@ -14,7 +14,7 @@ from fides_bft.base.address import Address
 from fides_bft.base.codec import Fields
 from fides_bft.cluster import files
 from fides_bft.errors import ConfigError
-from fides_bft.membership.epoch import Charter, Epoch, Name
+from fides_bft.membership.epoch import Epoch, GenesisParams, Name
 
 CLUSTER_FILE = "cluster.toml"
 REPLICA_FILE = "replica.toml"
@@ -44,9 +44,11 @@ class Cluster:
         members = table.get("members")
         listed = [m for m in members if isinstance(m, dict)] if isinstance(members, list) else []
         written = [member.pop("address", None) for member in listed]
-        charter = {name: table.pop(name) for name in Charter.__struct_fields__ if name in table}
+        charter = {
+            name: table.pop(name) for name in GenesisParams.__struct_fields__ if name in table
+        }
         try:
-            lists = {"charter": msgspec.convert(charter, Charter), "clients": ()} | table
+            lists = {"charter": msgspec.convert(charter, GenesisParams), "clients": ()} | table
             epoch = msgspec.convert(lists, Epoch)
         except msgspec.ValidationError as error:
             raise ConfigError(f"{path}: {error}. {_REMEDY}") from None
@@ -57,7 +59,7 @@ class Cluster:
         return cls(epoch, parse_addresses(names, written, path, may_repeat))
 
     def by_key(self) -> dict[bytes, Address]:
-        return dict(zip(self.epoch.seats, self.addresses, strict=True))
+        return dict(zip(self.epoch.indices, self.addresses, strict=True))
 
     def then(self, successor: Epoch) -> "Cluster":
         """Members that stay keep the addresses that we have for them."""

@@ -17,7 +17,7 @@ from fides_bft.base.codec import Fields, Nonce
 from fides_bft.cluster import config, files
 from fides_bft.consensus.registry import protocol_for
 from fides_bft.errors import ConfigError
-from fides_bft.membership.epoch import Charter, ListedClient, Name
+from fides_bft.membership.epoch import GenesisParams, ListedClient, Name
 
 PLAN_FILE = "plan.toml"
 _PREAMBLE = "# The plan of a Fides cluster. This file is public. Read it before you take part.\n"
@@ -32,7 +32,7 @@ class Founder(Fields, frozen=True):
 
 class Plan(Fields, frozen=True, dict=True):
     nonce: Nonce
-    charter: Charter
+    charter: GenesisParams
     policy: Policy
     members: Annotated[tuple[Founder, ...], Meta(min_length=1, max_length=limits.MEMBERS)]
     clients: tuple[ListedClient, ...] = ()

@@ -23,7 +23,7 @@ from fides_bft.enclave.committee import Committee
 MARGIN_ROUNDS = 2
 
 
-class RollCall:
+class AmnesiaRecovery:
     def __init__(self, committee: Committee, signed: int | None) -> None:
         self._committee = committee
         self.signed = signed
@@ -37,13 +37,13 @@ class RollCall:
 
     def begin(self, now_s: float) -> None:
         if not self._began:
-            self._began, self._patience_ends_s = True, now_s + limits.ROLL_CALL_S
+            self._began, self._patience_ends_s = True, now_s + limits.AMNESIA_RECOVERY_S
 
     @property
     def deadline_s(self) -> float:
         return math.inf if self.finished else self._patience_ends_s
 
-    def hear(self, peer: int, reached: int, knows_its_past: bool) -> None:
+    def receive(self, peer: int, reached: int, knows_its_past: bool) -> None:
         self._reached[peer] = min(reached, self._reached.get(peer, reached))
         self._heard[peer] = knows_its_past
 

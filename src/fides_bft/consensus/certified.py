@@ -29,7 +29,7 @@ from fides_bft.consensus.messages import (
 )
 from fides_bft.consensus.rules import Rule
 from fides_bft.consensus.vertex import Acks, Vertex
-from fides_bft.enclave.committee import Stamp
+from fides_bft.enclave.committee import VertexHeader
 from fides_bft.errors import ProtocolError
 from fides_bft.membership.epoch import Epoch
 
@@ -45,7 +45,7 @@ class CertifiedConsensus(Consensus):
         self._acknowledged = None if start.acknowledged is None else dict(start.acknowledged)
         """The last for each source. None while we cannot tell, as after losing the log."""
         if self._acknowledged is None:
-            self.roll_call.forget()
+            self.amnesia.forget()
         self._offers: dict[int, deque[tuple[Vertex, bytes]]] = defaultdict(lambda: deque(maxlen=2))
         """Each peer's latest two, with their digests: a certificate may come after the next."""
         self._unanswered: set[int] = set()
@@ -77,10 +77,10 @@ class CertifiedConsensus(Consensus):
             if isinstance(message, Status):
                 self._offer_again(peer, now_s)
 
-    def answered(self, stamp: Stamp) -> None:
-        own = self._signed(stamp)
-        if self._known(stamp) is None:  # Else it was certified in our last life.
-            digest = self._committee.digest(stamp)
+    def answered(self, header: VertexHeader) -> None:
+        own = self._signed(header)
+        if self._known(header) is None:  # Else it was certified in our last life.
+            digest = self._committee.digest(header)
             self._own, self._own_since_s = (own, digest), None
             self._acks = {self._identity.key: self._identity.sign(acknowledgement(digest))}
             self._batch.sends.append((None, Offer(own)))
@@ -93,19 +93,19 @@ class CertifiedConsensus(Consensus):
 
     def _ask_enclave(self, now_s: float, clock_ms: int) -> None:
         """One offer at a time, or a distant member would never see one of its own certified."""
-        if self._own and self._known(self._own[0].stamp):
+        if self._own and self._known(self._own[0].header):
             self._own = None
         if self._own:
             own = self._own[0]
             self._own_since_s = now_s if self._own_since_s is None else self._own_since_s
-            if self.dag.quorum_round < own.stamp.round:
+            if self.dag.quorum_round < own.header.round:
                 return
             # The round is done without it. Those who must acknowledge it may be unable to.
-            give_up_s = self._own_since_s + limits.OFFER_S + 4 * self.pacer.delay_s
-            if now_s < give_up_s and own.stamp.round > self.dag.floor:
+            give_up_s = self._own_since_s + limits.OFFER_S + 4 * self.pacemaker.delay_s
+            if now_s < give_up_s and own.header.round > self.dag.floor:
                 self._give_up_s = give_up_s
                 return
-            self.backlog.put_back(own.body.payload)
+            self.mempool.put_back(own.body.payload)
             self._own = None
         super()._ask_enclave(now_s, clock_ms)
 
@@ -113,11 +113,11 @@ class CertifiedConsensus(Consensus):
         """An offer begins a round, two delays before its vertex joins."""
         begun = self.dag.quorum_round + 1
         offers = (held[-1][0] for held in self._offers.values() if held)
-        return any(offer.stamp.round == begun for offer in offers) or super()._is_wanted()
+        return any(offer.header.round == begun for offer in offers) or super()._is_wanted()
 
     def _offer_again(self, peer: int, now_s: float) -> None:
         since_s = self._own_since_s
-        is_late = since_s is not None and now_s - since_s > 2 * self.pacer.delay_s
+        is_late = since_s is not None and now_s - since_s > 2 * self.pacemaker.delay_s
         is_due = is_late and now_s >= self._offered_s.get(peer, -math.inf) + limits.STATUS_S / 2
         if self._own and is_due and self._epoch.members[peer].key not in self._acks:
             self._offered_s[peer] = now_s
@@ -132,32 +132,32 @@ class CertifiedConsensus(Consensus):
         self._acks[key] = ack.signature
         if len(self._acks) >= self._committee.quorum:
             acks, self._own = Acks(*self._epoch.tally(self._acks)), None
-            self._batch.sends.append((None, Certified(own.epoch, own.stamp.round, digest, acks)))
+            self._batch.sends.append((None, Certified(own.epoch, own.header.round, digest, acks)))
             self._admit(replace(own, acks=acks), digest)
 
     # As a witness
 
     def _receive_offer(self, peer: int, offer: Vertex, now_s: float) -> None:
-        stamp, held = offer.stamp, self._offers[peer]
-        if stamp.source != peer or offer.acks:
+        header, held = offer.header, self._offers[peer]
+        if header.source != peer or offer.acks:
             raise ProtocolError("an offer is not its sender's own")
-        if stamp.round <= self.dag.floor:
+        if header.round <= self.dag.floor:
             return
-        if not held or stamp.round > held[-1][0].stamp.round:
-            digest = self._committee.digest(stamp)
+        if not held or header.round > held[-1][0].header.round:
+            digest = self._committee.digest(header)
             self._check(offer, digest)
             held.append((offer, digest))
             self.offered(offer, digest)
         self._unanswered.add(peer)
-        stamp, body = held[-1][0].stamp, held[-1][0].body  # The one that was checked.
-        cited = [(stamp.round - 1, source) for source in bits(unpack_mask(stamp.parents))]
+        header, body = held[-1][0].header, held[-1][0].body  # The one that was checked.
+        cited = [(header.round - 1, source) for source in bits(unpack_mask(header.parents))]
         for round, source in (*cited, *body.weak_edges):
             if self.dag.lacks(round, 1 << source):
                 self._fetcher.claim(peer, Claim(now_s, round, 1 << source))
 
     def _receive_certificate(self, peer: int, certified: Certified, now_s: float) -> None:
         for offer, digest in self._offers[peer]:
-            if digest == certified.digest and self._known(offer.stamp) != offer.stamp:
+            if digest == certified.digest and self._known(offer.header) != offer.header:
                 vertex = replace(offer, acks=certified.acks)
                 self._check_acks(vertex, digest)
                 self._admit(vertex, digest)
@@ -171,11 +171,11 @@ class CertifiedConsensus(Consensus):
             raise ProtocolError("a vertex lacks a quorum's acknowledgements")
 
     def _take_part(self, now_s: float) -> None:
-        if self.roll_call.signed is None:
+        if self.amnesia.signed is None:
             self._acknowledged = None
         super()._take_part(now_s)
         self._give_up_s = math.inf
-        if self.roll_call.finished and (signed := self.roll_call.signed) is not None:
+        if self.amnesia.finished and (signed := self.amnesia.signed) is not None:
             if self._acknowledged is None:  # The roll call bounds these as it does our proposals.
                 past = [Acknowledged(source, signed, b"") for source in range(self._committee.size)]
                 self._acknowledged = dict(enumerate(past))
@@ -188,7 +188,7 @@ class CertifiedConsensus(Consensus):
         if not self.dag.has_all_cited_by(offer):
             return
         self._unanswered.remove(source)
-        last, this = acknowledged.get(source), Acknowledged(source, offer.stamp.round, digest)
+        last, this = acknowledged.get(source), Acknowledged(source, offer.header.round, digest)
         if this != last:
             is_stale = this.round <= max(self.dag.floor, last.round if last else 0)
             if is_stale or not self.dag.has_the_parents_named_in(offer):

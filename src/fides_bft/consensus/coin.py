@@ -58,7 +58,7 @@ class ThresholdCoin(Coin):
         """Where any quorum holds f+1 correct members, shares can wait until a coin is needed."""
         committee = self._committee
         return committee.quorum > 2 * committee.faults or self._are_sound(
-            vertex.stamp.round, {vertex.stamp.source: vertex.body.annex}
+            vertex.header.round, {vertex.header.source: vertex.body.extension}
         )
 
     def tossed_in(self, round: int) -> int | None:
@@ -66,16 +66,16 @@ class ThresholdCoin(Coin):
             for known in (self._tossed, self._unsound):
                 for past in [r for r in known if r <= self._dag.cursor.anchor]:
                     del known[past]
-            boxes = tuple(self._members[seat].boxes for seat in shares)
+            boxes = tuple(self._members[index].boxes for index in shares)
             value = self._threshold.toss(tuple(shares), tuple(shares.values()), boxes)
             self._tossed[round] = value % self._committee.size
         return self._tossed.get(round)
 
     def _sound_shares(self, round: int) -> dict[int, bytes] | None:
         dag, needed = self._dag, self._committee.faults + 1
-        while len(seats := bits(dag.mask(round) & ~self._unsound.get(round, 0))) >= needed:
-            chosen = dag.vertices({round: sum(1 << seat for seat in seats[:needed])})
-            shares = {vertex.stamp.source: vertex.body.annex for vertex in chosen}
+        while len(indices := bits(dag.mask(round) & ~self._unsound.get(round, 0))) >= needed:
+            chosen = dag.vertices({round: sum(1 << index for index in indices[:needed])})
+            shares = {vertex.header.source: vertex.body.extension for vertex in chosen}
             if self._committee.quorum <= 2 * self._committee.faults or self._are_sound(
                 round, shares
             ):
@@ -85,7 +85,7 @@ class ThresholdCoin(Coin):
         return None
 
     def _are_sound(self, round: int, shares: dict[int, bytes]) -> bool:
-        keys = tuple(self._members[seat].coin_key for seat in shares)
+        keys = tuple(self._members[index].coin_key for index in shares)
         return self._threshold.are_shares(
             coin_message(self._committee, round), keys, tuple(shares.values())
         )

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from fides_bft.base import crypto
 from fides_bft.base.codec import bits, pack_mask, unpack_mask
 from fides_bft.consensus import ordering, proposer, vertex
-from fides_bft.consensus.amnesia import MARGIN_ROUNDS, RollCall
+from fides_bft.consensus.amnesia import MARGIN_ROUNDS, AmnesiaRecovery
 from fides_bft.consensus.coin import Coin, ThresholdCoin
 from fides_bft.consensus.dag import Cursor, Dag
 from fides_bft.consensus.fetcher import Claim, Fetcher
@@ -32,12 +32,12 @@ from fides_bft.consensus.messages import (
     Watermark,
 )
 from fides_bft.consensus.ordering import Commit
-from fides_bft.consensus.pacemaker import Pacer
+from fides_bft.consensus.pacemaker import Pacemaker
 from fides_bft.consensus.rules import Rule
-from fides_bft.consensus.suspended import WaitingRoom
+from fides_bft.consensus.suspended import SuspendedVertices
 from fides_bft.consensus.vertex import Body, Vertex
-from fides_bft.enclave.calls import Call
-from fides_bft.enclave.committee import Stamp
+from fides_bft.enclave.calls import SignVertex
+from fides_bft.enclave.committee import VertexHeader
 from fides_bft.errors import ProtocolError
 from fides_bft.membership.epoch import Epoch
 
@@ -51,7 +51,7 @@ class Batch:
     records: list[LogRecord] = field(default_factory=list)
     sync: bool = False
     """Whether the log must be on disk before anything below is done."""
-    call: Call | None = None
+    call: SignVertex | None = None
     sends: list[tuple[int | None, PeerMessage]] = field(default_factory=list)
     """Each to one peer, or to all for None."""
     commits: list[Commit] = field(default_factory=list)
@@ -69,33 +69,33 @@ class Start:
 
 
 class Consensus:
-    pacer_type = Pacer
+    pacemaker_type = Pacemaker
 
     def __init__(self, epoch: Epoch, identity: crypto.Signer, rule: Rule, start: Start) -> None:
         self._epoch = epoch
         committee, signed, last_proposal = epoch.committee, start.signed, start.last_proposal
-        self.me = me = epoch.seats.get(identity.key, committee.size)
+        self.me = me = epoch.indices.get(identity.key, committee.size)
         """Our seat. It is past the committee's if we follow an epoch that we were no member of."""
         self.dag = Dag(committee, epoch.charter.horizon_rounds, start.cursor)
         has_rng = committee.trusts("rng")
         self.coin = Coin(self.dag) if has_rng else ThresholdCoin(self.dag, epoch, identity)
-        self.backlog = proposer.Backlog()
+        self.mempool = proposer.Mempool()
         self.position = start.position
         """The number of the last commit."""
         self.last_position: float = math.inf
         """Where the epoch ends, or may. Once there, we commit, take in and propose nothing."""
-        self.is_seated = False
+        self.can_sign = False
         """Whether our enclave signs for this epoch. Without it we only follow."""
-        self.roll_call = RollCall(committee, signed)
-        self.waiting = WaitingRoom()
+        self.amnesia = AmnesiaRecovery(committee, signed)
+        self.suspended = SuspendedVertices()
         self._committee = committee
         self.rule = rule
-        self._fetcher = Fetcher(self.dag, self.waiting)
+        self._fetcher = Fetcher(self.dag, self.suspended)
         self.lag = Lag(self.dag)
         self._laggards = Laggards()
-        self.pacer = self.pacer_type(self.dag, rule, me)
+        self.pacemaker = self.pacemaker_type(self.dag, rule, me)
         self._batch = Batch()
-        self._latest: list[Stamp | None] = [None] * committee.size
+        self._latest: list[VertexHeader | None] = [None] * committee.size
         self._peers_reached = [0] * committee.size
         self._far_round = 0
         self._peers_signed = [0] * committee.size
@@ -111,7 +111,7 @@ class Consensus:
         """When to poll again if nothing arrives."""
         if self.has_ended:
             return math.inf
-        return min(self._fetcher.deadline_s, self.roll_call.deadline_s, self.pacer.deadline_s)
+        return min(self._fetcher.deadline_s, self.amnesia.deadline_s, self.pacemaker.deadline_s)
 
     @property
     def fetcher(self) -> Fetcher:
@@ -133,25 +133,25 @@ class Consensus:
     @property
     def sits_out(self) -> bool:
         """Whether the others must make a round without us, since our vertex for it is lost."""
-        signed = self.roll_call.signed or 0
+        signed = self.amnesia.signed or 0
         return signed > self.dag.quorum_round and self.dag.lacks(signed, 1 << self.me)
 
     @property
     def has_work(self) -> bool:
-        return bool(self.backlog) or self.dag.has_uncommitted_payload
+        return bool(self.mempool) or self.dag.has_uncommitted_payload
 
     # Events
 
     def replay(self, logged: Vertex) -> None:
         """Take back a vertex from our own log, where it was checked before it went in."""
-        self._admit(logged, self._committee.digest(logged.stamp), is_logged=True)
+        self._admit(logged, self._committee.digest(logged.header), is_logged=True)
 
     def receive(self, peer: int, message: DagMessage, now_s: float) -> None:
         if self.has_ended:
             return
         if isinstance(message, Vertex):
             self._receive_vertex(message)
-            round, source = message.place
+            round, source = message.ref
             self._fetcher.claim(peer, Claim(now_s, round, 1 << source))
             if self._committee.trusts("rac"):
                 self.lag.proven(round, now_s)
@@ -171,24 +171,24 @@ class Consensus:
         self._changed |= position != self.last_position
         self.last_position = position
 
-    def seat(self, last: Stamp | None, is_sealed: bool) -> None:
+    def attach_enclave(self, last: VertexHeader | None, is_sealed: bool) -> None:
         """Our enclave has entered this epoch. `last` is what it remembers signing."""
-        self.is_seated, self._is_sealed = True, is_sealed
+        self.can_sign, self._is_sealed = True, is_sealed
         proposal, counter = self._last_proposal, last.round if last else 0
         if last:
             self._witness(last)
-        if not is_sealed and (self.roll_call.signed is None or not self.roll_call.finished):
-            self.roll_call.skip(max(counter, self.roll_call.signed or 0))
-            self._persist(Watermark(self.roll_call.signed))
+        if not is_sealed and (self.amnesia.signed is None or not self.amnesia.finished):
+            self.amnesia.skip(max(counter, self.amnesia.signed or 0))
+            self._persist(Watermark(self.amnesia.signed))
         if proposal and (proposal.round > counter or (last and proposal.led_to(last))):
             self._to_sign_again = proposal
 
-    def unseat(self) -> None:
+    def detach_enclave(self) -> None:
         """Our enclave is gone, perhaps in the middle of a call."""
-        self.is_seated, self._asked, self._to_sign_again = False, None, None
+        self.can_sign, self._asked, self._to_sign_again = False, None, None
 
-    def answered(self, stamp: Stamp) -> None:
-        own, unsynced = self._signed(stamp), self._unsynced
+    def answered(self, header: VertexHeader) -> None:
+        own, unsynced = self._signed(header), self._unsynced
         self._batch.sends.append((None, own))
         self.replay(own)
         if self._is_sealed:
@@ -198,8 +198,8 @@ class Consensus:
         """Go on from a later commit."""
         self.position = position
         for missed in reversed(self.dag.advance(cursor)):
-            if missed.stamp.source == self.me:
-                self.backlog.put_back(missed.body.payload)
+            if missed.header.source == self.me:
+                self.mempool.put_back(missed.body.payload)
         self._changed = True
 
     def status_for(self, peer: int) -> Status:
@@ -210,7 +210,7 @@ class Consensus:
             pack_mask(dag.mask(dag.top)),
             dag.cursor.anchor,
             self._latest[peer],
-            self.roll_call.signed,
+            self.amnesia.signed,
         )
 
     def poll(self, now_s: float, clock_ms: int, may_call: bool = True) -> Batch:
@@ -223,11 +223,11 @@ class Consensus:
                 self.skip_to(commit.cursor, self.position + 1)
         if not self.has_ended:
             self._take_part(now_s)
-            if may_call and self.is_seated and self._asked is None:
+            if may_call and self.can_sign and self._asked is None:
                 self._ask_enclave(now_s, clock_ms)
-            self._batch.sends += self._fetcher.poll(now_s, self.pacer.delay_s)
+            self._batch.sends += self._fetcher.poll(now_s, self.pacemaker.delay_s)
         batch, self._batch = self._batch, Batch()
-        if self._laggards.seats:
+        if self._laggards.indices:
             batch.sends = [each for send in batch.sends for each in self._without_laggards(*send)]
         batch.sync |= self._unsynced and bool(batch.commits)
         self._unsynced &= not batch.sync
@@ -241,24 +241,24 @@ class Consensus:
     ) -> list[tuple[int | None, PeerMessage]]:
         if peer is not None or not isinstance(message, Vertex | Offer):
             return [(peer, message)]
-        left_out = self._laggards.seats | {self.me}
-        return [(seat, message) for seat in range(self._committee.size) if seat not in left_out]
+        left_out = self._laggards.indices | {self.me}
+        return [(index, message) for index in range(self._committee.size) if index not in left_out]
 
     # Building the DAG
 
     def _receive_vertex(self, received: Vertex, server: int | None = None) -> None:
-        stamp = received.stamp
-        if stamp.round <= self.dag.floor or stamp == self._known(stamp):
+        header = received.header
+        if header.round <= self.dag.floor or header == self._known(header):
             return
-        digest = self._committee.digest(stamp)
+        digest = self._committee.digest(header)
         self._check(received, digest)
         self._check_acks(received, digest)
         self._admit(received, digest, server=server)
 
     def _check(self, received: Vertex, digest: bytes) -> None:
         vertex.check(received, digest, self._committee, self.dag.horizon)
-        share_bytes = self.coin.share_bytes * self.rule.tosses_in(received.stamp.round)
-        if len(received.body.annex) != share_bytes:
+        share_bytes = self.coin.share_bytes * self.rule.tosses_in(received.header.round)
+        if len(received.body.extension) != share_bytes:
             raise ProtocolError("a vertex's share of the coin is wrong")
 
     def _check_acks(self, received: Vertex, digest: bytes) -> None:
@@ -272,96 +272,96 @@ class Consensus:
                 raise ProtocolError("a status shows a vertex that we never signed")
             self._witness(own)
         has_moved = status.top > self._peers_reached[peer]
-        self.lag.echoed(peer, own.round if own else 0, has_moved, now_s, self.pacer.delay_s)
+        self.lag.echoed(peer, own.round if own else 0, has_moved, now_s, self.pacemaker.delay_s)
         self._peers_reached[peer] = max(status.top, status.anchor)
         # Some correct member has come this far.
         self._far_round = sorted(self._peers_reached)[-1 - self._committee.faults]
-        self.roll_call.hear(peer, self._peers_reached[peer], status.signed is not None)
+        self.amnesia.receive(peer, self._peers_reached[peer], status.signed is not None)
         self._peers_signed[peer] = status.signed or 0
         claim = Claim(now_s, status.top, unpack_mask(status.top_mask), status.anchor)
         self._fetcher.claim(peer, claim)
         self.lag.claimed(peer, claim)
-        proof = self._laggards.hear(peer, self._peers_reached[peer])
+        proof = self._laggards.receive(peer, self._peers_reached[peer])
         if proof and self._committee.trusts("rac"):
             self._batch.sends.append((peer, proof))
 
-    def _known(self, stamp: Stamp) -> Stamp | None:
-        place = stamp.round, stamp.source
-        if joined := self.dag.get(place):
-            return joined.stamp
-        held = self.waiting.get(place)
-        return held[0].stamp if held else None
+    def _known(self, header: VertexHeader) -> VertexHeader | None:
+        ref = header.round, header.source
+        if joined := self.dag.get(ref):
+            return joined.header
+        held = self.suspended.get(ref)
+        return held[0].header if held else None
 
-    def _witness(self, stamp: Stamp) -> None:
+    def _witness(self, header: VertexHeader) -> None:
         """Take note of an authentic stamp."""
-        latest = self._latest[stamp.source]
-        twin = self._known(stamp) or (latest if latest and latest.round == stamp.round else None)
-        if twin and self._committee.digest(twin) != self._committee.digest(stamp):
-            self._persist(Conflict(twin, stamp))
-        other = self.dag.any_of(stamp.round)
-        if other and other.coin != stamp.coin and self._committee.trusts("rng"):
-            self._persist(Conflict(other, stamp))
-        if latest is None or stamp.round > latest.round:
-            self._latest[stamp.source] = stamp
-        if stamp.source == self.me:
-            self.roll_call.shown(stamp.round)
-            if (signed := self.roll_call.signed) is not None and stamp.round > signed:
-                self.roll_call.forget()
+        latest = self._latest[header.source]
+        twin = self._known(header) or (latest if latest and latest.round == header.round else None)
+        if twin and self._committee.digest(twin) != self._committee.digest(header):
+            self._persist(Conflict(twin, header))
+        other = self.dag.any_of(header.round)
+        if other and other.coin != header.coin and self._committee.trusts("rng"):
+            self._persist(Conflict(other, header))
+        if latest is None or header.round > latest.round:
+            self._latest[header.source] = header
+        if header.source == self.me:
+            self.amnesia.shown(header.round)
+            if (signed := self.amnesia.signed) is not None and header.round > signed:
+                self.amnesia.forget()
                 self._persist(Watermark(None))
 
     def _admit(
         self, valid: Vertex, digest: bytes, is_logged: bool = False, server: int | None = None
     ) -> None:
-        self._witness(valid.stamp)
-        if valid.stamp.round <= self.dag.floor or self._known(valid.stamp):
+        self._witness(valid.header)
+        if valid.header.round <= self.dag.floor or self._known(valid.header):
             return
         if self._join(valid, digest):
             return
         if is_logged:
-            self.waiting.keep(valid, digest)
+            self.suspended.keep(valid, digest)
         else:
-            self.waiting.hold(valid, digest, server)
+            self.suspended.hold(valid, digest, server)
 
     def _join(self, valid: Vertex, digest: bytes) -> bool:
         """Returns False if it must wait."""
         if not self.dag.has_all_cited_by(valid):
             return False
         if not self.dag.has_the_parents_named_in(valid):
-            self._fetcher.doubt(valid.stamp.round - 1)
+            self._fetcher.doubt(valid.header.round - 1)
             return False
         # Not sooner: it is costly, and with no certifier a host can sign any number of rounds.
-        if valid.body.annex and valid.stamp.source != self.me and not self.coin.accepts(valid):
+        if valid.body.extension and valid.header.source != self.me and not self.coin.accepts(valid):
             return True
         self.dag.add(valid, digest)
-        if valid.stamp.source == self.me:
+        if valid.header.source == self.me:
             self._laggards.joined(valid)
         self._batch.records.append(valid)
         self._changed = self._unsynced = True
         return True
 
     def _release_waiting(self) -> None:
-        for held, digest in self.waiting.in_order() if self.waiting else ():
-            if held.stamp.round <= self.dag.floor or self._join(held, digest):
-                self.waiting.remove(held)
+        for held, digest in self.suspended.in_order() if self.suspended else ():
+            if held.header.round <= self.dag.floor or self._join(held, digest):
+                self.suspended.remove(held)
 
     # Proposing
 
     def _take_part(self, now_s: float) -> None:
-        self.pacer.observe(now_s)
-        before = self.roll_call.signed
-        self.roll_call.poll(now_s, max(self.dag.top, self.dag.cursor.anchor))
-        if self.roll_call.signed != before:
-            self._persist(Watermark(self.roll_call.signed))
+        self.pacemaker.observe(now_s)
+        before = self.amnesia.signed
+        self.amnesia.poll(now_s, max(self.dag.top, self.dag.cursor.anchor))
+        if self.amnesia.signed != before:
+            self._persist(Watermark(self.amnesia.signed))
 
     def _ask_enclave(self, now_s: float, clock_ms: int) -> None:
-        signed = self.roll_call.signed
-        if not self.roll_call.finished or signed is None:
+        signed = self.amnesia.signed
+        if not self.amnesia.finished or signed is None:
             return
         last, self._to_sign_again = self._to_sign_again, None
         if last and last.round == signed:
             self._ask(last)
             return
-        round = self.pacer.next_round(signed, self.has_work or self._is_wanted(), now_s)
+        round = self.pacemaker.next_round(signed, self.has_work or self._is_wanted(), now_s)
         if round is not None and not self.is_behind:
             self._propose(round, now_s, clock_ms)
 
@@ -373,7 +373,7 @@ class Consensus:
     def compose(self, round: int, clock_ms: int) -> tuple[int, Body]:
         """The parents and body of our next vertex. The simulator's hostile hosts override this."""
         share = self.coin.share(round) if self.rule.tosses_in(round) else b""
-        body = Body(clock_ms, proposer.weak_edges(self.dag, round), self.backlog.take(), (), share)
+        body = Body(clock_ms, proposer.weak_edges(self.dag, round), self.mempool.take(), (), share)
         return self.dag.mask(round - 1), body
 
     def _propose(self, round: int, now_s: float, clock_ms: int) -> None:
@@ -381,10 +381,10 @@ class Consensus:
         cited = [self.dag[round - 1, source] for source in bits(parents)]
         if not self._committee.trusts("rac"):
             body = replace(body, parents=body.parents or tuple(each.digest for each in cited))
-        quorum = tuple(each.stamp for each in cited)
-        self._last_proposal = Proposal(Call(round - 1, quorum, body.digest()), body)
-        self.roll_call.signed = round
-        self.pacer.proposed(round, now_s)
+        quorum = tuple(each.header for each in cited)
+        self._last_proposal = Proposal(SignVertex(round - 1, quorum, body.digest()), body)
+        self.amnesia.signed = round
+        self.pacemaker.proposed(round, now_s)
         self.lag.proposed(round, now_s)
         self._persist(self._last_proposal)
         self._ask(self._last_proposal)
@@ -392,11 +392,11 @@ class Consensus:
     def _ask(self, proposal: Proposal) -> None:
         self._asked, self._batch.call = proposal, proposal.call
 
-    def _signed(self, stamp: Stamp) -> Vertex:
+    def _signed(self, header: VertexHeader) -> Vertex:
         if self._asked is None:
             raise RuntimeError("the enclave answered a call that was never made")
         body, self._asked = self._asked.body, None
-        return Vertex(stamp, body)
+        return Vertex(header, body)
 
     def _persist(self, record: Undertaking) -> None:
         self._batch.records.append(record)

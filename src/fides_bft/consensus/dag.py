@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from fides_bft.base.codec import Count, Record, bits, unpack_mask
-from fides_bft.consensus.vertex import Place, Vertex
-from fides_bft.enclave.committee import Committee, Stamp, parents_digest
+from fides_bft.consensus.vertex import Vertex, VertexRef
+from fides_bft.enclave.committee import Committee, VertexHeader, parents_digest
 
 Masks = dict[int, int]
 """A set of vertices: a mask of sources for each round."""
@@ -22,13 +22,13 @@ class Cursor(Record, frozen=True):
     """The round of the last anchor."""
     committed: bytes = b""
     """Bit (anchor - round) * n + source is set for each committed vertex within the horizon."""
-    standing: tuple[Count, ...] = ()
+    reputation: tuple[Count, ...] = ()
     """Whatever the commit rule remembers about the members."""
 
 
 @dataclass(slots=True)
 class Joined:
-    stamp: Stamp
+    header: VertexHeader
     digest: bytes
     parents: int
     uncommitted: Vertex | None
@@ -46,22 +46,22 @@ class Dag:
         self.quorum_round = 0
         """The highest round that holds a quorum."""
         self.uncommitted: Masks = {}
-        self._vertices: dict[Place, Joined] = {}
+        self._vertices: dict[VertexRef, Joined] = {}
         self._masks: Masks = {}
-        self._loaded: set[Place] = set()
+        self._loaded: set[VertexRef] = set()
 
-    def __getitem__(self, place: Place) -> Joined:
-        return self._vertices[place]
+    def __getitem__(self, ref: VertexRef) -> Joined:
+        return self._vertices[ref]
 
-    def get(self, place: Place) -> Joined | None:
-        return self._vertices.get(place)
+    def get(self, ref: VertexRef) -> Joined | None:
+        return self._vertices.get(ref)
 
     def mask(self, round: int) -> int:
         return self._masks.get(round, 0)
 
-    def any_of(self, round: int) -> Stamp | None:
+    def any_of(self, round: int) -> VertexHeader | None:
         mask = self._masks.get(round)
-        return self._vertices[round, mask.bit_length() - 1].stamp if mask else None
+        return self._vertices[round, mask.bit_length() - 1].header if mask else None
 
     def lacks(self, round: int, mask: int) -> bool:
         return round > self.floor and mask & ~self._masks.get(round, 0) != 0
@@ -72,33 +72,33 @@ class Dag:
 
     def has_all_cited_by(self, vertex: Vertex) -> bool:
         return not self.lacks(
-            vertex.stamp.round - 1, unpack_mask(vertex.stamp.parents)
+            vertex.header.round - 1, unpack_mask(vertex.header.parents)
         ) and not any(self.lacks(round, 1 << source) for round, source in vertex.body.weak_edges)
 
     def has_the_parents_named_in(self, vertex: Vertex) -> bool:
         """With a trusted certifier, false only if two vertices were signed for one place."""
-        stamp = vertex.stamp
-        if stamp.round - 1 <= self.floor:
+        header = vertex.header
+        if header.round - 1 <= self.floor:
             return True
-        sources = bits(unpack_mask(stamp.parents))
-        digests = tuple(self._vertices[stamp.round - 1, source].digest for source in sources)
+        sources = bits(unpack_mask(header.parents))
+        digests = tuple(self._vertices[header.round - 1, source].digest for source in sources)
         if self.committee.trusts("rac"):
-            return stamp.parents_digest == parents_digest(digests)
+            return header.parents_digest == parents_digest(digests)
         return vertex.body.parents == digests
 
     def add(self, vertex: Vertex, digest: bytes) -> None:
-        round, source = place = vertex.place
-        joined = Joined(vertex.stamp, digest, unpack_mask(vertex.stamp.parents), None)
-        self._vertices[place] = joined
+        round, source = ref = vertex.ref
+        joined = Joined(vertex.header, digest, unpack_mask(vertex.header.parents), None)
+        self._vertices[ref] = joined
         mask = self._masks[round] = self.mask(round) | 1 << source
         self.top = max(self.top, round)
         if mask.bit_count() >= self.committee.quorum:
             self.quorum_round = max(self.quorum_round, round)
-        if not self._is_committed(place):
+        if not self._is_committed(ref):
             joined.uncommitted = vertex
             self.uncommitted[round] = self.uncommitted.get(round, 0) | 1 << source
             if vertex.body.payload:
-                self._loaded.add(place)
+                self._loaded.add(ref)
 
     def advance(self, cursor: Cursor) -> list[Vertex]:
         """Move on to a later cursor. Returns the vertices that pass the horizon uncommitted."""
@@ -106,13 +106,13 @@ class Dag:
         floor = max(0, cursor.anchor - self.horizon)
         missed = []
         for vertex in list(self.vertices(self.uncommitted)):
-            round, source = place = vertex.place
+            round, source = ref = vertex.ref
             if round <= floor:
                 missed.append(vertex)
-            elif not self._is_committed(place):
+            elif not self._is_committed(ref):
                 continue
-            self._vertices[place].uncommitted = None
-            self._loaded.discard(place)
+            self._vertices[ref].uncommitted = None
+            self._loaded.discard(ref)
             self.uncommitted[round] &= ~(1 << source)
             if not self.uncommitted[round]:
                 del self.uncommitted[round]
@@ -152,10 +152,10 @@ class Dag:
             frontier[round - 1] = parents
         return found
 
-    def reaching(self, place: Place, round: int) -> int:
-        """The vertices of `round` that have a strong path to `place`."""
-        mask = self.mask(place[0]) & 1 << place[1]
-        for later in range(place[0] + 1, round + 1):
+    def reaching(self, ref: VertexRef, round: int) -> int:
+        """The vertices of `round` that have a strong path to `ref`."""
+        mask = self.mask(ref[0]) & 1 << ref[1]
+        for later in range(ref[0] + 1, round + 1):
             if not mask:
                 break
             mask = sum(
@@ -165,10 +165,10 @@ class Dag:
             )
         return mask
 
-    def _is_committed(self, place: Place) -> bool:
-        depth = self.cursor.anchor - place[0]
+    def _is_committed(self, ref: VertexRef) -> bool:
+        depth = self.cursor.anchor - ref[0]
         if depth < 0:
             return False
-        byte, bit = divmod(depth * self.committee.size + place[1], 8)
+        byte, bit = divmod(depth * self.committee.size + ref[1], 8)
         committed = self.cursor.committed
         return byte < len(committed) and committed[byte] >> bit & 1 == 1

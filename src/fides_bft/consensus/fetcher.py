@@ -21,10 +21,10 @@ from fides_bft.base.codec import bits, pack_mask, unpack_mask
 from fides_bft.base.flow_control import Flow
 from fides_bft.consensus.dag import Dag
 from fides_bft.consensus.messages import Fetch, Fetched, FetchPage
-from fides_bft.consensus.suspended import WaitingRoom
-from fides_bft.consensus.vertex import Place, Vertex
+from fides_bft.consensus.suspended import SuspendedVertices
+from fides_bft.consensus.vertex import Vertex, VertexRef
 
-_START: Place = (0, 0)
+_START: VertexRef = (0, 0)
 
 
 class Claim(NamedTuple):
@@ -39,9 +39,9 @@ class Claim(NamedTuple):
 
 class _Answer(NamedTuple):
     at_s: float
-    sizes: dict[Place, int]
+    sizes: dict[VertexRef, int]
     """Of its vertices, in bytes. Zero for those that we had."""
-    resume: Place | None
+    resume: VertexRef | None
 
 
 @dataclass(slots=True)
@@ -49,7 +49,7 @@ class _Peer:
     claims: deque[Claim] = field(default_factory=deque)
     answers: list[_Answer] = field(default_factory=list)
     """They are judged at the next poll, when all that can join has."""
-    resume: Place | None = None
+    resume: VertexRef | None = None
     """Where its stream would go on, if it has said that there is more."""
     page_rounds: int = 0
     """How far its last page took us."""
@@ -68,9 +68,9 @@ class _Peer:
 
 
 class Fetcher:
-    def __init__(self, dag: Dag, waiting: WaitingRoom) -> None:
+    def __init__(self, dag: Dag, suspended: SuspendedVertices) -> None:
         self._dag = dag
-        self._waiting = waiting
+        self._suspended = suspended
         self.serves_pages: Callable[[int], bool] = lambda _: False
         """Whether a peer knows `FetchPage`."""
         self.spared: Collection[int] = ()
@@ -100,7 +100,7 @@ class Fetcher:
         state = self._peers[peer]
         if claim.is_met(self._dag):
             state.misses, state.met_s = 0, claim.made_s
-        elif len(state.claims) < limits.WAITING_VERTICES:
+        elif len(state.claims) < limits.SUSPENDED_VERTICES:
             state.claims.append(claim)
             self._claimants.add(peer)
 
@@ -113,7 +113,7 @@ class Fetcher:
         state = self._peers[peer]
         awaited = (not state.answered) + state.awaits_hedge + self._flow.in_flight(peer)
         if len(state.answers) < awaited:
-            sizes = {v.place: _size_bytes(v) * self._lacks(v.place) for v in fetched.vertices}
+            sizes = {v.ref: _size_bytes(v) * self._lacks(v.ref) for v in fetched.vertices}
             state.answers.append(_Answer(now_s, sizes, fetched.resume))
             self._claimants.add(peer)
 
@@ -154,7 +154,7 @@ class Fetcher:
             state.misses, state.met_s = 0, max(state.met_s, state.claims.popleft().made_s)
 
     def _judge(self, peer: int, state: _Peer, answer: _Answer) -> None:
-        joined = [size for place, size in answer.sizes.items() if not self._lacks(place)]
+        joined = [size for ref, size in answer.sizes.items() if not self._lacks(ref)]
         is_first, before = not state.answered, state.resume or _START
         if is_first:
             state.answered, self._round_trips_s[peer] = True, answer.at_s - state.asked_s
@@ -263,22 +263,22 @@ class Fetcher:
         state.began_s, state.asked_s, state.answered = now_s, now_s, False
         return [(peer, self._fetch(peer, _START, limits.FETCH_VERTICES, False))]
 
-    def _fetch(self, peer: int, resume: Place, reach: int, goes_on: bool) -> Fetch | FetchPage:
+    def _fetch(self, peer: int, resume: VertexRef, reach: int, goes_on: bool) -> Fetch | FetchPage:
         """Says what we hold, up to `reach` rounds past what has joined."""
-        dag, waiting = self._dag, self._waiting.masks()
+        dag, suspended = self._dag, self._suspended.masks()
         start = max(resume, (dag.floor + 1, 0))
         joined = max(dag.top, dag.cursor.anchor)
-        last = max([dag.top, *(round for round in waiting if round <= joined + reach)])
+        last = max([dag.top, *(round for round in suspended if round <= joined + reach)])
         rounds = range(start[0], last + 1)[: limits.FETCH_ROUNDS]
-        have = (0 if r == self._doubted else dag.mask(r) | waiting[r] for r in rounds)
+        have = (0 if r == self._doubted else dag.mask(r) | suspended[r] for r in rounds)
         fetch = Fetch(dag.committee.epoch, start, tuple(map(pack_mask, have)))
         return FetchPage(fetch, goes_on) if self.serves_pages(peer) else fetch
 
-    def _was_dropped(self, place: Place) -> bool:
-        return self._lacks(place) and self._waiting.get(place) is None
+    def _was_dropped(self, ref: VertexRef) -> bool:
+        return self._lacks(ref) and self._suspended.get(ref) is None
 
-    def _lacks(self, place: Place) -> bool:
-        return self._dag.lacks(place[0], 1 << place[1])
+    def _lacks(self, ref: VertexRef) -> bool:
+        return self._dag.lacks(ref[0], 1 << ref[1])
 
 
 class Archive(NamedTuple):
@@ -286,10 +286,10 @@ class Archive(NamedTuple):
 
     rounds: range
     sources: Callable[[int], int]
-    read: Callable[[Place], Vertex | None]
+    read: Callable[[VertexRef], Vertex | None]
 
 
-def serve(wanted: Fetch | FetchPage, archive: Archive, resume: Place = _START) -> Fetched:
+def serve(wanted: Fetch | FetchPage, archive: Archive, resume: VertexRef = _START) -> Fetched:
     """`resume` is where the last answer to this peer ended."""
     if isinstance(wanted, Fetch):
         return _page(wanted, wanted.start, archive, limits.FETCH_BYTES, math.inf)
@@ -302,7 +302,7 @@ def serve(wanted: Fetch | FetchPage, archive: Archive, resume: Place = _START) -
 
 
 def _page(
-    fetch: Fetch, start: Place, archive: Archive, full_bytes: int, most_bytes: float
+    fetch: Fetch, start: VertexRef, archive: Archive, full_bytes: int, most_bytes: float
 ) -> Fetched:
     vertices: list[Vertex] = []
     size_bytes = 0

@@ -30,7 +30,7 @@ class Lag:
         self._dag = dag
         self._peers: defaultdict[int, _Claims] = defaultdict(_Claims)
         self._proofs = _Claims()
-        self._own: deque[tuple[int, float]] = deque(maxlen=limits.WAITING_VERTICES)
+        self._own: deque[tuple[int, float]] = deque(maxlen=limits.SUSPENDED_VERTICES)
         """When we proposed each of our latest vertices."""
         self._late: set[int] = set()
         self.is_level = False
@@ -77,7 +77,7 @@ class Lag:
                 claim.made_s - claims.heard_s > limits.BEHIND_S
             ):  # We cannot tell for how long it is so.
                 claims.is_level = False
-            if len(claims.unmet) == limits.WAITING_VERTICES:
+            if len(claims.unmet) == limits.SUSPENDED_VERTICES:
                 claims.unmet.pop()
             claims.unmet.append(claim)
         elif claims is not self._proofs:
@@ -104,22 +104,22 @@ class Laggards:
     """
 
     def __init__(self) -> None:
-        self.seats: set[int] = set()
-        self._own: deque[tuple[int, int]] = deque(maxlen=limits.WAITING_VERTICES)
+        self.indices: set[int] = set()
+        self._own: deque[tuple[int, int]] = deque(maxlen=limits.SUSPENDED_VERTICES)
         """The round and payload size of our latest vertices."""
         self._proof: Vertex | None = None
 
     def joined(self, own: Vertex) -> None:
-        self._own.append((own.stamp.round, own.payload_bytes))
+        self._own.append((own.header.round, own.payload_bytes))
         if own.payload_bytes <= limits.PROOF_BYTES:
             self._proof = own
 
-    def hear(self, peer: int, reached: int) -> Vertex | None:
+    def receive(self, peer: int, reached: int) -> Vertex | None:
         """Returns a vertex that proves it to be behind, whatever a liar may tell it."""
         sizes = [size_bytes for round, size_bytes in self._own if round > reached]
-        if len(sizes) == self._own.maxlen or sum(sizes) >= limits.WAITING_BYTES:
-            self.seats.add(peer)
+        if len(sizes) == self._own.maxlen or sum(sizes) >= limits.SUSPENDED_BYTES:
+            self.indices.add(peer)
         else:
-            self.seats.discard(peer)
+            self.indices.discard(peer)
         proof = self._proof
-        return proof if proof and proof.stamp.round - MARGIN_ROUNDS > reached else None
+        return proof if proof and proof.header.round - MARGIN_ROUNDS > reached else None

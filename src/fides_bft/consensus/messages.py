@@ -6,9 +6,9 @@ from msgspec import Meta
 
 from fides_bft import limits
 from fides_bft.base.codec import Count, Digest, Index, Mask, Message, Signature, unpack_mask
-from fides_bft.consensus.vertex import Acks, Body, Place, Vertex
-from fides_bft.enclave.calls import Call
-from fides_bft.enclave.committee import Stamp
+from fides_bft.consensus.vertex import Acks, Body, Vertex, VertexRef
+from fides_bft.enclave.calls import SignVertex
+from fides_bft.enclave.committee import VertexHeader
 
 
 class Status(Message, frozen=True, tag="Status"):
@@ -18,7 +18,7 @@ class Status(Message, frozen=True, tag="Status"):
     top: Count
     top_mask: Mask
     anchor: Count
-    yours: Stamp | None
+    yours: VertexHeader | None
     """The receiver's highest vertex that the sender has seen."""
     signed: Count | None
     """The sender proposes only after this round. None while it does not know which."""
@@ -28,7 +28,7 @@ class Fetch(Message, frozen=True, tag="Fetch"):
     """Asks for the vertices from `start` on, in (round, source) order, that the sender lacks."""
 
     epoch: Count
-    start: Place
+    start: VertexRef
     have: Annotated[tuple[Mask, ...], Meta(max_length=limits.FETCH_ROUNDS)]
     """What it holds in each round from the first. Of later rounds it wants everything."""
 
@@ -48,7 +48,7 @@ class FetchPage(Message, frozen=True, tag="FetchPage"):
 class Fetched(Message, frozen=True, tag="Fetched"):
     epoch: Count
     vertices: Annotated[tuple[Vertex, ...], Meta(max_length=limits.FETCH_VERTICES)]
-    resume: Place | None
+    resume: VertexRef | None
     """Where to go on, if there may be more."""
 
 
@@ -82,17 +82,17 @@ PeerMessage = DagMessage | Fetch | FetchPage
 class Proposal(Message, frozen=True, tag="Proposal"):
     """Our own vertex before it is signed. It is synced first, so a restart can ask again."""
 
-    call: Call
+    call: SignVertex
     body: Body
 
     @property
     def round(self) -> int:
         return self.call.certified + 1
 
-    def led_to(self, stamp: Stamp) -> bool:
+    def led_to(self, header: VertexHeader) -> bool:
         parents = sum(1 << parent.source for parent in self.call.quorum)
         ours = self.round, parents, self.call.body_digest
-        return (stamp.round, unpack_mask(stamp.parents), stamp.body_digest) == ours
+        return (header.round, unpack_mask(header.parents), header.body_digest) == ours
 
 
 class Watermark(Message, frozen=True, tag="Watermark"):
@@ -104,8 +104,8 @@ class Watermark(Message, frozen=True, tag="Watermark"):
 class Conflict(Message, frozen=True, tag="Conflict"):
     """Two valid stamps of one round, with one source or two coins: proof of a broken enclave."""
 
-    first: Stamp
-    second: Stamp
+    first: VertexHeader
+    second: VertexHeader
 
 
 class Acknowledged(Message, frozen=True, tag="Acknowledged"):

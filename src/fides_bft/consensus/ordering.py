@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from fides_bft.base.codec import pack_mask, unpack_mask
 from fides_bft.consensus.dag import Cursor, Dag
 from fides_bft.consensus.rules import Rule
-from fides_bft.consensus.vertex import Place, Vertex
+from fides_bft.consensus.vertex import Vertex, VertexRef
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,34 +26,34 @@ class Commit:
 
 def next_commit(dag: Dag, rule: Rule, tossed_in: Callable[[int], int | None]) -> Commit | None:
     """`tossed_in` gives the member that the vertices of a round reveal, if they do yet."""
-    undecided: list[Place] = []
+    undecided: list[VertexRef] = []
     for slot in rule.slots(dag.cursor):
         if slot.support_rounds[0] > dag.top:
             break
         leader = tossed_in(slot.round + slot.coin_depth + 1) if slot.leader is None else slot.leader
         if leader is None:
             break
-        place = slot.round, leader
+        ref = slot.round, leader
         if any(
-            dag.reaching(place, round).bit_count() >= dag.committee.support
+            dag.reaching(ref, round).bit_count() >= dag.committee.support
             for round in slot.support_rounds
         ):
-            anchor = walk_back(dag, place, undecided)
-            return commit_of(dag, rule, anchor, direct=anchor == place)
-        undecided.append(place)
+            anchor = walk_back(dag, ref, undecided)
+            return commit_of(dag, rule, anchor, direct=anchor == ref)
+        undecided.append(ref)
     return None
 
 
-def walk_back(dag: Dag, decided: Place, earlier: Sequence[Place]) -> Place:
+def walk_back(dag: Dag, decided: VertexRef, earlier: Sequence[VertexRef]) -> VertexRef:
     """Keep each earlier leader that the last kept one strongly reaches. Returns the earliest."""
     kept = decided
-    for place in reversed(earlier):
-        if dag.reaching(place, kept[0]) >> kept[1] & 1:
-            kept = place
+    for ref in reversed(earlier):
+        if dag.reaching(ref, kept[0]) >> kept[1] & 1:
+            kept = ref
     return kept
 
 
-def commit_of(dag: Dag, rule: Rule, anchor: Place, direct: bool) -> Commit:
+def commit_of(dag: Dag, rule: Rule, anchor: VertexRef, direct: bool) -> Commit:
     round, leader = anchor
     size = dag.committee.size
     history = dag.history({round: 1 << leader}, above=round - dag.horizon)
@@ -62,5 +62,5 @@ def commit_of(dag: Dag, rule: Rule, anchor: Place, direct: bool) -> Commit:
         committed |= mask << (round - older) * size
     committed &= (1 << dag.horizon * size) - 1
     vertices = list(dag.vertices(history))
-    standing = rule.standing(dag.cursor, vertices, size)
-    return Commit(vertices, Cursor(round, pack_mask(committed), standing), direct)
+    reputation = rule.reputation(dag.cursor, vertices, size)
+    return Commit(vertices, Cursor(round, pack_mask(committed), reputation), direct)

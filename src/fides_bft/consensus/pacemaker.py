@@ -7,7 +7,7 @@ from fides_bft.consensus.dag import Dag
 from fides_bft.consensus.rules import Rule
 
 
-class Pacer:
+class Pacemaker:
     def __init__(self, dag: Dag, rule: Rule, me: int) -> None:
         self._dag = dag
         self._rule = rule

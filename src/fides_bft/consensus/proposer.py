@@ -7,7 +7,7 @@ from fides_bft import limits
 from fides_bft.base import crypto
 from fides_bft.base.codec import bits
 from fides_bft.consensus.dag import Dag
-from fides_bft.consensus.vertex import Place
+from fides_bft.consensus.vertex import VertexRef
 
 _OVERHEAD_BYTES = limits.PROPOSAL_BYTES // limits.VERTEX_REQUESTS
 
@@ -17,12 +17,12 @@ def _weight(request: bytes) -> int:
     return max(len(request), _OVERHEAD_BYTES)
 
 
-class Backlog:
+class Mempool:
     """Requests that wait for a vertex, oldest first."""
 
     def __init__(self) -> None:
         self._requests: deque[bytes] = deque()
-        self._missed: deque[bytes] = deque(maxlen=limits.BACKLOG_MAX_BYTES // _OVERHEAD_BYTES)
+        self._missed: deque[bytes] = deque(maxlen=limits.MEMPOOL_MAX_BYTES // _OVERHEAD_BYTES)
         self.weight_bytes = 0
 
     def __bool__(self) -> bool:
@@ -58,7 +58,7 @@ class Backlog:
         return tuple(taken)
 
 
-def weak_edges(dag: Dag, round: int) -> tuple[Place, ...]:
+def weak_edges(dag: Dag, round: int) -> tuple[VertexRef, ...]:
     """Edges to the uncommitted vertices that a vertex of `round` would not reach otherwise."""
     above = round - dag.horizon
     reached = dag.history({round - 1: dag.mask(round - 1)}, above)

@@ -24,7 +24,7 @@ class Rule(Protocol):
     def slots(self, cursor: Cursor) -> Iterator[Slot]:
         """The slots that follow the last anchor, without end."""
 
-    def standing(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
+    def reputation(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
         """What the next cursor remembers about the members, once these vertices commit."""
 
     def tosses_in(self, round: int) -> bool:
@@ -38,7 +38,7 @@ class Waves:
         for round in count(cursor.anchor + 4 if cursor.anchor else 1, 4):
             yield Slot(round, None, (round + 3,))
 
-    def standing(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
+    def reputation(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
         return ()
 
     def tosses_in(self, round: int) -> bool:
@@ -68,28 +68,28 @@ class Pipelined:
         An anchor's own payload commits a round sooner than anyone else's. So right after a lull,
         the member that carried the last request leads: a lone client's next one will go there too.
         """
-        if not cursor.standing:
+        if not cursor.reputation:
             return 0
-        carrier, empty_commits, *scores = cursor.standing
+        carrier, empty_commits, *scores = cursor.reputation
         best = max(scores)
         favoured = [member for member, score in enumerate(scores) if 4 * score >= 3 * best]
         if empty_commits == 1 and carrier in favoured:
             return carrier
         return favoured[cursor.anchor % len(favoured)]
 
-    def standing(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
+    def reputation(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
         """Who last carried a request, the commits since then, and a score for each member.
 
         A member scores for each strong edge to it, and every commit fades older scores.
         """
-        carrier, empty_commits, *scores = cursor.standing or (0, 1, *[0] * size)
+        carrier, empty_commits, *scores = cursor.reputation or (0, 1, *[0] * size)
         empty_commits += 1
         scores = [score * 3 // 4 for score in scores]
         for vertex in committed:
-            for member in bits(unpack_mask(vertex.stamp.parents)):
+            for member in bits(unpack_mask(vertex.header.parents)):
                 scores[member] += 64
             if vertex.body.payload:
-                carrier, empty_commits = vertex.stamp.source, 0
+                carrier, empty_commits = vertex.header.source, 0
         return carrier, empty_commits, *scores
 
 

@@ -7,21 +7,21 @@ from msgspec import Meta
 from fides_bft import limits
 from fides_bft.base import crypto
 from fides_bft.base.codec import Count, Digest, Index, Mask, Message, Record, Signature, unpack_mask
-from fides_bft.enclave.committee import Committee, Stamp
+from fides_bft.enclave.committee import Committee, VertexHeader
 from fides_bft.errors import ProtocolError
 
-Place = tuple[Count, Index]
+VertexRef = tuple[Count, Index]
 """A round and a source: the name of at most one vertex, by the counter or by acknowledgements."""
 
 
 class Body(Record, frozen=True):
     timestamp_ms: Count
-    weak_edges: Annotated[tuple[Place, ...], Meta(max_length=limits.WEAK_EDGES)]
+    weak_edges: Annotated[tuple[VertexRef, ...], Meta(max_length=limits.WEAK_EDGES)]
     payload: Annotated[tuple[bytes, ...], Meta(max_length=limits.VERTEX_REQUESTS)]
     """Signed requests, opaque until they are executed."""
     parents: Annotated[tuple[Digest, ...], Meta(max_length=limits.MEMBERS)] = ()
     """Where no trusted certifier vouches for them: their digests, in order of source."""
-    annex: bytes = b""
+    extension: bytes = b""
     """Each protocol fixes its length and meaning. In ours it is a threshold coin's share."""
 
     def digest(self) -> bytes:
@@ -36,17 +36,17 @@ class Acks(Record, frozen=True):
 
 
 class Vertex(Message, frozen=True, tag="Vertex"):
-    stamp: Stamp
+    header: VertexHeader
     body: Body
     acks: Acks | None = None
 
     @property
     def epoch(self) -> int:
-        return self.stamp.epoch
+        return self.header.epoch
 
     @property
-    def place(self) -> Place:
-        return self.stamp.round, self.stamp.source
+    def ref(self) -> VertexRef:
+        return self.header.round, self.header.source
 
     @property
     def payload_bytes(self) -> int:
@@ -55,21 +55,24 @@ class Vertex(Message, frozen=True, tag="Vertex"):
 
 def check(vertex: Vertex, digest: bytes, committee: Committee, horizon: int) -> None:
     """Refuse an invalid vertex. The verdict is the same on every replica at any time."""
-    stamp, body = vertex.stamp, vertex.body
-    if not committee.is_authentic(stamp, digest):
+    header, body = vertex.header, vertex.body
+    if not committee.is_authentic(header, digest):
         raise ProtocolError("a vertex lacks its source's signature")
-    if body.digest() != stamp.body_digest:
+    if body.digest() != header.body_digest:
         raise ProtocolError("a vertex's body is not the one that was signed")
     if len(body.payload) > limits.VERTEX_REQUESTS or vertex.payload_bytes > limits.VERTEX_BYTES:
         raise ProtocolError(
             f"a vertex is over the limit of {limits.VERTEX_REQUESTS} requests"
             f" or {limits.VERTEX_BYTES} bytes"
         )
-    by_hash = 0 if committee.trusts("rac") else unpack_mask(stamp.parents).bit_count()
+    by_hash = 0 if committee.trusts("rac") else unpack_mask(header.parents).bit_count()
     if len(body.parents) != by_hash:
         raise ProtocolError("a vertex does not name its parents as this cluster does")
     if len(body.weak_edges) > limits.WEAK_EDGES:
         raise ProtocolError(f"a vertex is over the limit of {limits.WEAK_EDGES} weak edges")
     for round, source in body.weak_edges:
-        if source >= committee.size or not max(0, stamp.round - horizon) < round < stamp.round - 1:
-            raise ProtocolError(f"a vertex of round {stamp.round} has a weak edge out of range")
+        if (
+            source >= committee.size
+            or not max(0, header.round - horizon) < round < header.round - 1
+        ):
+            raise ProtocolError(f"a vertex of round {header.round} has a weak edge out of range")

@@ -6,7 +6,7 @@ from msgspec import Meta
 
 from fides_bft.base import crypto
 from fides_bft.base.codec import Count, Digest, Message, PublicKey, Signature
-from fides_bft.enclave.committee import Committee, Stamp
+from fides_bft.enclave.committee import Committee, VertexHeader
 from fides_bft.limits import enclave as limits
 
 BOX_BYTES = 80
@@ -95,26 +95,26 @@ class Enter(Message, frozen=True, tag="Enter"):
 
 
 class Ready(Message, frozen=True, tag="Ready"):
-    last: Stamp | None
+    last: VertexHeader | None
     """What it last signed in this epoch, since it started."""
 
 
-class Call(Message, frozen=True, tag="Call"):
+class SignVertex(Message, frozen=True, tag="Call"):
     """Certify a round (RAC), sign a vertex of the next (MC) and open a coin (RNG), in one trip."""
 
     certified: Count
-    quorum: tuple[Stamp, ...]
+    quorum: tuple[VertexHeader, ...]
     """Vertices of the round `certified`, in order of source. Round 0 has none."""
     body_digest: Digest
 
 
-class Answer(Message, frozen=True, tag="Answer"):
-    stamp: Stamp
+class SignedHeader(Message, frozen=True, tag="Answer"):
+    header: VertexHeader
 
 
 class Refusal(Message, frozen=True, tag="Refusal"):
     reason: str
 
 
-Question = Attest | Deal | Enter | Call
-Response = Greeting | Identity | Evidence | Dealing | Ready | Answer | Refusal
+Question = Attest | Deal | Enter | SignVertex
+Response = Greeting | Identity | Evidence | Dealing | Ready | SignedHeader | Refusal

@@ -22,7 +22,7 @@ COIN_DEPTH = 3
 """The leader of round r stays secret until a quorum exists in round r + COIN_DEPTH."""
 
 
-class Stamp(Record, frozen=True):
+class VertexHeader(Record, frozen=True):
     """A vertex without its body. One signature stands for all the paper's proofs: the certifier
     saw a quorum of `parents` (RAC), the counter gave out `round` once (MC), and `coin` fell (RNG).
     """
@@ -80,44 +80,44 @@ class Committee:
         lists = self.enclave_keys, self.seed_commitments
         return crypto.digest("committee", self.cluster, self.epoch, *lists, self.trusted)
 
-    def digest(self, stamp: Stamp) -> bytes:
+    def digest(self, header: VertexHeader) -> bytes:
         """The vertex's identity, and what its enclave signs."""
         return crypto.digest(
             "vertex",
             self.domain,
-            stamp.round,
-            stamp.source,
-            stamp.parents,
-            stamp.parents_digest,
-            stamp.body_digest,
-            stamp.coin,
+            header.round,
+            header.source,
+            header.parents,
+            header.parents_digest,
+            header.body_digest,
+            header.coin,
         )
 
-    def signed(self, stamp: Stamp, signer: crypto.Signer) -> Stamp:
-        return replace(stamp, signature=signer.sign(self.digest(stamp)))
+    def signed(self, header: VertexHeader, signer: crypto.Signer) -> VertexHeader:
+        return replace(header, signature=signer.sign(self.digest(header)))
 
-    def is_authentic(self, stamp: Stamp, digest: bytes) -> bool:
-        parents = unpack_mask(stamp.parents)
+    def is_authentic(self, header: VertexHeader, digest: bytes) -> bool:
+        parents = unpack_mask(header.parents)
         return (
-            stamp.epoch == self.epoch
-            and max(stamp.source, stamp.coin) < self.size
-            and stamp.round >= 1
+            header.epoch == self.epoch
+            and max(header.source, header.coin) < self.size
+            and header.round >= 1
             and parents >> self.size == 0
-            and (parents == 0 if stamp.round == 1 else parents.bit_count() >= self.quorum)
-            and crypto.verify(self.enclave_keys[stamp.source], digest, stamp.signature)
+            and (parents == 0 if header.round == 1 else parents.bit_count() >= self.quorum)
+            and crypto.verify(self.enclave_keys[header.source], digest, header.signature)
         )
 
 
-def unsigned_stamp(
+def unsigned_header(
     committee: Committee,
     source: int,
     round: int,
-    parents: Sequence[Stamp],
+    parents: Sequence[VertexHeader],
     body_digest: bytes,
     coin: int,
-) -> Stamp:
+) -> VertexHeader:
     mask = pack_mask(sum(1 << parent.source for parent in parents))
     digest = (
         parents_digest(map(committee.digest, parents)) if committee.trusts("rac") else bytes(32)
     )
-    return Stamp(committee.epoch, round, source, mask, digest, body_digest, coin, b"")
+    return VertexHeader(committee.epoch, round, source, mask, digest, body_digest, coin, b"")

@@ -9,8 +9,8 @@ from blake3 import blake3
 from msgspec.structs import replace
 
 from fides_bft.base import crypto
-from fides_bft.enclave.calls import Call
-from fides_bft.enclave.committee import COIN_DEPTH, Committee, Stamp, unsigned_stamp
+from fides_bft.enclave.calls import SignVertex
+from fides_bft.enclave.committee import COIN_DEPTH, Committee, VertexHeader, unsigned_header
 from fides_bft.errors import EnclaveRefused
 
 
@@ -20,16 +20,20 @@ class Components:
         self._member = committee.enclave_keys.index(signer.key)
         self._signer = signer
         self._seed = seed
-        self.last: Stamp | None = None
+        self.last: VertexHeader | None = None
 
-    def call(self, call: Call) -> Stamp:
+    def call(self, call: SignVertex) -> VertexHeader:
         committee, round = self.committee, call.certified + 1
         if committee.trusts("rac") or committee.trusts("rng"):
             self._certify(call.certified, call.quorum)
         coin = self.leader(call.certified - COIN_DEPTH) if committee.trusts("rng") else 0
-        stamp = unsigned_stamp(committee, self._member, round, call.quorum, call.body_digest, coin)
+        header = unsigned_header(
+            committee, self._member, round, call.quorum, call.body_digest, coin
+        )
         return (
-            self._count(stamp) if committee.trusts("mc") else committee.signed(stamp, self._signer)
+            self._count(header)
+            if committee.trusts("mc")
+            else committee.signed(header, self._signer)
         )
 
     def leader(self, round: int) -> int:
@@ -37,26 +41,26 @@ class Components:
         draw = blake3(crypto.digest("coin", self.committee.domain, round), key=self._seed)
         return int.from_bytes(draw.digest(), "big") % self.committee.size
 
-    def _certify(self, round: int, quorum: Sequence[Stamp]) -> None:
+    def _certify(self, round: int, quorum: Sequence[VertexHeader]) -> None:
         """RAC: check that a quorum of distinct members have each signed a vertex of `round`."""
         committee, before = self.committee, -1
         if round > 0 and len(quorum) < committee.quorum:
             raise EnclaveRefused(f"short quorum: {len(quorum)} of {committee.quorum}")
-        for stamp in quorum:
-            if stamp.round != round:
-                raise EnclaveRefused(f"a vertex of round {stamp.round} in a quorum of {round}")
-            if stamp.source <= before:
-                raise EnclaveRefused(f"member {stamp.source} is repeated or out of order")
-            if stamp != self.last and not committee.is_authentic(stamp, committee.digest(stamp)):
-                raise EnclaveRefused(f"forged vertex of member {stamp.source}")
-            before = stamp.source
+        for header in quorum:
+            if header.round != round:
+                raise EnclaveRefused(f"a vertex of round {header.round} in a quorum of {round}")
+            if header.source <= before:
+                raise EnclaveRefused(f"member {header.source} is repeated or out of order")
+            if header != self.last and not committee.is_authentic(header, committee.digest(header)):
+                raise EnclaveRefused(f"forged vertex of member {header.source}")
+            before = header.source
 
-    def _count(self, stamp: Stamp) -> Stamp:
+    def _count(self, header: VertexHeader) -> VertexHeader:
         """MC: the counter is the round. It may skip ahead, and repeats only its last answer."""
         last = self.last
-        if last is not None and stamp.round <= last.round:
-            if replace(stamp, signature=last.signature) == last:
+        if last is not None and header.round <= last.round:
+            if replace(header, signature=last.signature) == last:
                 return last
             raise EnclaveRefused(f"a second vertex: the counter has reached round {last.round}")
-        self.last = self.committee.signed(stamp, self._signer)
+        self.last = self.committee.signed(header, self._signer)
         return self.last

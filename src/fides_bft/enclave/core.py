@@ -44,10 +44,10 @@ class Enclave:
         self.components: Components | None = None
 
     def answer(self, question: calls.Question) -> calls.Response:
-        if isinstance(question, calls.Call):
+        if isinstance(question, calls.SignVertex):
             if self.components is None:
                 raise EnclaveRefused("it has entered no epoch")
-            return calls.Answer(self.components.call(question))
+            return calls.SignedHeader(self.components.call(question))
         if isinstance(question, calls.Enter):
             return self._enter(question)
         if isinstance(question, calls.Deal):

@@ -10,8 +10,8 @@ from typing import Any
 from fides_bft import limits
 from fides_bft.client import AsyncClient
 from fides_bft.client.connection import Connection
+from fides_bft.client.flight import FutureLike
 from fides_bft.client.ops import status
-from fides_bft.client.session import Promise
 from fides_bft.client.settings import Settings
 from fides_bft.errors import Rejected
 from fides_bft.wire.requests import Kind
@@ -26,10 +26,10 @@ class NotKv(Rejected):
 class KvConnection(Connection):
     """Both protocols' commands pass here."""
 
-    def submit(self, kind: Kind, commands: list[bytes], promise: Promise) -> None:
+    def submit(self, kind: Kind, commands: list[bytes], future: FutureLike) -> None:
         if (app := self.links.cluster.epoch.charter.app) != "kv":
             raise NotKv(f"the cluster runs {app}, and not kv: call it with its own client")
-        super().submit(kind, commands, promise)
+        super().submit(kind, commands, future)
 
 
 class Upstream(AsyncClient):

@@ -37,7 +37,7 @@ class _Cursor:
     def _question(self) -> bytes:
         return calls.follow(self._prefix, self._through)
 
-    def _hear(self, encoded: bytes) -> None:
+    def _receive(self, encoded: bytes) -> None:
         answer = calls.to_changes(encoded)
         if answer.through < answer.earliest:
             raise FellBehind(self.position, answer.earliest)
@@ -78,7 +78,7 @@ class Watch(_Cursor):
     def __init__(self, source: client.Client, prefix: calls.Data, after: int | None) -> None:
         super().__init__(prefix, after)
         self._source = source
-        self._hear(source.query(self._question()))
+        self._receive(source.query(self._question()))
 
     def __iter__(self) -> Self:
         return self
@@ -96,7 +96,7 @@ class Watch(_Cursor):
         while not self._changes:
             if self._quiet_since is not None:
                 self._source.wait_for_write(self._quiet_since, deadline_s - time.monotonic())
-            self._hear(self._source.query(self._question()))
+            self._receive(self._source.query(self._question()))
             if self._is_settled(deadline_s):
                 return
 
@@ -110,7 +110,7 @@ class AsyncWatch(_Cursor):
 
     async def __aenter__(self) -> Self:
         if not self._changes:
-            self._hear(await self._source.query(self._question()))
+            self._receive(await self._source.query(self._question()))
         return self
 
     async def __aexit__(self, *error: object) -> None:
@@ -131,6 +131,6 @@ class AsyncWatch(_Cursor):
         while not self._changes:
             if self._quiet_since is not None:
                 await self._source.wait_for_write(self._quiet_since, deadline_s - time.monotonic())
-            self._hear(await self._source.query(self._question()))
+            self._receive(await self._source.query(self._question()))
             if self._is_settled(deadline_s):
                 return

@@ -24,7 +24,7 @@ from fides_bft.consensus.messages import Fetched
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.registry import protocol_for
 from fides_bft.consensus.vertex import Body, Vertex
-from fides_bft.enclave.committee import Stamp
+from fides_bft.enclave.committee import VertexHeader
 from fides_bft.kv.memory import MemoryKeyValue
 from fides_bft.lab import enclave_cost
 from fides_bft.lab.costs import Costs, Line, setup_name
@@ -39,9 +39,9 @@ from fides_bft.replica.execution.executor import Executor
 from fides_bft.replica.node import Node
 from fides_bft.replica.ports import Ports
 from fides_bft.server.apps import FolderApps
+from fides_bft.sim.cluster import SimCluster, found
 from fides_bft.sim.scenario import Scenario
-from fides_bft.sim.stage import Stage, found
-from fides_bft.storage.dag_stores import Logbook
+from fides_bft.storage.dag_stores import DagStores
 from fides_bft.storage.disk import RealDisk
 from fides_bft.wire.requests import Kind, Request
 
@@ -52,8 +52,8 @@ def calibrate(
     scratch: Path, setups: Iterable[tuple[str, str]], samples: int, largest_f: int
 ) -> Costs:
     """`scratch` is an empty folder on the disk to be measured. A setup is an ordering and trust."""
-    stage = found(Scenario(seed=0, replicas=3))
-    signer = stage.identities[0]
+    cluster = found(Scenario(seed=0, replicas=3))
+    signer = cluster.identities[0]
     statements = [os.urandom(32) for _ in range(samples)]
     signed = [(signer.key, statement, signer.sign(statement)) for statement in statements]
     bodies = {size: Body(0, (), (os.urandom(size),)) for size in _SIZES_BYTES}
@@ -62,9 +62,9 @@ def calibrate(
         Line(_each(samples, lambda: crypto.verify(*signed.pop()))),
         Line.through({size: _each(samples, body.digest) for size, body in bodies.items()}),
         Line.through({n: loops.run(_message(signer, scratch, n, samples)) for n in _SIZES_BYTES}),
-        *_log(stage, scratch, samples),
-        _idle_step(stage, scratch, samples),
-        Line.through({puts: _execute(stage, puts, samples) for puts in (1, 1000)}),
+        *_log(cluster, scratch, samples),
+        _idle_step(cluster, scratch, samples),
+        Line.through({puts: _execute(cluster, puts, samples) for puts in (1, 1000)}),
         Line.through({n: _each(samples, lambda: put_command(n)) for n in (1, 1000)}),  # noqa: B023
         *_coin(1 + samples // 100),
         tuple(enclave_cost.measure(scratch, 1 + samples // 5)),
@@ -86,7 +86,9 @@ def _each(times: int, work: Callable[[], object]) -> float:
 
 
 def _vertex(round: int, *payload: bytes) -> Vertex:
-    return Vertex(Stamp(0, round, 1, b"", bytes(32), bytes(32), 0, bytes(64)), Body(0, (), payload))
+    return Vertex(
+        VertexHeader(0, round, 1, b"", bytes(32), bytes(32), 0, bytes(64)), Body(0, (), payload)
+    )
 
 
 async def _message(signer: crypto.Signer, scratch: Path, size_bytes: int, samples: int) -> float:
@@ -121,44 +123,50 @@ async def _message(signer: crypto.Signer, scratch: Path, size_bytes: int, sample
     return took_s / (4 * samples)
 
 
-def _log(stage: Stage, scratch: Path, samples: int) -> tuple[Line, Line, Line]:
+def _log(cluster: SimCluster, scratch: Path, samples: int) -> tuple[Line, Line, Line]:
     """Appending to a real journal, and the work and the wait of syncing it."""
     (scratch / "log").mkdir()
-    logbook = Logbook(RealDisk(scratch / "log"), stage.identities[0], lambda _: stage.genesis)
+    dag_stores = DagStores(
+        RealDisk(scratch / "log"), cluster.identities[0], lambda _: cluster.genesis
+    )
     append, work, wait, round = {}, {}, {}, 0
-    with closing(logbook):
-        journal = logbook.open(stage.genesis)
-        journal.create(0)
+    with closing(dag_stores):
+        dag_store = dag_stores.open(cluster.genesis)
+        dag_store.create(0)
         for size in _SIZES_BYTES:
             payload, timed = os.urandom(size), []
             for _ in range(1 + samples // 5):
                 vertex = _vertex(round := round + 1, payload)
-                append_s = _each(1, lambda: journal.append([vertex], False))  # noqa: B023
+                append_s = _each(1, lambda: dag_store.append([vertex], False))  # noqa: B023
                 began_s = time.perf_counter()
-                work_s = _each(1, lambda: journal.append([], True))
+                work_s = _each(1, lambda: dag_store.append([], True))
                 timed.append((append_s, work_s, max(0.0, time.perf_counter() - began_s - work_s)))
             append[size], work[size], wait[size] = map(median, zip(*timed, strict=True))
     return Line.through(append), Line.through(work), Line.through(wait)
 
 
-def _idle_step(stage: Stage, scratch: Path, samples: int) -> Line:
+def _idle_step(cluster: SimCluster, scratch: Path, samples: int) -> Line:
     (scratch / "node").mkdir()
     logger = logging.getLogger(__name__)
-    outbox: Any = SimpleNamespace(send=lambda *_: None, relisted=lambda: None)
+    outbox: Any = SimpleNamespace(send=lambda *_: None, membership_changed=lambda: None)
     apps, disk = FolderApps(MemoryKeyValue, scratch, logger), RealDisk(scratch / "node")
-    with closing(Logbook(disk, stage.identities[0], lambda _: stage.genesis)) as logbook:
-        logbook.open(stage.genesis).create(0)
-    parts = stage.identities[0], disk, stage.enclaves[0], apps, outbox, logger
-    with closing(Node(Ports(stage.genesis, lambda _: None, *parts))) as node:
+    with closing(DagStores(disk, cluster.identities[0], lambda _: cluster.genesis)) as dag_stores:
+        dag_stores.open(cluster.genesis).create(0)
+    parts = cluster.identities[0], disk, cluster.enclaves[0], apps, outbox, logger
+    with closing(Node(Ports(cluster.genesis, lambda _: None, *parts))) as node:
         node.replay()
         node.begin(0.0)
         node.step(0.0, 0)
         return Line(_each(samples, lambda: node.step(0.0, 0)))
 
 
-def _execute(stage: Stage, puts: int, samples: int) -> float:
+def _execute(cluster: SimCluster, puts: int, samples: int) -> float:
     """Into one store, which grows meanwhile."""
-    epoch, client, executor = stage.genesis, stage.client_keys[0], Executor(MemoryKeyValue(), {})
+    epoch, client, executor = (
+        cluster.genesis,
+        cluster.client_keys[0],
+        Executor(MemoryKeyValue(), {}),
+    )
     commits = []
     for number in range(samples):
         commands = codec.encode([put_command(puts)])
@@ -174,11 +182,11 @@ def _coin(samples: int) -> tuple[Line, Line, Line]:
     keys = tuple(map(threshold.public_key, secrets))
 
     def once(count: int) -> tuple[float, ...]:
-        message, seats = os.urandom(32), tuple(range(count))
+        message, indices = os.urandom(32), tuple(range(count))
         share_s = _each(1, lambda: threshold.share(secrets[0], message))
         shares = tuple(threshold.share(secret, message) for secret in secrets[:count])
         check_s = _each(1, lambda: threshold.are_shares(message, keys[:count], shares))
-        return share_s, check_s, _each(1, lambda: threshold.toss(seats, shares, keys[:count]))
+        return share_s, check_s, _each(1, lambda: threshold.toss(indices, shares, keys[:count]))
 
     once(len(secrets))
     share, check, toss = {}, {}, {}

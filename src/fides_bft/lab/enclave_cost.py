@@ -16,11 +16,11 @@ from statistics import median
 from msgspec.structs import replace
 
 from fides_bft.base import crypto
-from fides_bft.enclave.calls import Answer, Call, Enter, Ready, Trusted
-from fides_bft.enclave.committee import Stamp
+from fides_bft.enclave.calls import Enter, Ready, SignedHeader, SignVertex, Trusted
+from fides_bft.enclave.committee import VertexHeader
 from fides_bft.lab.costs import EnclaveCall
 from fides_bft.net.enclave_link import EnclaveLink
-from fides_bft.replica.null_enclave import Unaided
+from fides_bft.replica.null_enclave import NullEnclave
 
 QUORUMS = 2, 3, 6, 11, 16, 21, 41, 61
 
@@ -28,11 +28,11 @@ QUORUMS = 2, 3, 6, 11, 16, 21, 41, 61
 def measure(scratch: Path, samples: int) -> Iterator[EnclaveCall]:
     owner, epochs = crypto.Signer(os.urandom(32)), count()
     with closing(EnclaveLink(scratch, None)) as link:
-        key, unaided = link.claim(owner, sealed=False).signing_key, Unaided(owner)
-        setups: list[tuple[Trusted, EnclaveLink | Unaided, bytes]] = [
+        key, null_enclave = link.claim(owner, sealed=False).signing_key, NullEnclave(owner)
+        setups: list[tuple[Trusted, EnclaveLink | NullEnclave, bytes]] = [
             ("mc,rac,rng", link, key),
             ("mc", link, key),
-            ("none", unaided, unaided.signer.key),
+            ("none", null_enclave, null_enclave.signer.key),
         ]
         for trusted, enclave, own_key in setups:
             for quorum in QUORUMS:
@@ -44,19 +44,20 @@ def measure(scratch: Path, samples: int) -> Iterator[EnclaveCall]:
 
 
 def _calls(
-    enclave: EnclaveLink | Unaided, enter: Enter, peers: list[crypto.Signer], samples: int
+    enclave: EnclaveLink | NullEnclave, enter: Enter, peers: list[crypto.Signer], samples: int
 ) -> Iterator[float]:
     """Round after round, so no signature is met twice. Each quorum holds the caller's own stamp."""
     enclave.ask(enter, Ready)
     committee = enter.committee()
-    quorum: tuple[Stamp, ...] = ()
+    quorum: tuple[VertexHeader, ...] = ()
     for round in range(samples + 1):
-        call = Call(round, quorum, os.urandom(32))
+        call = SignVertex(round, quorum, os.urandom(32))
         began_s = time.perf_counter()
-        own = enclave.ask(call, Answer).stamp
+        own = enclave.ask(call, SignedHeader).header
         if round:
             yield time.perf_counter() - began_s
         theirs = (
-            committee.signed(replace(own, source=seat), peer) for seat, peer in enumerate(peers, 1)
+            committee.signed(replace(own, source=index), peer)
+            for index, peer in enumerate(peers, 1)
         )
         quorum = own, *theirs

@@ -51,7 +51,7 @@ class Point(msgspec.Struct, frozen=True):
         return crypto.digest("point", msgspec.to_builtins(self)).hex()[:20]
 
     @property
-    def faulty_seats(self) -> list[int]:
+    def faulty_indices(self) -> list[int]:
         """Spread over the list, so as not to favour any rotation. Attackers sit together."""
         if self.fault == "delivery":
             return list(range(self.faulty))
@@ -59,9 +59,9 @@ class Point(msgspec.Struct, frozen=True):
 
     def home(self, client: int) -> int:
         """The replica that a client tries first: none that is faulty from the start."""
-        avoided = () if self.fault == "crash" else self.faulty_seats
-        seats = [seat for seat in range(self.replicas) if seat not in avoided]
-        return seats[client % len(seats)]
+        avoided = () if self.fault == "crash" else self.faulty_indices
+        indices = [index for index in range(self.replicas) if index not in avoided]
+        return indices[client % len(indices)]
 
     def session_id(self, client: int) -> bytes:
         return (client * self.replicas + self.home(client) + self.replicas).to_bytes(16)

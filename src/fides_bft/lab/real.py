@@ -32,15 +32,17 @@ def measure(point: Point, scratch: Path) -> Result:
     """`scratch` is an empty folder. Its disk is the one that the replicas sync."""
     size = point.replicas
     addresses = free_addresses(size + size * (size + 1) // 2)
-    terms = founding.Terms(store="memory", ordering=point.ordering, trusted=point.trusted)
-    cluster = founding.found(scratch, addresses[:size], terms)
+    genesis_options = founding.GenesisOptions(
+        store="memory", ordering=point.ordering, trusted=point.trusted
+    )
+    cluster = founding.found(scratch, addresses[:size], genesis_options)
     (scratch / _CLIENTS).mkdir()
     shutil.copy(scratch / CLIENT_KEY_FILE, scratch / _CLIENTS)
     relays = []
     # A replica dials those listed before it, and clients dial them all.
-    for seat, name in enumerate([*(member.name for member in cluster.epoch.members), _CLIENTS]):
+    for index, name in enumerate([*(member.name for member in cluster.epoch.members), _CLIENTS]):
         view = list(cluster.addresses)
-        for target in range(seat if point.network == "din" and point.rtt_ms else 0):
+        for target in range(index if point.network == "din" and point.rtt_ms else 0):
             view[target] = addresses.pop()
             relays.append((view[target], cluster.addresses[target]))
         (scratch / name / CLUSTER_FILE).write_text(Cluster(cluster.epoch, tuple(view)).to_toml())
@@ -74,8 +76,8 @@ async def _offer(point: Point, replicas: LocalCluster, clients: list[Connection]
         ended.append((end_s - began_s, end_s - start_s))
 
     crashes = [
-        asyncio.get_running_loop().call_later(point.crash_s, replicas.kill, seat)
-        for seat in point.faulty_seats
+        asyncio.get_running_loop().call_later(point.crash_s, replicas.kill, index)
+        for index in point.faulty_indices
     ]
     try:
         callers = len(clients) * point.calls
@@ -103,7 +105,7 @@ async def _until_ready(replicas: LocalCluster, direct: Settings, clients: list[C
 
 
 def _check_alive(replicas: LocalCluster) -> None:
-    for seat, process in replicas.processes.items():
+    for index, process in replicas.processes.items():
         if process.poll() is not None:
-            last_words = replicas.log_path(seat).read_text().strip().rpartition("\n")[2]
-            raise FidesError(f"{replicas.names[seat]} ended: {last_words}")
+            last_words = replicas.log_path(index).read_text().strip().rpartition("\n")[2]
+            raise FidesError(f"{replicas.names[index]} ended: {last_words}")

@@ -34,7 +34,7 @@ _SETTINGS = [
 
 
 def result_rows(experiment: Experiment, results: Results) -> Iterator[Row]:
-    unaided = {
+    null_enclave = {
         (point.ordering, point.source): results.get(point)
         for point in experiment.points
         if point.trusted == "none" and "components" in experiment.name
@@ -47,7 +47,7 @@ def result_rows(experiment: Experiment, results: Results) -> Iterator[Row]:
             figures |= {f"{name}_ms": ms for name, ms in zip(STAGES, stages, strict=True)}
             real = results.get(replace(point, source="measured"))
             errors = _changes("error", result, real if point.source == "simulated" else None)
-            bare = unaided.get((point.ordering, point.source))
+            bare = null_enclave.get((point.ordering, point.source))
             gains = _changes("vs_none", result, bare)
             yield _settings(experiment, point) | figures | errors | gains
 

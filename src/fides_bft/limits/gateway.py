@@ -3,13 +3,13 @@
 from fides_bft.limits.agreed import KEY_BYTES, REQUEST_BYTES
 from fides_bft.limits.enclave import KIB, MIB
 
-SURVEY_S = 1.0
+POLL_S = 1.0
 """How often the status page's replicas are asked, and how long they get to answer."""
 
-SURVEY_WINDOW_S = 5.0
+POLL_WINDOW_S = 5.0
 """Its rates are taken over this long. A replica that has not answered in that time is down."""
 
-SURVEY_LINGER_S = 5.0
+POLL_LINGER_S = 5.0
 """How long the asking goes on after the last look: several of an open page's turns."""
 
 GATEWAY_SECRET_BYTES = KIB

@@ -34,7 +34,7 @@ REPLAY_SESSIONS = 4096
 older one counts as answered, unless it is a write that has yet to be applied.
 """
 
-TRAIL_COMMITS = 8192
+COMPARED_COMMITS = 8192
 """Recent commit digests kept for comparing with peers."""
 
 SNAPSHOTS = 2
@@ -50,8 +50,8 @@ REDIAL_S = 0.02
 REDIAL_MAX_S = 0.5
 """The first and the longest pause between attempts to connect."""
 
-SKETCH_ROUNDS = 24
+DAG_VIEW_ROUNDS = 24
 """The latest rounds that a replica describes: as many as fit across a screen."""
 
-SKETCH_WEAK_EDGES = 4
+DAG_VIEW_WEAK_EDGES = 4
 """Weak edges that are described for one vertex. More could not be told apart in a picture."""

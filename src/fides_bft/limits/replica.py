@@ -8,8 +8,8 @@ CLIENT_LINKS = 512
 STRANGERS = 128
 """Clients' links, and links yet to say hello. With the peers' they fit in 1,024 open files."""
 
-BACKLOG_BYTES = 8 * MIB
-BACKLOG_MAX_BYTES = 32 * MIB
+MEMPOOL_BYTES = 8 * MIB
+MEMPOOL_MAX_BYTES = 32 * MIB
 """Requests waiting for a vertex. Past the first, each link is paused after one more request. Past
 the second, requests are declined, since every new link would add one.
 """
@@ -17,8 +17,8 @@ the second, requests are declined, since every new link would add one.
 PROPOSAL_BYTES = MIB
 """Payload that a replica puts in one vertex, unless one request is larger. Keeps commits short."""
 
-WAITING_VERTICES = 256
-WAITING_BYTES = 16 * MIB
+SUSPENDED_VERTICES = 256
+SUSPENDED_BYTES = 16 * MIB
 """One member's vertices that wait for what they cite. Any more are dropped and fetched later."""
 
 RESENT_QUERIES = 1024
@@ -105,7 +105,7 @@ FETCH_PATIENCE_S = 0.1
 SNAPSHOT_PAUSE_S = 0.025
 """Between slices of a snapshot while there are requests to serve."""
 
-ROLL_CALL_S = 1.0
+AMNESIA_RECOVERY_S = 1.0
 """How long a starting replica waits for every peer before settling for a quorum."""
 
 STALL_S = 3.0
@@ -131,7 +131,7 @@ READMISSION_S = 60.0
 an epoch, which everyone keeps for good.
 """
 
-VETTED_ENCLAVES = 256
+VERIFIED_ENCLAVES = 256
 """Enclaves of one member that a replica remembers having checked, during a resumption."""
 
 INVENTORY_S = 1.0
@@ -139,7 +139,7 @@ INVENTORY_S = 1.0
 
 # Monitoring
 
-SKETCH_S = 0.25
+DAG_VIEW_S = 0.25
 """A replica describes its rounds afresh at most this often, however many clients ask."""
 
 LATENCY_BUCKETS_MS = 2, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000

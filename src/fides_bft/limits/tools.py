@@ -11,7 +11,7 @@ BACKUP_POLL_S = 0.1
 READINESS_S = 2.0
 """How long members get to show that they are ready, before an approval that needs them."""
 
-COUNCIL_TRIES = 5
+GOVERNANCE_TRIES = 5
 """An operator's command is signed again this often, if the epoch keeps changing under it."""
 
 SHUTDOWN_S = 4.0

@@ -12,7 +12,7 @@ from fides_bft.base.codec import Digest, Message, Signature
 from fides_bft.enclave.calls import Evidence, Identity
 from fides_bft.errors import EvidenceRefused
 from fides_bft.membership import seeding
-from fides_bft.membership.epoch import Charter, Member, Name
+from fides_bft.membership.epoch import GenesisParams, Member, Name
 
 
 class Card(Message, frozen=True, tag="Card"):
@@ -25,7 +25,7 @@ class Card(Message, frozen=True, tag="Card"):
     coin_key: Annotated[bytes, Meta(max_length=96)] = b""
     signature: Signature = bytes(64)
 
-    def signed_by(self, owner: crypto.Signer, charter: Charter) -> "Card":
+    def signed_by(self, owner: crypto.Signer, charter: GenesisParams) -> "Card":
         card = replace(self, coin_key=seeding.coin_key(charter, owner))
         return replace(card, signature=owner.sign(card._statement()))
 
@@ -37,7 +37,7 @@ class Card(Message, frozen=True, tag="Card"):
     def is_signed(self) -> bool:
         return crypto.verify(self.identity.owner, self._statement(), self.signature)
 
-    def vet(self, policy: Policy, charter: Charter, now_s: float) -> Member:
+    def verify(self, policy: Policy, charter: GenesisParams, now_s: float) -> Member:
         """The member that this card proves. The caller checks the challenge."""
         identity, restart = self.identity, charter.restart
         if not self.is_signed:

@@ -16,12 +16,12 @@ from fides_bft.errors import ProtocolError
 from fides_bft.membership.epoch import Epoch
 
 
-def endorsement(epoch_digest: bytes) -> bytes:
+def vote_statement(epoch_digest: bytes) -> bytes:
     """What a member signs to found a cluster, or to close its epoch in favour of the next."""
     return crypto.digest("endorsement", epoch_digest)
 
 
-class Endorsement(Message, frozen=True, tag="Endorsement"):
+class EpochVote(Message, frozen=True, tag="Endorsement"):
     """A member's signature on the epoch after this one, whichever way this one closed."""
 
     epoch: Count
@@ -29,7 +29,7 @@ class Endorsement(Message, frozen=True, tag="Endorsement"):
     signature: Signature
 
 
-class Handover(Record, frozen=True):
+class EpochCertificate(Record, frozen=True):
     """An epoch, with the signatures of the one before. The genesis needs none."""
 
     epoch: Epoch
@@ -39,13 +39,17 @@ class Handover(Record, frozen=True):
     @classmethod
     def of(
         cls, before: Epoch, epoch: Epoch, signatures: Mapping[bytes, bytes]
-    ) -> "Handover | None":
+    ) -> "EpochCertificate | None":
         """Given checked signatures by key, a handover if they are enough."""
-        handover = cls(epoch, *before.tally(signatures))
-        return handover if len(handover.signatures) >= handover._needed(before) else None
+        epoch_certificate = cls(epoch, *before.tally(signatures))
+        return (
+            epoch_certificate
+            if len(epoch_certificate.signatures) >= epoch_certificate._needed(before)
+            else None
+        )
 
     def follows(self, before: Epoch) -> bool:
-        opening, statement = self.epoch.opening, endorsement(self.epoch.digest)
+        opening, statement = self.epoch.opening, vote_statement(self.epoch.digest)
         return (
             opening is not None
             and (opening.cluster, opening.previous) == (before.cluster, before.digest)
@@ -64,24 +68,26 @@ class Handover(Record, frozen=True):
 class Epochs(Message, frozen=True, tag="Epochs"):
     """Consecutive handovers, oldest first."""
 
-    handovers: Annotated[tuple[Handover, ...], Meta(max_length=limits.PAGE_EPOCHS)]
+    certificates: Annotated[tuple[EpochCertificate, ...], Meta(max_length=limits.PAGE_EPOCHS)]
 
 
 class Chain:
-    def __init__(self, anchor: Epoch) -> None:
-        self.latest = self.earliest = anchor
-        self._handovers = {} if anchor.number else {0: Handover(anchor)}
+    def __init__(self, trusted_epoch: Epoch) -> None:
+        self.latest = self.earliest = trusted_epoch
+        self._certificates = {} if trusted_epoch.number else {0: EpochCertificate(trusted_epoch)}
         """One for each epoch after the earliest that we know, and one for the genesis."""
 
     def get(self, number: int) -> Epoch | None:
-        if handover := self._handovers.get(number):
-            return handover.epoch
+        if epoch_certificate := self._certificates.get(number):
+            return epoch_certificate.epoch
         return self.earliest if number == self.earliest.number else None
 
-    def handover(self, number: int) -> Handover:
+    def epoch_certificate(self, number: int) -> EpochCertificate:
         """For an epoch that we know. The earliest has no signatures."""
         return (
-            Handover(self.earliest) if number == self.earliest.number else self._handovers[number]
+            EpochCertificate(self.earliest)
+            if number == self.earliest.number
+            else self._certificates[number]
         )
 
     def spans(self, number: int, position: int) -> bool:
@@ -90,22 +96,24 @@ class Chain:
         is_past_its_end = successor and successor.opening and position > successor.opening.position
         return self.get(number) is not None and not is_past_its_end
 
-    def learn(self, handovers: Iterable[Handover]) -> None:
+    def learn(self, certificates: Iterable[EpochCertificate]) -> None:
         """Take those that join up with what we know."""
-        offered = {handover.epoch.number: handover for handover in handovers}
+        offered = {
+            epoch_certificate.epoch.number: epoch_certificate for epoch_certificate in certificates
+        }
         while (later := offered.get(self.earliest.number)) and later.signatures:
             if not (earlier := offered.get(later.epoch.number - 1)):
                 break
             if later.epoch != self.earliest or not later.follows(earlier.epoch):
                 raise ProtocolError(f"epoch {earlier.epoch.number} is not this cluster's")
-            self._handovers[later.epoch.number] = later
+            self._certificates[later.epoch.number] = later
             self.earliest = earlier.epoch
             if not earlier.epoch.number:
-                self._handovers[0] = Handover(earlier.epoch)
+                self._certificates[0] = EpochCertificate(earlier.epoch)
         while (later := offered.get(self.latest.number + 1)) and later.signatures:
             if not later.follows(self.latest):
                 raise ProtocolError(f"epoch {later.epoch.number} lacks the members' signatures")
-            self.latest, self._handovers[later.epoch.number] = later.epoch, later
+            self.latest, self._certificates[later.epoch.number] = later.epoch, later
 
     def after(self, number: int, through: int | None = None) -> Epochs | None:
         """A page of the epochs that follow this one."""
@@ -118,12 +126,14 @@ class Chain:
         page = self._page(range(number, -1, -1)) if number else []
         return Epochs(tuple(reversed(page))) if len(page) > 1 else None
 
-    def _page(self, numbers: range) -> list[Handover]:
-        page: list[Handover] = []
+    def _page(self, numbers: range) -> list[EpochCertificate]:
+        page: list[EpochCertificate] = []
         size_bytes = 0
         for number in numbers[: limits.PAGE_EPOCHS]:
-            if number not in self._handovers or (size_bytes > limits.PAGE_BYTES and len(page) > 1):
+            if number not in self._certificates or (
+                size_bytes > limits.PAGE_BYTES and len(page) > 1
+            ):
                 break
-            page.append(self._handovers[number])
+            page.append(self._certificates[number])
             size_bytes += len(codec.encode(page[-1]))
         return page

@@ -12,7 +12,7 @@ from fides_bft.base import crypto, versions
 from fides_bft.base.address import Address
 from fides_bft.base.codec import Fields, PublicKey
 from fides_bft.errors import CodedRejection, ConfigError
-from fides_bft.membership.epoch import Announcement, Epoch, ListedClient, Member, Opening
+from fides_bft.membership.epoch import Announcement, Epoch, EpochStart, ListedClient, Member
 from fides_bft.membership.seeding import Seed, Seeding
 
 
@@ -26,7 +26,7 @@ class LastCommit(Protocol):
     def digest(self) -> bytes: ...
 
 
-class Change(Fields, frozen=True, dict=True):
+class ConfigChange(Fields, frozen=True, dict=True):
     remove: tuple[PublicKey, ...] = ()
     """Members and clients. By key, since a name may pass to someone else meanwhile."""
     add: tuple[Member, ...] = ()
@@ -39,7 +39,7 @@ class Change(Fields, frozen=True, dict=True):
     """The enclave of each member that it removes and adds again, so that it fits only once."""
 
     @classmethod
-    def readmitting(cls, *members: Member) -> "Change":
+    def readmitting(cls, *members: Member) -> "ConfigChange":
         return cls(tuple(member.key for member in members), members)
 
     @cached_property
@@ -49,7 +49,7 @@ class Change(Fields, frozen=True, dict=True):
     @cached_property
     def readmits(self) -> bytes | None:
         """The member's key, if all that changes is one member's enclave."""
-        is_alone = len(self.add) == 1 and self == Change.readmitting(*self.add)
+        is_alone = len(self.add) == 1 and self == ConfigChange.readmitting(*self.add)
         return self.add[0].key if is_alone else None
 
     def draft(self, epoch: Epoch) -> Epoch:
@@ -58,7 +58,7 @@ class Change(Fields, frozen=True, dict=True):
         if not set(self.remove) <= epoch.parties.keys():
             raise CodedRejection("not-listed", "it removes someone who is not listed")
         if self.readmits:
-            if self.readmits not in epoch.seats:
+            if self.readmits not in epoch.indices:
                 raise CodedRejection("not-a-member", "only a member can be readmitted")
             old, new = epoch.member(self.readmits), self.add[0]
             if (old.name, old.coin_key) != (new.name, new.coin_key):
@@ -92,7 +92,7 @@ class Change(Fields, frozen=True, dict=True):
 
     def replaced_in(self, epoch: Epoch) -> list[Member]:
         """The members that would go on under the same key, as they are listed now."""
-        return [epoch.member(member.key) for member in self.add if member.key in epoch.seats]
+        return [epoch.member(member.key) for member in self.add if member.key in epoch.indices]
 
     def shows_in(self, epoch: Epoch) -> bool:
         added = [party.key for party in self.add] + [party.key for party in self.add_clients]
@@ -109,7 +109,7 @@ class Change(Fields, frozen=True, dict=True):
 
     def successor(self, epoch: Epoch, seed: Seed, end: LastCommit, resumed: bool = False) -> Epoch:
         closing = epoch.digest, end.position, end.digest, resumed
-        opening = Opening(epoch.cluster, epoch.number + 1, *closing, self.addresses)
+        opening = EpochStart(epoch.cluster, epoch.number + 1, *closing, self.addresses)
         return replace(self.seeding(epoch).seeded([seed]), opening=opening)
 
     def _check_addresses(self) -> None:

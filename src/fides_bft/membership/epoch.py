@@ -45,7 +45,7 @@ class ListedClient(Fields, frozen=True):
     role: Role
 
 
-class Charter(Fields, frozen=True):
+class GenesisParams(Fields, frozen=True):
     """What is settled at founding, for good."""
 
     app: str
@@ -83,7 +83,7 @@ class Charter(Fields, frozen=True):
             )
 
 
-class Opening(Fields, frozen=True):
+class EpochStart(Fields, frozen=True):
     cluster: Digest
     number: Annotated[int, Meta(ge=1, le=2**62)]
     previous: Digest
@@ -98,12 +98,12 @@ class Opening(Fields, frozen=True):
 
 
 class Epoch(Fields, frozen=True, dict=True):
-    charter: Charter
+    charter: GenesisParams
     members: Annotated[tuple[Member, ...], Meta(min_length=1, max_length=limits.MEMBERS)]
     clients: Annotated[tuple[ListedClient, ...], Meta(max_length=limits.CLIENTS)]
     seed_commitments: tuple[Digest, ...]
     policy: Policy = SOFTWARE
-    opening: Opening | None = None
+    opening: EpochStart | None = None
     protocol: versions.Version = versions.FIRST
 
     def __post_init__(self) -> None:
@@ -151,7 +151,7 @@ class Epoch(Fields, frozen=True, dict=True):
         return "none" if self.charter.trusted == "none" else self.policy.trust
 
     @cached_property
-    def seats(self) -> dict[bytes, int]:
+    def indices(self) -> dict[bytes, int]:
         """Each member's place in the list, by its key."""
         return {member.key: index for index, member in enumerate(self.members)}
 
@@ -167,7 +167,7 @@ class Epoch(Fields, frozen=True, dict=True):
         return {"trust": self.trust} | {name: getattr(charter, name) for name in shown} | sizes
 
     def member(self, key: bytes) -> Member:
-        return self.members[self.seats[key]]
+        return self.members[self.indices[key]]
 
     def entry_for(self, key: bytes) -> Enter:
         """What this member tells its enclave."""
@@ -177,15 +177,15 @@ class Epoch(Fields, frozen=True, dict=True):
 
     def tally(self, signatures: Mapping[bytes, bytes]) -> tuple[bytes, tuple[bytes, ...]]:
         """Of signatures by key, the members': as a mask, and in its order."""
-        seats = sorted(self.seats[key] for key in signatures if key in self.seats)
-        mask = pack_mask(sum(1 << seat for seat in seats))
-        return mask, tuple(signatures[self.members[seat].key] for seat in seats)
+        indices = sorted(self.indices[key] for key in signatures if key in self.indices)
+        mask = pack_mask(sum(1 << index for index in indices))
+        return mask, tuple(signatures[self.members[index].key] for index in indices)
 
     def signers(self, statement: bytes, mask: bytes, signatures: tuple[bytes, ...]) -> list[bytes]:
         """The keys behind a tally. None at all, if any signature is wrong."""
-        seats = bits(unpack_mask(mask))
-        keys = [self.members[seat].key for seat in seats if seat < len(self.members)]
-        is_sound = len(seats) == len(keys) == len(signatures) and all(
+        indices = bits(unpack_mask(mask))
+        keys = [self.members[index].key for index in indices if index < len(self.members)]
+        is_sound = len(indices) == len(keys) == len(signatures) and all(
             crypto.verify(key, statement, signature)
             for key, signature in zip(keys, signatures, strict=True)
         )

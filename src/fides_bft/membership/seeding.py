@@ -15,7 +15,7 @@ from fides_bft import limits
 from fides_bft.base import crypto
 from fides_bft.base.codec import Message
 from fides_bft.enclave.calls import Deal, Dealing
-from fides_bft.membership.epoch import Charter, Epoch, Member
+from fides_bft.membership.epoch import Epoch, GenesisParams, Member
 
 _Points = Annotated[
     tuple[Annotated[bytes, Meta(max_length=96)], ...], Meta(max_length=limits.MEMBERS)
@@ -33,7 +33,7 @@ class Contribution(Message, frozen=True, tag="Contribution"):
 Seed = Dealing | Contribution
 
 
-def coin_key(charter: Charter, identity: crypto.Signer) -> bytes:
+def coin_key(charter: GenesisParams, identity: crypto.Signer) -> bytes:
     if charter.trusts("rng"):
         return b""
     from fides_bft.membership import threshold
@@ -41,7 +41,7 @@ def coin_key(charter: Charter, identity: crypto.Signer) -> bytes:
     return threshold.public_key(identity.secret)
 
 
-def is_coin_key(charter: Charter, key: bytes) -> bool:
+def is_coin_key(charter: GenesisParams, key: bytes) -> bool:
     if charter.trusts("rng"):
         return not key
     from fides_bft.membership import threshold

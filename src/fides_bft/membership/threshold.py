@@ -54,10 +54,10 @@ def contribute(
     """Commitments, boxes, and a proof of knowing the secret. `purpose` names dealer and list."""
     coefficients = [_scalar("coefficient", secret, purpose, power) for power in range(degree + 1)]
     boxes = []
-    for seat, key in enumerate(keys):
+    for index, key in enumerate(keys):
         value = Scalar(0)
         for coefficient in reversed(coefficients):
-            value = value * Scalar(seat + 1) + coefficient
+            value = value * Scalar(index + 1) + coefficient
         boxes.append((_g2(key) * value).to_compressed_bytes())
     commitments = tuple((_G * coefficient).to_compressed_bytes() for coefficient in coefficients)
     proof = _challenge(purpose, commitments) * coefficients[0]
@@ -78,12 +78,12 @@ def is_contribution(
         return False
     # All the boxes in one equation, under weights that the dealer could not foresee.
     transcript = crypto.digest("contribution", purpose, keys, commitments, boxes)
-    weights = [_scalar("weight", transcript, seat) for seat in range(len(keys))]
+    weights = [_scalar("weight", transcript, index) for index in range(len(keys))]
     values = [
         G1Point.multiexp_unchecked(
-            points, [weight * Scalar(pow(seat + 1, power, _ORDER)) for power in range(degree + 1)]
+            points, [weight * Scalar(pow(index + 1, power, _ORDER)) for power in range(degree + 1)]
         )
-        for seat, weight in enumerate(weights)
+        for index, weight in enumerate(weights)
     ]
     total = G2Point.multiexp_unchecked(hidden, weights)
     return GT.pairing_check([*values, -_G], [*map(_g2, keys), total]) and GT.pairing_check(
@@ -117,18 +117,18 @@ def are_shares(message: bytes, keys: Points, shares: Points) -> bool:
 
 
 @lru_cache(maxsize=1024)
-def toss(seats: tuple[int, ...], shares: Points, boxes: Points) -> int:
+def toss(indices: tuple[int, ...], shares: Points, boxes: Points) -> int:
     """From f+1 sound shares, with their members' seats and boxes."""
     _check_library()
     weighted = [
-        _g1(each) * _lagrange(seat, seats) for seat, each in zip(seats, shares, strict=True)
+        _g1(each) * _lagrange(index, indices) for index, each in zip(indices, shares, strict=True)
     ]
     return _number(GT.multi_pairing(weighted, [_g2(box) for box in boxes]))
 
 
-def _lagrange(seat: int, seats: Sequence[int]) -> Scalar:
-    others = [other for other in seats if other != seat]
-    above, below = prod(other + 1 for other in others), prod(other - seat for other in others)
+def _lagrange(index: int, indices: Sequence[int]) -> Scalar:
+    others = [other for other in indices if other != index]
+    above, below = prod(other + 1 for other in others), prod(other - index for other in others)
     return Scalar(above * pow(below, -1, _ORDER) % _ORDER)
 
 

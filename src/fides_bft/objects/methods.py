@@ -18,7 +18,7 @@ from fides_bft.objects import values
 from fides_bft.objects.annotations import Shape, describe, shape_of
 from fides_bft.objects.records import Catalogue
 from fides_bft.objects.scalars import Misfit
-from fides_bft.objects.validation import Extreme, Fitter
+from fides_bft.objects.validation import Extreme, Validator
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -72,7 +72,7 @@ class Method:
     ) -> None:
         self.name, self.function, self.role = name, function, role_of(function)
         self._catalogue = catalogue
-        self._loose, self._strict = Fitter(catalogue), Fitter(catalogue, is_strict=True)
+        self._loose, self._strict = Validator(catalogue), Validator(catalogue, is_strict=True)
         signature = inspect.signature(function)
         self._parameters = list(signature.parameters.values())[1:]
         self._signature = signature.replace(parameters=self._parameters)

@@ -7,43 +7,43 @@ from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, Self, Ty
 from fides_bft.client import AsyncClient, Client
 from fides_bft.errors import ConfigError
 from fides_bft.objects.methods import Method
-from fides_bft.objects.schema import Blueprint
+from fides_bft.objects.schema import Schema
 
 T_co = TypeVar("T_co", covariant=True)
 P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def _check_app(app: str, blueprint: Blueprint) -> None:
+def _check_app(app: str, schema: Schema) -> None:
     """The module is not compared, since a client may import the class from somewhere else."""
-    if app.partition(":")[2] != blueprint.name:
-        raise ConfigError(f"this cluster runs {app}, and not {blueprint.name}: use its own client")
+    if app.partition(":")[2] != schema.name:
+        raise ConfigError(f"this cluster runs {app}, and not {schema.name}: use its own client")
 
 
-def _method(blueprint: Blueprint, name: str) -> Method:
-    if name in blueprint.defaults:
+def _method(schema: Schema, name: str) -> Method:
+    if name in schema.defaults:
         raise AttributeError(
             f"`{name}` is state, which only the replicas hold: add a query that returns it"
         )
-    if name not in blueprint.methods:
-        raise AttributeError(f"{blueprint.name} has no command or query `{name}`")
-    return blueprint.methods[name]
+    if name not in schema.methods:
+        raise AttributeError(f"{schema.name} has no command or query `{name}`")
+    return schema.methods[name]
 
 
 class Proxy:
     """What `connect` returns. Type checkers take it for an instance of the class."""
 
-    _blueprint: Blueprint
+    _schema: Schema
     _client: Client
 
-    def __init__(self, blueprint: Blueprint, client: Client) -> None:
+    def __init__(self, schema: Schema, client: Client) -> None:
         try:
-            _check_app(client.app, blueprint)
+            _check_app(client.app, schema)
         except ConfigError:
             client.close()
             raise
-        stubs = {name: _stub(method, client) for name, method in blueprint.methods.items()}
-        vars(self).update(stubs, _blueprint=blueprint, _client=client)
+        stubs = {name: _stub(method, client) for name, method in schema.methods.items()}
+        vars(self).update(stubs, _schema=schema, _client=client)
 
     def __enter__(self) -> Self:
         return self
@@ -57,13 +57,13 @@ class Proxy:
     def __getattr__(self, name: str) -> object:
         if name.startswith("__"):
             raise AttributeError(name)
-        return _method(self._blueprint, name)  # It raises, since every method has a stub.
+        return _method(self._schema, name)  # It raises, since every method has a stub.
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a client cannot set `{name}`: add a command that does")
 
     def __repr__(self) -> str:
-        return f"<a client of {self._blueprint.name}>"
+        return f"<a client of {self._schema.name}>"
 
 
 def _stub(method: Method, client: Client) -> Callable[..., object]:
@@ -79,11 +79,11 @@ def _stub(method: Method, client: Client) -> Callable[..., object]:
 class AsyncProxy(Generic[T_co]):
     """What `connect_async` returns. Concurrent calls share requests and signatures."""
 
-    __slots__ = "_blueprint", "_client"
+    __slots__ = "_client", "_schema"
 
-    def __init__(self, blueprint: Blueprint, client: AsyncClient) -> None:
-        _check_app(client.app, blueprint)
-        self._blueprint, self._client = blueprint, client
+    def __init__(self, schema: Schema, client: AsyncClient) -> None:
+        _check_app(client.app, schema)
+        self._schema, self._client = schema, client
 
     async def __aenter__(self) -> Self:
         return self
@@ -101,9 +101,9 @@ class AsyncProxy(Generic[T_co]):
 
         The method is an argument because Python's types cannot say "this class, but awaitable".
         """
-        known = self._blueprint.methods.get(getattr(method, "__name__", ""))
+        known = self._schema.methods.get(getattr(method, "__name__", ""))
         if known is None:
-            raise TypeError(f"{method!r} is not a command or query of {self._blueprint.name}")
+            raise TypeError(f"{method!r} is not a command or query of {self._schema.name}")
         send = self._client.query if known.role == "query" else self._client.submit
         result: R = known.read_result(await send(known.write_call(args, kwargs)))
         return result
@@ -113,5 +113,5 @@ class AsyncProxy(Generic[T_co]):
         def __getattr__(self, name: str) -> Any:
             if name.startswith("_"):
                 raise AttributeError(name)
-            method = f"{self._blueprint.name}.{_method(self._blueprint, name).name}"
+            method = f"{self._schema.name}.{_method(self._schema, name).name}"
             raise AttributeError(f"with asyncio, write `await client.call({method}, ...)`")

@@ -16,7 +16,7 @@ from fides_bft.errors import ApplicationError, CodedRejection, ConfigError, Prot
 from fides_bft.objects import methods, values
 from fides_bft.objects.proxies import AsyncProxy, Proxy
 from fides_bft.objects.scalars import Misfit
-from fides_bft.objects.schema import Blueprint
+from fides_bft.objects.schema import Schema
 
 _FORMAT = b"fides object 1\n"
 _FIELDS = codec.Decoder(list[str])
@@ -30,17 +30,17 @@ class Replicated(StateMachine):
     """
 
     __slots__ = ("_context",)
-    _blueprint: ClassVar[Blueprint]
+    _schema: ClassVar[Schema]
     _context: Context | None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        cls._blueprint = Blueprint(cls, Replicated)
+        cls._schema = Schema(cls, Replicated)
 
     def __new__(cls, *args: object, **kwargs: object) -> Self:
-        self, blueprint = super().__new__(cls), blueprint_of(cls)
-        for name, default in blueprint.defaults.items():
-            vars(self)[name] = values.decode(default, blueprint.catalogue)
+        self, schema = super().__new__(cls), schema_of(cls)
+        for name, default in schema.defaults.items():
+            vars(self)[name] = values.decode(default, schema.catalogue)
         self._context = None
         return self
 
@@ -59,14 +59,14 @@ class Replicated(StateMachine):
         cls, cluster: Location, *, key: Location | None = None, timeout: float = limits.TIMEOUT_S
     ) -> Self:
         """A thread-safe client, with this class's commands and queries and none of its state."""
-        return cast(Self, Proxy(blueprint_of(cls), Client(cluster, key=key, timeout=timeout)))
+        return cast(Self, Proxy(schema_of(cls), Client(cluster, key=key, timeout=timeout)))
 
     @classmethod
     def connect_async(
         cls, cluster: Location, *, key: Location | None = None, timeout: float = limits.TIMEOUT_S
     ) -> AsyncProxy[Self]:
         """A client for asyncio, as in `await counter.call(Counter.add, 5)`."""
-        return AsyncProxy(blueprint_of(cls), AsyncClient(cluster, key=key, timeout=timeout))
+        return AsyncProxy(schema_of(cls), AsyncClient(cluster, key=key, timeout=timeout))
 
     if TYPE_CHECKING:  # What `connect` returns has these.
 
@@ -77,7 +77,7 @@ class Replicated(StateMachine):
     else:  # Hidden, or type checkers would allow any attribute to be set.
 
         def __setattr__(self, name, value):
-            is_state = name in self._blueprint.defaults
+            is_state = name in self._schema.defaults
             if not is_state and not hasattr(getattr(type(self), name, None), "__set__"):
                 raise AttributeError(_undeclared(self, name))
             super().__setattr__(name, value)
@@ -95,20 +95,20 @@ class Replicated(StateMachine):
         return self.freeze()
 
     def freeze(self) -> Iterable[bytes]:
-        blueprint, state = self._blueprint, vars(self)
-        if extra := state.keys() - blueprint.defaults.keys():
+        schema, state = self._schema, vars(self)
+        if extra := state.keys() - schema.defaults.keys():
             raise ApplicationError(_undeclared(self, min(extra)))
-        names, writer = sorted(state), values.Writer(blueprint.catalogue, is_snapshot=True)
+        names, writer = sorted(state), values.Writer(schema.catalogue, is_snapshot=True)
         for name in names:
             try:
                 writer.write(state[name])
             except Misfit as error:
-                raise ApplicationError(f"{blueprint.name}.{name} holds {error}") from None
+                raise ApplicationError(f"{schema.name}.{name} holds {error}") from None
         return chain([_FORMAT + codec.encode(names)], values.chunks(writer.tokens))
 
     def restore(self, chunks: Iterable[bytes]) -> None:
         """A field that the snapshot lacks keeps its default."""
-        blueprint, rest = self._blueprint, iter(chunks)
+        schema, rest = self._schema, iter(chunks)
         head = next(rest, b"")
         if not head.startswith(_FORMAT):
             raise ConfigError(
@@ -116,20 +116,20 @@ class Replicated(StateMachine):
             )
         try:
             names = codec.decode(_FIELDS, head.removeprefix(_FORMAT))
-            if extra := set(names) - blueprint.defaults.keys():
+            if extra := set(names) - schema.defaults.keys():
                 raise Misfit(f"the field `{min(extra)}`, which is not declared")
-            found = values.Reader(rest, blueprint.catalogue, "snapshot").read_all(len(names))
+            found = values.Reader(rest, schema.catalogue, "snapshot").read_all(len(names))
         except (Misfit, ProtocolError) as error:
             raise ConfigError(
-                f"it holds {error}: make {blueprint.name} match the class that wrote it"
+                f"it holds {error}: make {schema.name} match the class that wrote it"
             ) from None
         vars(self).update(zip(names, found, strict=True))
 
 
-def blueprint_of(cls: type[Replicated]) -> Blueprint:
+def schema_of(cls: type[Replicated]) -> Schema:
     if cls is Replicated:
         raise ConfigError("Replicated has no state or methods: use a subclass")
-    return cls._blueprint
+    return cls._schema
 
 
 def _undeclared(instance: Replicated, name: str) -> str:
@@ -138,10 +138,10 @@ def _undeclared(instance: Replicated, name: str) -> str:
 
 def _run(instance: Replicated, role: str, call: bytes, context: Context) -> bytes:
     name, arguments = methods.read_call(call)
-    method = instance._blueprint.methods.get(name)
+    method = instance._schema.methods.get(name)
     if method is None or method.role != role:
         raise CodedRejection(
-            "no-such-method", f"{instance._blueprint.name} has no {role} {methods.quoted(name)}"
+            "no-such-method", f"{instance._schema.name} has no {role} {methods.quoted(name)}"
         )
     instance._context = context
     try:

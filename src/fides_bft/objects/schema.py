@@ -14,12 +14,12 @@ from fides_bft.objects.annotations import describe, shape_of
 from fides_bft.objects.methods import Method, role_of
 from fides_bft.objects.records import Catalogue
 from fides_bft.objects.scalars import Misfit
-from fides_bft.objects.validation import Fitter
+from fides_bft.objects.validation import Validator
 
-_NOT_THE_USERS = "_blueprint", "_abc_impl", "_is_protocol", "_is_runtime_protocol"
+_NOT_THE_USERS = "_schema", "_abc_impl", "_is_protocol", "_is_runtime_protocol"
 
 
-class Blueprint:
+class Schema:
     def __init__(self, cls: type, base: type) -> None:
         """`base` is `Replicated`, whose names `cls` may not use."""
         self.name = cls.__name__
@@ -72,7 +72,7 @@ class Blueprint:
             raise ConfigError("it needs a default, which is its value in a new cluster")
         try:
             values.encode(default, self.catalogue)  # Fitting would make a defaultdict a dict.
-            fitted = Fitter(self.catalogue).fit(shape, default)
+            fitted = Validator(self.catalogue).fit(shape, default)
         except Misfit as error:
             raise ConfigError(f"its default must be {describe(shape)}, and holds {error}") from None
         self.defaults[name] = values.encode(fitted, self.catalogue)

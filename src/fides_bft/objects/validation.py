@@ -39,7 +39,7 @@ class Extreme(Exception):
     """A value that is of the right type, and unsafe to take from a client."""
 
 
-class Fitter:
+class Validator:
     def __init__(self, catalogue: Catalogue, *, is_strict: bool = False) -> None:
         """A strict one is for what a client sent. It checks constraints and numbers too."""
         self._catalogue = catalogue

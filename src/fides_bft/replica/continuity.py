@@ -6,10 +6,10 @@ and neither does `cluster.toml`, which may be an old copy. It must then hear fro
 
 from fides_bft.base import codec, crypto
 from fides_bft.membership.epoch import Epoch
-from fides_bft.replica.epoch_driver import Term
-from fides_bft.storage.dag_stores import Logbook, journal_owner
+from fides_bft.replica.epoch_driver import EpochDriver
+from fides_bft.storage.dag_stores import DagStores, file_owner
 from fides_bft.storage.disk import Disk
-from fides_bft.storage.record_files import Slips
+from fides_bft.storage.record_files import RecordFiles
 
 _FILE = "continuity"
 _IS_UNBROKEN = codec.Decoder(bool)
@@ -17,43 +17,47 @@ _IS_UNBROKEN = codec.Decoder(bool)
 
 def record_new_member(epoch: Epoch, identity: crypto.Signer, disk: Disk) -> None:
     """For a key that was made just now, in order to join the cluster."""
-    Slips(disk, journal_owner(epoch.cluster, identity)).write({_FILE: True})
+    RecordFiles(disk, file_owner(epoch.cluster, identity)).write({_FILE: True})
 
 
 class Continuity:
-    def __init__(self, anchor: Epoch, key: bytes, slips: Slips, logbook: Logbook) -> None:
-        self._slips = slips
-        self._first = anchor.number
+    def __init__(
+        self, trusted_epoch: Epoch, key: bytes, record_files: RecordFiles, dag_stores: DagStores
+    ) -> None:
+        self._record_files = record_files
+        self._first = trusted_epoch.number
         self.is_current = False
         """Whether a roll call since this start has shown that the data is no old copy."""
         self._recovered: tuple[int, int] | None = None
-        stored = slips.read(_FILE, _IS_UNBROKEN)
+        stored = record_files.read(_FILE, _IS_UNBROKEN)
         self.is_unbroken = any(stored)
-        if key in anchor.seats:
-            journal = logbook.find(anchor.number)
-            has_its_log = journal is not None and journal.signed is not None
+        if key in trusted_epoch.indices:
+            dag_store = dag_stores.find(trusted_epoch.number)
+            has_its_log = dag_store is not None and dag_store.signed is not None
             is_unbroken = has_its_log and all(stored)
         else:
             is_unbroken = any(stored)
         if stored != [is_unbroken]:
             self._record(is_unbroken)
 
-    def observe(self, term: Term) -> None:
-        if not term.is_member or term.epoch.number < self._first:  # We only replay earlier ones.
+    def observe(self, driver: EpochDriver) -> None:
+        if (
+            not driver.is_member or driver.epoch.number < self._first
+        ):  # We only replay earlier ones.
             return
-        roll_call, number = term.consensus.roll_call, term.epoch.number
-        self.is_current |= roll_call.finished
-        if roll_call.signed is None:
+        amnesia, number = driver.consensus.amnesia, driver.epoch.number
+        self.is_current |= amnesia.finished
+        if amnesia.signed is None:
             if self.is_unbroken:
                 self._record(False)
             self.is_current, self._recovered = False, None
-        elif roll_call.finished and not self.is_unbroken:
+        elif amnesia.finished and not self.is_unbroken:
             if self._recovered is None or self._recovered[0] != number:
-                self._recovered = number, roll_call.signed
+                self._recovered = number, amnesia.signed
             # A commit past the roll call shows that no later epoch had begun by then.
-            if term.consensus.dag.cursor.anchor > self._recovered[1]:
+            if driver.consensus.dag.cursor.anchor > self._recovered[1]:
                 self._record(True)
 
     def _record(self, is_unbroken: bool) -> None:
-        self._slips.write({_FILE: is_unbroken})
+        self._record_files.write({_FILE: is_unbroken})
         self.is_unbroken = is_unbroken

@@ -10,46 +10,48 @@ from fides_bft.base.codec import bits
 from fides_bft.consensus.core import Consensus
 from fides_bft.consensus.messages import DagMessage, Status
 from fides_bft.consensus.ordering import Commit
-from fides_bft.enclave.calls import Answer, Ready
+from fides_bft.enclave.calls import Ready, SignedHeader
 from fides_bft.errors import EnclaveRefused
 from fides_bft.membership.epoch import Epoch
 from fides_bft.replica import startup
 from fides_bft.replica.ports import Ports
-from fides_bft.storage.dag_store import Journal
+from fides_bft.storage.dag_store import DagStore
 
 _REPLAY_ROUNDS = 32
 
 
-class Term:
-    def __init__(self, ports: Ports, epoch: Epoch, journal: Journal, consensus: Consensus) -> None:
+class EpochDriver:
+    def __init__(
+        self, ports: Ports, epoch: Epoch, dag_store: DagStore, consensus: Consensus
+    ) -> None:
         self._ports = ports
         self.epoch = epoch
-        self.journal = journal
+        self.dag_store = dag_store
         self.consensus = consensus
-        self.is_member = ports.identity.key in epoch.seats
+        self.is_member = ports.identity.key in epoch.indices
         self._keys = [member.key for member in epoch.members]
-        self._numbers = dict(epoch.seats)
+        self._numbers = dict(epoch.indices)
         self._greeted: set[bytes] = set()
-        self._enclave_life: int | None = None
+        self._enclave_generation: int | None = None
         self._refusal = ""
 
     def replay(self) -> Iterator[None]:
         """Rebuild the DAG from the journal, pausing now and then for the caller to run it."""
-        consensus, journal = self.consensus, self.journal
-        for round in range(consensus.dag.floor + 1, journal.top + 1):
-            for source in bits(journal.sources(round)):
-                if vertex := journal.read((round, source)):
+        consensus, dag_store = self.consensus, self.dag_store
+        for round in range(consensus.dag.floor + 1, dag_store.top + 1):
+            for source in bits(dag_store.sources(round)):
+                if vertex := dag_store.read((round, source)):
                     consensus.replay(vertex)
-            if consensus.waiting or round % _REPLAY_ROUNDS == 0 or round == journal.top:
+            if consensus.suspended or round % _REPLAY_ROUNDS == 0 or round == dag_store.top:
                 yield
 
-    def seat_enclave(self) -> None:
+    def attach_enclave(self) -> None:
         """Call only for the latest epoch: an enclave cannot go back to an earlier one."""
         enclave, key = self._ports.enclave, self._ports.identity.key
-        if self._enclave_life == enclave.life:
+        if self._enclave_generation == enclave.generation:
             return
-        self._enclave_life, self._refusal = enclave.life, ""
-        self.consensus.unseat()
+        self._enclave_generation, self._refusal = enclave.generation, ""
+        self.consensus.detach_enclave()
         identity = enclave.identity
         if identity is None or identity.signing_key != self.epoch.member(key).enclave_key:
             return
@@ -59,17 +61,17 @@ class Term:
             self._refusal = f"{error}: restart the enclave"
             return
         if ready:
-            if ready.last and ready.last.round > (self.journal.signed or 0):
+            if ready.last and ready.last.round > (self.dag_store.signed or 0):
                 startup.check_repairable(self.epoch, "the log is an old copy")
-            self.consensus.seat(ready.last, identity.sealed)
+            self.consensus.attach_enclave(ready.last, identity.sealed)
 
-    def unseat_enclave(self) -> None:
-        self._enclave_life = None
-        self.consensus.unseat()
+    def detach_enclave(self) -> None:
+        self._enclave_generation = None
+        self.consensus.detach_enclave()
 
-    def hindrance(self) -> str | None:
+    def refusal_reason(self) -> str | None:
         """Why we cannot propose, whatever our peers do."""
-        identity, roll_call = self._ports.enclave.identity, self.consensus.roll_call
+        identity, amnesia = self._ports.enclave.identity, self.consensus.amnesia
         if identity is None:
             return "its enclave is out of reach"
         if identity.signing_key != self.epoch.member(identity.owner).enclave_key:
@@ -78,22 +80,22 @@ class Term:
             return "its enclave has restarted, and awaits readmission"
         if self._refusal:
             return self._refusal
-        if roll_call.signed is None:
-            needed = self._roll_call_needs()
+        if amnesia.signed is None:
+            needed = self._amnesia_needs()
             return f"its log was lost, damaged or put back from a copy, and it needs {needed}"
         return "catching up" if self.consensus.is_behind else None
 
-    def _roll_call_needs(self) -> str:
-        dag, roll_call, members = self.consensus.dag, self.consensus.roll_call, self.epoch.members
-        if unheard := roll_call.unheard(self.consensus.me):
+    def _amnesia_needs(self) -> str:
+        dag, amnesia, members = self.consensus.dag, self.consensus.amnesia, self.epoch.members
+        if unheard := amnesia.unheard(self.consensus.me):
             return f"to hear from {', '.join(members[peer].name for peer in unheard)}"
-        if ahead := roll_call.ahead_of(max(dag.top, dag.cursor.anchor)):
+        if ahead := amnesia.ahead_of(max(dag.top, dag.cursor.anchor)):
             return f"the rounds that {' or '.join(members[peer].name for peer in ahead)} reports"
         return "a quorum of peers that kept theirs"
 
     def share_status(self, peer: bytes) -> None:
-        if self.is_member and peer in self.epoch.seats:
-            self._ports.outbox.send(peer, self.consensus.status_for(self.epoch.seats[peer]))
+        if self.is_member and peer in self.epoch.indices:
+            self._ports.outbox.send(peer, self.consensus.status_for(self.epoch.indices[peer]))
 
     def ask_for_the_rest(self, peer: bytes, commits: int, now_s: float) -> None:
         self.consensus.may_hold_the_rest(self._number(peer), commits, now_s)
@@ -108,7 +110,7 @@ class Term:
 
     def receive(self, peer: bytes, message: DagMessage, now_s: float) -> None:
         if isinstance(message, Status):
-            if not (self.is_member and peer in self.epoch.seats):
+            if not (self.is_member and peer in self.epoch.indices):
                 return
             if peer not in self._greeted:  # It may have dropped all that we sent before it came.
                 self._greeted.add(peer)
@@ -121,10 +123,10 @@ class Term:
         called = False
         while True:
             batch = self.consensus.poll(now_s, clock_ms, may_call=not called)
-            self.journal.append(batch.records, batch.sync)
-            if conflict := self.journal.conflict:
+            self.dag_store.append(batch.records, batch.sync)
+            if conflict := self.dag_store.conflict:
                 raise startup.conflict_found(self.epoch, self._ports.disk, conflict)
-            if self.journal.signed is None and self.consensus.is_seated:
+            if self.dag_store.signed is None and self.consensus.can_sign:
                 startup.check_repairable(self.epoch, "the log is an old copy")
             for peer, message in batch.sends:
                 self._ports.outbox.send(None if peer is None else self._keys[peer], message)
@@ -132,10 +134,10 @@ class Term:
             if batch.call is None:
                 return commits, called
             called = True
-            if answer := self._ports.enclave.ask(batch.call, Answer):
-                self.consensus.answered(answer.stamp)
+            if answer := self._ports.enclave.ask(batch.call, SignedHeader):
+                self.consensus.answered(answer.header)
             else:
-                self.consensus.unseat()
+                self.consensus.detach_enclave()
 
     def _number(self, peer: bytes) -> int:
         """A member's seat. Those who joined later are numbered past the seats."""

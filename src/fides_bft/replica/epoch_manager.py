@@ -1,83 +1,92 @@
-"""Executing one epoch after another: when each begins, how far it goes, and when it is left."""
+"""Running one epoch after another: when each begins, how far it goes, and when it is left."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 
 from fides_bft.base import versions
 from fides_bft.consensus.core import Start
 from fides_bft.consensus.ordering import Commit
-from fides_bft.consensus.proposer import Backlog
+from fides_bft.consensus.proposer import Mempool
 from fides_bft.consensus.registry import Protocol
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.errors import Halt
 from fides_bft.membership.epoch import Epoch
 from fides_bft.replica import startup
 from fides_bft.replica.continuity import Continuity
-from fides_bft.replica.epoch_driver import Term
+from fides_bft.replica.epoch_driver import EpochDriver
 from fides_bft.replica.execution import divergence
-from fides_bft.replica.execution.app_host import Machine
+from fides_bft.replica.execution.app_host import AppHost
 from fides_bft.replica.phase import TRANSITIONS, Phase
 from fides_bft.replica.ports import Ports
-from fides_bft.replica.reconfiguration.epoch_change import Succession
-from fides_bft.replica.reconfiguration.epoch_store import Annals
-from fides_bft.replica.reconfiguration.readmissions import Lobby
+from fides_bft.replica.reconfiguration.epoch_change import EpochChange
+from fides_bft.replica.reconfiguration.epoch_store import EpochStore
+from fides_bft.replica.reconfiguration.readmissions import Readmissions
 from fides_bft.replica.version1.upgrade import UpgradeVoter
-from fides_bft.storage.dag_stores import Logbook
+from fides_bft.storage.dag_stores import DagStores
+
+Commits = Iterator[tuple[Epoch, Commit]]
 
 
-class Terms:
+class EpochManager:
+    """`replay` and `step` yield commits. Execute each on the `AppHost` before taking the next, and
+    take them all: any commit may close its epoch, which decides what follows it.
+    """
+
     def __init__(
         self,
         ports: Ports,
         protocol: Protocol,
-        annals: Annals,
-        logbook: Logbook,
-        machine: Machine,
-        execute: Callable[[Epoch, Commit], None],
+        epoch_store: EpochStore,
+        dag_stores: DagStores,
+        app_host: AppHost,
     ) -> None:
         self._ports = ports
         self._protocol = protocol
-        self._annals = annals
-        self._logbook = logbook
-        self._machine = machine
-        self._execute = execute
-        self.lobby = Lobby(ports)
-        self.upgrade = UpgradeVoter(ports, annals)
-        self.backlog = Backlog()
-        self._continuity = Continuity(annals.anchor, ports.identity.key, annals.slips, logbook)
+        self._epoch_store = epoch_store
+        self._dag_stores = dag_stores
+        self._app_host = app_host
+        self.readmissions = Readmissions(ports)
+        self.upgrade = UpgradeVoter(ports, epoch_store)
+        self.mempool = Mempool()
+        self._continuity = Continuity(
+            epoch_store.trusted_epoch, ports.identity.key, epoch_store.record_files, dag_stores
+        )
         self.phase = Phase.CATCHING_UP
-        self.current: Term | None = None
+        self.current: EpochDriver | None = None
         """The epoch that it is in, unless it is catching up or no member."""
-        self.succession: Succession | None = None
+        self.epoch_change: EpochChange | None = None
         """Its part in ending that epoch, until it is draining."""
+        self.has_more = False
+        """Whether the last step left something that can be done at once."""
 
-    def replay(self) -> None:
-        self._settle_phase(0.0)
+    def replay(self) -> Commits:
+        return self._settle_phase(0.0)
 
     def begin(self, now_s: float) -> None:
         if self.current:
-            self.current.consensus.roll_call.begin(now_s)
+            self.current.consensus.amnesia.begin(now_s)
 
-    def step(self, now_s: float, clock_ms: int) -> bool:
-        """Returns whether there is more to do at once."""
+    def step(self, now_s: float, clock_ms: int) -> Commits:
         before = self.current
-        self._settle_phase(now_s, epochs=1)
-        if (term := self.current) is None:
-            return self._next_phase() != self.phase
-        if term is not before:
+        yield from self._settle_phase(now_s, epochs=1)
+        if (driver := self.current) is None:
+            self.has_more = self._next_phase() != self.phase
+            return
+        if driver is not before:
             self.share(now_s)
-        if self.succession:
+        if self.epoch_change:
             self.begin(now_s)
-            term.seat_enclave()
-        more = self._run(term, now_s, clock_ms)
-        if self.succession:
-            more |= self.succession.poll(now_s, clock_ms)
-        has_new_end = self._end_of(term) != term.consensus.last_position
-        return more or has_new_end or self._next_phase() != self.phase
+            driver.attach_enclave()
+        commits, more = self._run(driver, now_s, clock_ms)
+        yield from self._executable(driver, commits)  # Last, so that our vertex travels meanwhile.
+        if self.epoch_change:
+            more |= self.epoch_change.poll(now_s, clock_ms)
+        has_new_end = self._end_of(driver) != driver.consensus.last_position
+        self.has_more = more or has_new_end or self._next_phase() != self.phase
 
     def jumped(self) -> None:
         """The state has been replaced by a later one."""
-        progress = self._machine.progress
+        progress = self._app_host.progress
         if self.current and self.current.epoch.number == progress.epoch:
             self.current.consensus.skip_to(progress.cursor, progress.position)
             self._prune_skipped()
@@ -86,7 +95,7 @@ class Terms:
 
     def has_overshot(self) -> bool:
         """Whether our state is past an upgrade that it missed, as under release 0.1.0."""
-        chain, progress = self._annals.chain, self._machine.progress
+        chain, progress = self._epoch_store.chain, self._app_host.progress
         if progress.epoch == chain.latest.number:
             return False
         epoch, successor = chain.get(progress.epoch), chain.get(progress.epoch + 1)
@@ -94,42 +103,44 @@ class Terms:
         return bool(is_upgraded) and not chain.spans(progress.epoch, progress.position)
 
     def rewind(self) -> None:
-        self._machine.rewind(self._annals.chain)
+        self._app_host.rewind(self._epoch_store.chain)
         self._change_phase(Phase.CATCHING_UP)
 
     def connected(self, peer: bytes) -> None:
-        if self.succession:
-            self.succession.resumer.reconnected(peer)
+        if self.epoch_change:
+            self.epoch_change.recovery_driver.reconnected(peer)
         self._greet(peer)
 
     def _greet(self, peer: bytes) -> None:
         if self.current:
             self.current.share_status(peer)
-        if self.succession:
-            self.succession.share(peer)
+        if self.epoch_change:
+            self.epoch_change.share(peer)
 
     def share(self, now_s: float) -> None:
-        for peer in self._annals.peers:
+        for peer in self._epoch_store.peers:
             self._greet(peer)
         if self.phase == Phase.DRAINING and self.current:
             self._ask_for_the_rest(self.current, now_s)
 
-    def hindrance(self) -> str | None:
+    def refusal_reason(self) -> str | None:
         """Why we take no requests, if we do not."""
-        latest = self._annals.latest
-        if self._ports.identity.key not in latest.seats:
+        latest = self._epoch_store.latest
+        if self._ports.identity.key not in latest.indices:
             return f"it is no member in epoch {latest.number}"
-        if self.current is None or self.succession is None:
+        if self.current is None or self.epoch_change is None:
             return "catching up"
-        if (unheard := self.succession.resumer.unheard()) is not None:
+        if (unheard := self.epoch_change.recovery_driver.unheard()) is not None:
             names = ", ".join(unheard) or "all"
             return f"too many enclaves have restarted, so it needs {names} to resume"
-        return self.current.hindrance() or ("catching up" if self.phase == Phase.RESUMING else None)
+        return self.current.refusal_reason() or (
+            "catching up" if self.phase == Phase.RECOVERING else None
+        )
 
     # Phases
 
     def _next_phase(self) -> Phase:
-        latest, term, succession = self._annals.latest, self.current, self.succession
+        latest, driver, epoch_change = self._epoch_store.latest, self.current, self.epoch_change
         if self.has_overshot():
             return self.phase  # Until it is rewound.
         match self.phase:
@@ -137,134 +148,143 @@ class Terms:
                 epoch = self._followable()
                 if epoch and epoch.number < latest.number:
                     phase = Phase.DRAINING
-                elif self._ports.identity.key not in latest.seats:
+                elif self._ports.identity.key not in latest.indices:
                     # We would not know where to stop, if its members closed it by resumption.
                     return Phase.NOT_MEMBER
                 else:
                     phase = Phase.ACTIVE if epoch else Phase.CATCHING_UP
                 return phase if self.phase == Phase.CATCHING_UP else Phase.CATCHING_UP
             case Phase.DRAINING:
-                return Phase.CATCHING_UP if term and self._is_over(term) else Phase.DRAINING
-            case _ if term and term.epoch.number < latest.number:
+                return Phase.CATCHING_UP if driver and self._is_over(driver) else Phase.DRAINING
+            case _ if driver and driver.epoch.number < latest.number:
                 return Phase.DRAINING
-            case _ if succession and succession.endorsed:
+            case _ if epoch_change and epoch_change.voted_for:
                 return Phase.CLOSING
             case _:
-                is_frozen = succession and succession.resumer.is_frozen
-                return Phase.RESUMING if is_frozen else Phase.ACTIVE
+                is_frozen = epoch_change and epoch_change.recovery_driver.is_frozen
+                return Phase.RECOVERING if is_frozen else Phase.ACTIVE
 
-    def _settle_phase(self, now_s: float, epochs: float = math.inf) -> None:
+    def _settle_phase(self, now_s: float, epochs: float = math.inf) -> Commits:
         """Make the transitions that are due, entering at most this many epochs."""
         while (phase := self._next_phase()) != self.phase:
-            term = self.current
-            if term is None and phase in (Phase.ACTIVE, Phase.DRAINING):
+            driver = self.current
+            if driver is None and phase in (Phase.ACTIVE, Phase.DRAINING):
                 if (epochs := epochs - 1) < 0:
                     return
-                self._enter(phase, now_s)
+                yield from self._enter(phase, now_s)
                 continue
-            if term and phase == Phase.CATCHING_UP:
-                self._leave(term)
+            if driver and phase == Phase.CATCHING_UP:
+                self._leave(driver)
             self._change_phase(phase)
-            if term and phase == Phase.DRAINING:
-                term.unseat_enclave()
-                self._ask_for_the_rest(term, now_s)
+            if driver and phase == Phase.DRAINING:
+                driver.detach_enclave()
+                self._ask_for_the_rest(driver, now_s)
         if self.phase == Phase.NOT_MEMBER and (epoch := self._followable()):
-            self._annals.enter(epoch)
+            self._epoch_store.enter(epoch)
 
     def _change_phase(self, phase: Phase) -> None:
         if phase != self.phase and phase not in TRANSITIONS[self.phase]:
             raise RuntimeError(f"a replica that is {self.phase.value} cannot become {phase.value}")
         self.phase = phase
         if phase in (Phase.DRAINING, Phase.CATCHING_UP):
-            self.succession = None
+            self.epoch_change = None
         if phase == Phase.CATCHING_UP:
             self.current = None
 
     def _followable(self) -> Epoch | None:
         """The epoch that our state is in, if we know it and its log can take us further."""
-        progress = self._machine.progress
-        epoch = self._annals.chain.get(progress.epoch)
+        progress = self._app_host.progress
+        epoch = self._epoch_store.chain.get(progress.epoch)
         # A restored cluster's log does not start from an empty state.
         return None if epoch and epoch.charter.origin and not progress.position else epoch
 
     # Epochs
 
-    def _enter(self, phase: Phase, now_s: float) -> None:
-        ports, annals, progress = self._ports, self._annals, self._machine.progress
-        epoch, continuity = annals.chain.handover(progress.epoch).epoch, self._continuity
+    def _enter(self, phase: Phase, now_s: float) -> Commits:
+        ports, epoch_store, progress = self._ports, self._epoch_store, self._app_host.progress
+        epoch, continuity = (
+            epoch_store.chain.epoch_certificate(progress.epoch).epoch,
+            self._continuity,
+        )
         if epoch.protocol > versions.LATEST:
             raise Halt(versions.too_old(versions.LATEST, epoch.protocol))
-        is_new = epoch.number > annals.anchor.number
+        is_new = epoch.number > epoch_store.trusted_epoch.number
         # Of two members each hears from the other, which would show anything signed.
         is_unsigned = is_new and (continuity.is_unbroken or len(epoch.members) == 2)
-        journal = startup.open_journal(self._logbook, ports.disk, epoch, is_unsigned)
-        annals.enter(epoch)
-        if journal.top < progress.cursor.anchor:  # As after a crash in installing a snapshot.
+        dag_store = startup.open_dag_store(self._dag_stores, ports.disk, epoch, is_unsigned)
+        epoch_store.enter(epoch)
+        if dag_store.top < progress.cursor.anchor:  # As after a crash in installing a snapshot.
             self._prune_skipped()
-        logged = journal.signed, journal.last_proposal, journal.acknowledged
+        logged = dag_store.signed, dag_store.last_proposal, dag_store.acknowledged
         start = Start(progress.cursor, progress.position, *logged)
         consensus = self._protocol.consensus(epoch, ports.identity, self._protocol.rule, start)
-        consensus.backlog = self.backlog
+        consensus.mempool = self.mempool
         self._change_phase(phase)
-        term = self.current = Term(ports, epoch, journal, consensus)
+        driver = self.current = EpochDriver(ports, epoch, dag_store, consensus)
         if phase == Phase.ACTIVE:
-            parts = self._machine, self.lobby, self.upgrade
-            self.succession = Succession(ports, annals, *parts, term)
-        for _ in term.replay():
-            self._run(term, now_s, 0)
+            parts = self._app_host, self.readmissions, self.upgrade
+            self.epoch_change = EpochChange(ports, epoch_store, *parts, driver)
+        for _ in driver.replay():
+            commits = self._run(driver, now_s, 0)[0]
+            yield from self._executable(driver, commits)
         if is_new:
             ports.logger.info("entered epoch %d", epoch.number)
-        if is_new and continuity.is_unbroken and continuity.is_current and self.succession:
-            consensus.roll_call.skip(0)
+        if is_new and continuity.is_unbroken and continuity.is_current and self.epoch_change:
+            consensus.amnesia.skip(0)
 
     def _prune_skipped(self) -> None:
         """Our state is past a gap in the log, and peers must not count on us for what it lacks."""
-        progress, horizon = self._machine.progress, self._annals.latest.charter.horizon_rounds
-        self._logbook.prune(progress.epoch, progress.cursor.anchor - horizon)
+        progress, horizon = self._app_host.progress, self._epoch_store.latest.charter.horizon_rounds
+        self._dag_stores.prune(progress.epoch, progress.cursor.anchor - horizon)
 
-    def _leave(self, term: Term) -> None:
-        progress, council = self._machine.progress, self._machine.council
-        successor = self._annals.chain.handover(term.epoch.number + 1).epoch
+    def _leave(self, driver: EpochDriver) -> None:
+        progress, governance = self._app_host.progress, self._app_host.governance
+        successor = self._epoch_store.chain.epoch_certificate(driver.epoch.number + 1).epoch
         is_where_they_left = successor.opening and successor.opening.history == progress.digest
-        if not is_where_they_left or council.successor not in (None, successor):
+        if not is_where_they_left or governance.successor not in (None, successor):
             raise divergence.diverged("results", progress.position, ["the epoch's other members"])
-        dag = term.consensus.dag
-        self._take_back(term, list(dag.vertices(dag.uncommitted)))
-        term.journal.close()
-        self.lobby.charge(council.readmitted)
-        self._machine.open_epoch(term.epoch, successor)
+        dag = driver.consensus.dag
+        self._take_back(driver, list(dag.vertices(dag.uncommitted)))
+        driver.dag_store.close()
+        self.readmissions.charge(governance.readmitted)
+        self._app_host.open_epoch(driver.epoch, successor)
 
-    def _run(self, term: Term, now_s: float, clock_ms: int) -> bool:
-        term.consensus.end_at(self._end_of(term))
-        commits, more = term.run(now_s, clock_ms)
-        self._continuity.observe(term)
-        if commits and self.succession:
-            self.succession.resumer.about_to_execute(term.consensus.position)
-        for commit in commits:  # Last, so that our vertex travels meanwhile.
-            if self._machine.council.successor:
-                self._take_back(term, commit.vertices)
+    def _run(self, driver: EpochDriver, now_s: float, clock_ms: int) -> tuple[list[Commit], bool]:
+        driver.consensus.end_at(self._end_of(driver))
+        commits, more = driver.run(now_s, clock_ms)
+        self._continuity.observe(driver)
+        if commits and self.epoch_change:
+            self.epoch_change.recovery_driver.about_to_execute(driver.consensus.position)
+        return commits, more
+
+    def _executable(self, driver: EpochDriver, commits: list[Commit]) -> Commits:
+        """Those up to the one that closes the epoch."""
+        for commit in commits:
+            if self._app_host.governance.successor:
+                self._take_back(driver, commit.vertices)
             else:
-                self._execute(term.epoch, commit)
-        return more
+                yield driver.epoch, commit
 
-    def _end_of(self, term: Term) -> float:
+    def _end_of(self, driver: EpochDriver) -> float:
         """The last commit that we may make."""
-        if self._machine.council.successor:
-            return self._machine.progress.position
-        if (successor := self._annals.chain.get(term.epoch.number + 1)) and successor.opening:
+        if self._app_host.governance.successor:
+            return self._app_host.progress.position
+        if (
+            successor := self._epoch_store.chain.get(driver.epoch.number + 1)
+        ) and successor.opening:
             return successor.opening.position
-        return self.succession.resumer.last_position() if self.succession else math.inf
+        return self.epoch_change.recovery_driver.last_position() if self.epoch_change else math.inf
 
-    def _is_over(self, term: Term) -> bool:
-        is_closed = term.epoch.number < self._annals.latest.number
-        return is_closed and self._machine.progress.position >= self._end_of(term)
+    def _is_over(self, driver: EpochDriver) -> bool:
+        is_closed = driver.epoch.number < self._epoch_store.latest.number
+        return is_closed and self._app_host.progress.position >= self._end_of(driver)
 
-    def _ask_for_the_rest(self, term: Term, now_s: float) -> None:
-        for peer in () if self._is_over(term) else self._annals.peers:
-            commits = int(self._end_of(term)) - self._machine.progress.position
-            term.ask_for_the_rest(peer, commits, now_s)
+    def _ask_for_the_rest(self, driver: EpochDriver, now_s: float) -> None:
+        for peer in () if self._is_over(driver) else self._epoch_store.peers:
+            commits = int(self._end_of(driver)) - self._app_host.progress.position
+            driver.ask_for_the_rest(peer, commits, now_s)
 
-    def _take_back(self, term: Term, unordered: Sequence[Vertex]) -> None:
+    def _take_back(self, driver: EpochDriver, unordered: Sequence[Vertex]) -> None:
         for vertex in reversed(unordered):
-            if vertex.stamp.source == term.consensus.me:
-                self.backlog.put_back(vertex.body.payload)
+            if vertex.header.source == driver.consensus.me:
+                self.mempool.put_back(vertex.body.payload)

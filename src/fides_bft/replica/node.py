@@ -13,24 +13,24 @@ from fides_bft.membership.chain import Epochs
 from fides_bft.membership.epoch import Epoch
 from fides_bft.replica import startup
 from fides_bft.replica.checkpoint.checkpointer import Checkpointer
-from fides_bft.replica.checkpoint.state_sync import Transfer
-from fides_bft.replica.epoch_driver import Term
-from fides_bft.replica.epoch_manager import Terms
-from fides_bft.replica.execution.app_host import Machine
-from fides_bft.replica.execution.divergence import Trail
+from fides_bft.replica.checkpoint.state_sync import StateSync
+from fides_bft.replica.epoch_driver import EpochDriver
+from fides_bft.replica.epoch_manager import EpochManager
+from fides_bft.replica.execution.app_host import AppHost
+from fides_bft.replica.execution.divergence import CommitDigests
 from fides_bft.replica.execution.progress import Progress
 from fides_bft.replica.phase import Phase
-from fides_bft.replica.ports import PeerMessage, Ports, Span
-from fides_bft.replica.recent_commits import Chronicle
-from fides_bft.replica.reconfiguration.epoch_store import Annals
-from fides_bft.replica.reconfiguration.governance import Council
+from fides_bft.replica.ports import EpochRange, PeerMessage, Ports
+from fides_bft.replica.recent_commits import RecentCommits
+from fides_bft.replica.reconfiguration.epoch_store import EpochStore
+from fides_bft.replica.reconfiguration.governance import Governance
 from fides_bft.replica.serving import Serving, Wanted
-from fides_bft.storage.dag_stores import Logbook
+from fides_bft.storage.dag_stores import DagStores
 from fides_bft.storage.snapshot_file import Damaged
-from fides_bft.storage.snapshot_store import Shelf, Stored
+from fides_bft.storage.snapshot_store import SnapshotStore, StoredSnapshot
 from fides_bft.wire import requests
-from fides_bft.wire.checkpoints import Block, Certificate, Holdings
-from fides_bft.wire.dag_view import Sketch
+from fides_bft.wire.checkpoints import Block, Certificate, CheckpointStatus
+from fides_bft.wire.dag_view import DagView
 from fides_bft.wire.requests import Request, Route
 from fides_bft.wire.version1 import UpgradeVote
 
@@ -43,22 +43,32 @@ class Node:
     def __init__(self, ports: Ports, protocol: Protocol | None = None) -> None:
         self._ports = ports
         self._outbox = ports.outbox
-        charter = ports.anchor.charter
-        self.annals = annals = Annals(ports)
-        self._logbook = Logbook(ports.disk, ports.identity, annals.chain.get)
-        self._shelf = Shelf(ports.anchor, ports.disk)
-        self._machine = Machine(ports, self._shelf)
-        if ports.identity.key in ports.anchor.seats:
-            startup.check_data(ports.anchor, ports.disk, self._logbook, self._shelf, self.progress)
-        self.checkpoints = Checkpointer(ports, annals, self._machine, self._logbook, self._shelf)
-        self._transfer = Transfer(
-            ports, annals, self._shelf, self.checkpoints.heard, self._queues_requests
+        charter = ports.trusted_epoch.charter
+        self.epoch_store = epoch_store = EpochStore(ports)
+        self._dag_stores = DagStores(ports.disk, ports.identity, epoch_store.chain.get)
+        self._snapshot_store = SnapshotStore(ports.trusted_epoch, ports.disk)
+        self._app_host = AppHost(ports, self._snapshot_store)
+        if ports.identity.key in ports.trusted_epoch.indices:
+            startup.check_data(
+                ports.trusted_epoch,
+                ports.disk,
+                self._dag_stores,
+                self._snapshot_store,
+                self.progress,
+            )
+        self.checkpoints = Checkpointer(
+            ports, epoch_store, self._app_host, self._dag_stores, self._snapshot_store
         )
-        self._serving = Serving(ports.outbox, annals, self._logbook, self.checkpoints.serve)
+        self._state_sync = StateSync(
+            ports, epoch_store, self._snapshot_store, self.checkpoints.heard, self._queues_requests
+        )
+        self._serving = Serving(ports.outbox, epoch_store, self._dag_stores, self.checkpoints.serve)
         chosen = protocol or protocol_for(charter.ordering, charter.trusted)
-        self._terms = Terms(ports, chosen, annals, self._logbook, self._machine, self._execute)
-        self.upgrade = self._terms.upgrade
-        self._chronicle = Chronicle(ports.identity)
+        self._epoch_manager = EpochManager(
+            ports, chosen, epoch_store, self._dag_stores, self._app_host
+        )
+        self.upgrade = self._epoch_manager.upgrade
+        self._recent_commits = RecentCommits(ports.identity)
         self._has_been_level = False
         self._status_due_s = -math.inf
         self._waiting_since_s = math.inf
@@ -66,141 +76,154 @@ class Node:
 
     @property
     def progress(self) -> Progress:
-        return self._machine.progress
+        return self._app_host.progress
 
     @property
     def written(self) -> int:
         """No command has been applied since this commit."""
-        return self._machine.written
+        return self._app_host.written
 
     @property
-    def term(self) -> Term | None:
-        return self._terms.current
+    def driver(self) -> EpochDriver | None:
+        return self._epoch_manager.current
 
     @property
     def phase(self) -> Phase:
-        return self._terms.phase
+        return self._epoch_manager.phase
 
     @property
-    def council(self) -> Council:
-        return self._machine.council
+    def governance(self) -> Governance:
+        return self._app_host.governance
 
     @property
     def checkpoint_position(self) -> int:
-        return self._shelf.certified[-1].checkpoint.position if self._shelf.certified else 0
+        return (
+            self._snapshot_store.certified[-1].checkpoint.position
+            if self._snapshot_store.certified
+            else 0
+        )
 
     @property
-    def backlog_bytes(self) -> int:
-        return self._terms.backlog.weight_bytes
+    def mempool_bytes(self) -> int:
+        return self._epoch_manager.mempool.weight_bytes
 
     @property
     def has_room(self) -> bool:
-        """Whether the driver may take more requests from clients."""
-        return self.backlog_bytes < limits.BACKLOG_BYTES
+        """Whether the server may take more requests from clients."""
+        return self.mempool_bytes < limits.MEMPOOL_BYTES
 
     def replay(self) -> None:
         """Rebuild the DAG from the log, and execute what the application had not saved."""
-        self._terms.replay()
+        for epoch, commit in self._epoch_manager.replay():
+            self._execute(epoch, commit)
 
     def begin(self, now_s: float) -> None:
-        self._terms.begin(now_s)
+        self._epoch_manager.begin(now_s)
 
     def close(self) -> None:
         self.checkpoints.stop()
         try:
-            self._machine.close()
+            self._app_host.close()
         finally:
-            self._shelf.close()
-            self._logbook.close()
+            self._snapshot_store.close()
+            self._dag_stores.close()
 
-    def trouble(self, now_s: float) -> str | None:
+    def unready_reason(self, now_s: float) -> str | None:
         """Why a request sent here now would not commit soon, if there is a reason."""
-        if (hindrance := self._hindrance()) or self.term is None:
-            return hindrance
-        consensus = self.term.consensus
-        if not (consensus.roll_call.finished and self._has_been_level):
+        if (refusal_reason := self._refusal_reason()) or self.driver is None:
+            return refusal_reason
+        consensus = self.driver.consensus
+        if not (consensus.amnesia.finished and self._has_been_level):
             return "waiting to hear from its peers"
         if consensus.sits_out:
-            return f"sitting out until round {consensus.roll_call.signed} has passed"
+            return f"sitting out until round {consensus.amnesia.signed} has passed"
         if consensus.lag.hears_late:
             return "its links to its peers are too slow"
         if now_s - self._waiting_since_s > limits.STALL_S:
             return f"stalled in round {consensus.dag.top}"
         return None if consensus.lag.is_level else "waiting to hear from its peers"
 
-    def _hindrance(self) -> str | None:
+    def _refusal_reason(self) -> str | None:
         """Why we take no requests, if we do not."""
-        return self._terms.hindrance() or ("catching up" if self._is_catching_up() else None)
+        return self._epoch_manager.refusal_reason() or (
+            "catching up" if self._is_catching_up() else None
+        )
 
     def _is_catching_up(self) -> bool:
-        return self._transfer.is_under_way or bool(self.term and self.term.consensus.lag.is_behind)
+        return self._state_sync.is_under_way or bool(
+            self.driver and self.driver.consensus.lag.is_behind
+        )
 
-    def sketch(self) -> Sketch:
-        if self.term is None:
-            return Sketch(self.progress.epoch, 1, ())
-        return self._chronicle.sketch(self.term.epoch, self.term.consensus)
+    def dag_view(self) -> DagView:
+        if self.driver is None:
+            return DagView(self.progress.epoch, 1, ())
+        return self._recent_commits.dag_view(self.driver.epoch, self.driver.consensus)
 
     # Events
 
     def client_connected(self, route: Route) -> None:
-        self._machine.answered.reconnected(route)
+        self._app_host.answered.reconnected(route)
 
     def connected(self, peer: bytes, version: int = versions.LATEST) -> None:
-        self.annals.versions[peer] = version
+        self.epoch_store.versions[peer] = version
         self._serving.forget(peer)
-        self._outbox.send(peer, self.annals.span)
-        if self._shelf.certified:  # Before our status, or it may fetch a log that it cannot use.
-            self._outbox.send(peer, self.checkpoints.holdings())
-        self._terms.connected(peer)
+        self._outbox.send(peer, self.epoch_store.known_range)
+        if (
+            self._snapshot_store.certified
+        ):  # Before our status, or it may fetch a log that it cannot use.
+            self._outbox.send(peer, self.checkpoints.checkpoint_status())
+        self._epoch_manager.connected(peer)
 
     def receive(self, peer: bytes, message: PeerMessage, now_s: float) -> None:
-        if peer not in self.annals.peers:
+        if peer not in self.epoch_store.peers:
             return
         if isinstance(message, DagMessage):
-            if self.term and message.epoch == self.term.epoch.number:
-                self.term.receive(peer, message, now_s)
+            if self.driver and message.epoch == self.driver.epoch.number:
+                self.driver.receive(peer, message, now_s)
         elif isinstance(message, Wanted):
             self._serving.add(peer, message)
-            if isinstance(message, Span):
-                self.annals.claimed[peer] = message.latest
-        elif isinstance(message, Holdings):
-            self.checkpoints.hear(peer, message)
+            if isinstance(message, EpochRange):
+                self.epoch_store.claimed[peer] = message.latest
+        elif isinstance(message, CheckpointStatus):
+            self.checkpoints.receive(peer, message)
         elif isinstance(message, Block):
-            self._transfer.receive(peer, message, now_s)
-        elif isinstance(message, Trail):
-            if not self.annals.is_behind(peer):  # Else we may have overshot, and not diverged.
-                self._machine.audit.hear(peer, message)
+            self._state_sync.receive(peer, message, now_s)
+        elif isinstance(message, CommitDigests):
+            if not self.epoch_store.is_behind(peer):  # Else we may have overshot, and not diverged.
+                self._app_host.divergence.receive(peer, message)
         elif isinstance(message, UpgradeVote):
-            self.upgrade.hear(peer, message)
+            self.upgrade.receive(peer, message)
         elif isinstance(message, Epochs):
-            self.annals.learn(message.handovers)
+            self.epoch_store.learn(message.certificates)
         elif isinstance(message, Card):
-            self._terms.lobby.hear(peer, message)
-        elif self._terms.succession:
-            self._terms.succession.hear(peer, message)
+            self._epoch_manager.readmissions.receive(peer, message)
+        elif self._epoch_manager.epoch_change:
+            self._epoch_manager.epoch_change.receive(peer, message)
 
     def submit(self, request: Request) -> None:
-        latest = self.annals.latest
+        latest = self.epoch_store.latest
         requests.authorise(request, request.statement(latest.cluster), latest)
-        if hindrance := self._hindrance():
-            raise Rejected(hindrance)
-        if self.backlog_bytes >= limits.BACKLOG_MAX_BYTES:
-            raise Rejected(f"overloaded: {limits.BACKLOG_MAX_BYTES} bytes of requests are waiting")
-        self._terms.backlog.add(codec.encode(request))
+        if refusal_reason := self._refusal_reason():
+            raise Rejected(refusal_reason)
+        if self.mempool_bytes >= limits.MEMPOOL_MAX_BYTES:
+            raise Rejected(f"overloaded: {limits.MEMPOOL_MAX_BYTES} bytes of requests are waiting")
+        self._epoch_manager.mempool.add(codec.encode(request))
 
     def step(self, now_s: float, clock_ms: int) -> float:
         """Act on the events so far. Returns when to step again if nothing else happens."""
-        if self._terms.has_overshot():
+        if self._epoch_manager.has_overshot():
             self._rewind()
         position = self.progress.position
         self._catch_up(now_s)
-        more, term = self._terms.step(now_s, clock_ms), self.term
+        for epoch, commit in self._epoch_manager.step(now_s, clock_ms):
+            self._execute(epoch, commit)
+        more, driver = self._epoch_manager.has_more, self.driver
         more |= self._serving.step()
-        more |= bool(self._transfer.spared) and self.progress.position > position
-        if term:
-            term.consensus.lag.poll(now_s, term.consensus.pacer.delay_s)
-            self._has_been_level |= term.consensus.lag.is_level
-        has_work = bool(term and term.consensus.has_work and not term.consensus.has_ended)
+        more |= bool(self._state_sync.spared) and self.progress.position > position
+        if driver:
+            driver.consensus.lag.poll(now_s, driver.consensus.pacemaker.delay_s)
+            self._has_been_level |= driver.consensus.lag.is_level
+        has_work = bool(driver and driver.consensus.has_work and not driver.consensus.has_ended)
         self.checkpoints.poll(now_s, idle=not has_work)
         if self.progress.position > position or not has_work:
             self._waiting_since_s = math.inf
@@ -210,64 +233,74 @@ class Node:
             self._status_due_s = now_s + limits.STATUS_S
             self._share_status(now_s)
         self._report()
-        deadlines_s = self._status_due_s, self.checkpoints.deadline_s, self._transfer.deadline_s
-        return now_s if more else min(*deadlines_s, term.consensus.deadline_s if term else math.inf)
+        deadlines_s = self._status_due_s, self.checkpoints.deadline_s, self._state_sync.deadline_s
+        return (
+            now_s
+            if more
+            else min(*deadlines_s, driver.consensus.deadline_s if driver else math.inf)
+        )
 
     # Executing and catching up
 
     def _execute(self, epoch: Epoch, commit: Commit) -> None:
         before = self.progress
-        executed = self._machine.execute(epoch, commit, self._outbox.reply)
+        executed = self._app_host.execute(epoch, commit, self._outbox.reply)
         if error := executed.error:
             position = self.progress.position
             self._ports.logger.error("a command of commit %d failed", position, exc_info=error)
-        self._chronicle.committed(before, commit)
+        self._recent_commits.committed(before, commit)
         self._outbox.committed(commit, self.progress)
         self.checkpoints.committed(before, executed.wants_checkpoint)
 
     def _queues_requests(self, peer: bytes) -> bool:
         """In version 1 a replica answers only the latest, and knows no `FetchPage`."""
-        return self.annals.versions.get(peer, versions.FIRST) > versions.FIRST
+        return self.epoch_store.versions.get(peer, versions.FIRST) > versions.FIRST
 
     def _catch_up(self, now_s: float) -> None:
-        if arrived := self._transfer.take(self.progress):
+        if arrived := self._state_sync.take(self.progress):
             self._install(*arrived)
-        self._transfer.poll(self.progress, self.term.fruitless() if self.term else (), now_s)
-        if self.term:
-            self.term.fetch_from(self._queues_requests, self._transfer.spared)
+        self._state_sync.poll(self.progress, self.driver.fruitless() if self.driver else (), now_s)
+        if self.driver:
+            self.driver.fetch_from(self._queues_requests, self._state_sync.spared)
 
-    def _install(self, stored: Stored, certificate: Certificate) -> None:
+    def _install(self, stored: StoredSnapshot, certificate: Certificate) -> None:
         self.checkpoints.start_afresh()
         signers = self.checkpoints.epoch_of(certificate.checkpoint)
-        held = self._shelf.certify(stored, certificate, signers)
+        held = self._snapshot_store.certify(stored, certificate, signers)
         try:
-            self._machine.restore(held)
+            self._app_host.restore(held)
         except Damaged as error:
-            self._shelf.discard_damaged(held, error)
+            self._snapshot_store.discard_damaged(held, error)
             return
         self._outbox.skipped()
-        self._terms.jumped()
-        if self.term:
-            self.term.consensus.fetcher.start_afresh()
+        self._epoch_manager.jumped()
+        if self.driver:
+            self.driver.consensus.fetcher.start_afresh()
         self._ports.logger.info("installed the snapshot of commit %d", self.progress.position)
 
     def _rewind(self) -> None:
         self._ports.logger.warning("rebuilding the state, which went past an upgrade")
         self.checkpoints.start_afresh()
-        self._terms.rewind()
+        self._epoch_manager.rewind()
         self._outbox.skipped()
 
     def _share_status(self, now_s: float) -> None:
-        self._outbox.send(None, self.annals.span)
-        self._terms.share(now_s)
-        self._outbox.send(None, self._machine.audit.share())
-        self._outbox.send(None, self.checkpoints.holdings())
-        self._machine.audit.check(self.annals.latest)  # After sharing, so the others can tell too.
+        self._outbox.send(None, self.epoch_store.known_range)
+        self._epoch_manager.share(now_s)
+        self._outbox.send(None, self._app_host.divergence.share())
+        self._outbox.send(None, self.checkpoints.checkpoint_status())
+        self._app_host.divergence.check(
+            self.epoch_store.latest
+        )  # After sharing, so the others can tell too.
 
     def _report(self) -> None:
-        for damage in (self._logbook.damage, self._shelf.damage, self.annals.slips.damage):
+        for damage in (
+            self._dag_stores.damage,
+            self._snapshot_store.damage,
+            self.epoch_store.record_files.damage,
+        ):
             while damage:
                 self._ports.logger.warning("going on despite damage: %s", damage.pop(0))
-        if (hindrance := self._hindrance()) != self._warned:
-            self._ports.logger.info(hindrance or "caught up")
-            self._warned = hindrance
+        if (refusal_reason := self._refusal_reason()) != self._warned:
+            self._ports.logger.info(refusal_reason or "caught up")
+            self._warned = refusal_reason

@@ -4,24 +4,24 @@ from typing import TypeVar, cast
 
 from fides_bft.base import crypto
 from fides_bft.enclave.calls import (
-    Answer,
     Attest,
-    Call,
     Enter,
     Evidence,
     Identity,
     Question,
     Ready,
     Response,
+    SignedHeader,
+    SignVertex,
 )
-from fides_bft.enclave.committee import Committee, unsigned_stamp
+from fides_bft.enclave.committee import Committee, unsigned_header
 from fides_bft.errors import EnclaveRefused
 
 R = TypeVar("R", bound=Response)
 
 
-class Unaided:
-    life = 0
+class NullEnclave:
+    generation = 0
 
     def __init__(self, member: crypto.Signer) -> None:
         self.signer = crypto.Signer(crypto.digest("vertex key", member.secret))
@@ -37,12 +37,12 @@ class Unaided:
         if isinstance(question, Enter):
             self._committee: Committee = question.committee()
             return Ready(None)
-        if isinstance(question, Call):
-            committee, seat = self._committee, self._committee.enclave_keys.index(self.signer.key)
-            stamp = unsigned_stamp(
-                committee, seat, question.certified + 1, question.quorum, question.body_digest, 0
+        if isinstance(question, SignVertex):
+            committee, index = self._committee, self._committee.enclave_keys.index(self.signer.key)
+            header = unsigned_header(
+                committee, index, question.certified + 1, question.quorum, question.body_digest, 0
             )
-            return Answer(committee.signed(stamp, self.signer))
+            return SignedHeader(committee.signed(header, self.signer))
         if isinstance(question, Attest):
             return Evidence("software", self.identity.report_data(question.challenge))
         raise EnclaveRefused("there is no enclave to deal a seed")

@@ -8,7 +8,7 @@ class Phase(Enum):
     """Its state is in no epoch that it can follow: it needs the chain, or a snapshot."""
     ACTIVE = "active"
     """It is a member of the latest epoch, and free to commit."""
-    RESUMING = "resuming"
+    RECOVERING = "resuming"
     """A resumption may end the epoch at its last commit, so it commits no further for now."""
     CLOSING = "closing"
     """It has endorsed the next epoch, and awaits the other endorsements."""
@@ -21,8 +21,8 @@ class Phase(Enum):
 TRANSITIONS = {
     Phase.CATCHING_UP: {Phase.ACTIVE, Phase.DRAINING, Phase.NOT_MEMBER},
     Phase.NOT_MEMBER: {Phase.CATCHING_UP},
-    Phase.ACTIVE: {Phase.RESUMING, Phase.CLOSING, Phase.DRAINING, Phase.CATCHING_UP},
-    Phase.RESUMING: {Phase.ACTIVE, Phase.CLOSING, Phase.DRAINING, Phase.CATCHING_UP},
+    Phase.ACTIVE: {Phase.RECOVERING, Phase.CLOSING, Phase.DRAINING, Phase.CATCHING_UP},
+    Phase.RECOVERING: {Phase.ACTIVE, Phase.CLOSING, Phase.DRAINING, Phase.CATCHING_UP},
     Phase.CLOSING: {Phase.DRAINING, Phase.CATCHING_UP},
     Phase.DRAINING: {Phase.CATCHING_UP},
 }

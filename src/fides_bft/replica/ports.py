@@ -12,21 +12,21 @@ from fides_bft.consensus import messages
 from fides_bft.consensus.ordering import Commit
 from fides_bft.enclave.calls import Evidence, Identity, Question, Response
 from fides_bft.membership.card import Card
-from fides_bft.membership.chain import Endorsement, Epochs
+from fides_bft.membership.chain import Epochs, EpochVote
 from fides_bft.membership.epoch import Epoch
-from fides_bft.replica.execution.divergence import Trail
+from fides_bft.replica.execution.divergence import CommitDigests
 from fides_bft.replica.execution.progress import Progress
-from fides_bft.replica.reconfiguration.unanimous_recovery import ResumptionStatus
-from fides_bft.replica.version1.unanimous_recovery import Stance, Vacancy
+from fides_bft.replica.reconfiguration.unanimous_recovery import RecoveryStatus
+from fides_bft.replica.version1.unanimous_recovery import EnclaveDown, PromiseStatus
 from fides_bft.storage.disk import Disk
-from fides_bft.wire.checkpoints import Block, GetBlock, Holdings
+from fides_bft.wire.checkpoints import Block, CheckpointStatus, GetBlock
 from fides_bft.wire.requests import Reply, Route
 from fides_bft.wire.version1 import UpgradeVote
 
 R = TypeVar("R", bound=Response)
 
 
-class Span(Message, frozen=True, tag="Span"):
+class EpochRange(Message, frozen=True, tag="Span"):
     """The epochs that the sender knows. The receiver sends any others."""
 
     earliest: Count
@@ -35,9 +35,9 @@ class Span(Message, frozen=True, tag="Span"):
 
 PeerMessage = (
     messages.PeerMessage
-    | (Trail | Holdings | GetBlock | Block)
-    | (Span | Epochs | Endorsement | Card | ResumptionStatus)
-    | (Vacancy | Stance | UpgradeVote)
+    | (CommitDigests | CheckpointStatus | GetBlock | Block)
+    | (EpochRange | Epochs | EpochVote | Card | RecoveryStatus)
+    | (EnclaveDown | PromiseStatus | UpgradeVote)
 )
 
 
@@ -54,12 +54,12 @@ class Outbox(Protocol):
     def committed(self, commit: Commit, progress: Progress) -> None:
         """Hear of each commit once it is executed."""
 
-    def relisted(self) -> None:
+    def membership_changed(self) -> None:
         """The latest epoch or the node's peers have changed. Close any link that is not listed."""
 
 
 class EnclavePort(Protocol):
-    life: int
+    generation: int
     """Changes whenever the enclave is lost or found, and so may have restarted."""
 
     @property
@@ -83,7 +83,7 @@ class AppLoader(Protocol):
 
 @dataclass(frozen=True)
 class Ports:
-    anchor: Epoch
+    trusted_epoch: Epoch
     """The last epoch that `remember` kept, or else the one that the operator gave."""
     remember: Callable[[list[Epoch]], None]
     """Given the epochs after the anchor, keep the last: durably, and not on `disk`. It is how a

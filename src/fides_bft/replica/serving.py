@@ -6,29 +6,29 @@ from collections.abc import Callable
 from fides_bft import limits
 from fides_bft.consensus import fetcher
 from fides_bft.consensus.messages import Fetch, Fetched, FetchPage
-from fides_bft.consensus.vertex import Place
-from fides_bft.replica.ports import Outbox, Span
-from fides_bft.replica.reconfiguration.epoch_store import Annals
-from fides_bft.storage.dag_stores import Logbook
+from fides_bft.consensus.vertex import VertexRef
+from fides_bft.replica.ports import EpochRange, Outbox
+from fides_bft.replica.reconfiguration.epoch_store import EpochStore
+from fides_bft.storage.dag_stores import DagStores
 from fides_bft.wire.checkpoints import Block, GetBlock
 
-Wanted = Fetch | FetchPage | GetBlock | Span
+Wanted = Fetch | FetchPage | GetBlock | EpochRange
 
 
 class Serving:
     def __init__(
         self,
         outbox: Outbox,
-        annals: Annals,
-        logbook: Logbook,
+        epoch_store: EpochStore,
+        dag_stores: DagStores,
         block_for: Callable[[GetBlock], Block | None],
     ) -> None:
         self._outbox = outbox
-        self._annals = annals
-        self._logbook = logbook
+        self._epoch_store = epoch_store
+        self._dag_stores = dag_stores
         self._block_for = block_for
         self._queues: dict[tuple[bytes, type], deque[Wanted]] = {}
-        self._resume: dict[bytes, tuple[int, Place | None]] = {}
+        self._resume: dict[bytes, tuple[int, VertexRef | None]] = {}
         """The epoch of our last answer to each peer's fetches, and where that answer ended."""
 
     def forget(self, peer: bytes) -> None:
@@ -46,7 +46,7 @@ class Serving:
     def step(self) -> bool:
         """One answer of each kind to each peer, however much it asks. Returns whether more wait."""
         for (peer, _), queue in list(self._queues.items()):
-            if peer in self._annals.peers:
+            if peer in self._epoch_store.peers:
                 self._answer(peer, queue.popleft())
             else:
                 self.forget(peer)
@@ -54,8 +54,8 @@ class Serving:
         return bool(self._queues)
 
     def _answer(self, peer: bytes, wanted: Wanted) -> None:
-        if isinstance(wanted, Span):
-            self._annals.answer(peer, wanted)
+        if isinstance(wanted, EpochRange):
+            self._epoch_store.answer(peer, wanted)
         elif answer := (
             self._block_for(wanted) if isinstance(wanted, GetBlock) else self._page(peer, wanted)
         ):
@@ -67,8 +67,8 @@ class Serving:
             resume = (0, 0)
         elif resume is None and isinstance(wanted, FetchPage) and wanted.goes_on:
             return None  # It asked before it heard that there is no more.
-        if journal := self._logbook.find(wanted.epoch):
-            page = fetcher.serve(wanted, journal.archive(), resume or (0, 0))
+        if dag_store := self._dag_stores.find(wanted.epoch):
+            page = fetcher.serve(wanted, dag_store.archive(), resume or (0, 0))
         else:
             page = Fetched(wanted.epoch, (), None)
         self._resume[peer] = wanted.epoch, page.resume

@@ -6,10 +6,10 @@ from fides_bft.consensus.messages import Conflict, Watermark
 from fides_bft.errors import Halt
 from fides_bft.membership.epoch import Epoch
 from fides_bft.replica.execution.progress import Progress
-from fides_bft.storage.dag_store import Journal
-from fides_bft.storage.dag_stores import Logbook
+from fides_bft.storage.dag_store import DagStore
+from fides_bft.storage.dag_stores import DagStores
 from fides_bft.storage.disk import Disk
-from fides_bft.storage.snapshot_store import Shelf
+from fides_bft.storage.snapshot_store import SnapshotStore
 
 PROOF_FILE = "conflict.msgpack"
 
@@ -21,49 +21,62 @@ class Proof(Record, frozen=True):
     conflict: Conflict
 
 
-def create_journal(genesis: Epoch, identity: crypto.Signer, disk: Disk) -> None:
+def create_dag_store(genesis: Epoch, identity: crypto.Signer, disk: Disk) -> None:
     """For a founder. From then on, a missing log is one that was lost."""
-    journal = Logbook(disk, identity, lambda _: None).open(genesis)
-    if not journal.exists:
-        journal.create(signed=0)
-    journal.close()
+    dag_store = DagStores(disk, identity, lambda _: None).open(genesis)
+    if not dag_store.exists:
+        dag_store.create(signed=0)
+    dag_store.close()
 
 
-def open_journal(logbook: Logbook, disk: Disk, epoch: Epoch, is_unsigned: bool) -> Journal:
+def open_dag_store(dag_stores: DagStores, disk: Disk, epoch: Epoch, is_unsigned: bool) -> DagStore:
     """`is_unsigned` says that with no log for the epoch, this member has signed nothing in it."""
-    journal = logbook.open(epoch)
-    if journal.conflict:
-        raise conflict_found(epoch, disk, journal.conflict)
-    if not journal.exists:
-        journal.create(signed=0 if is_unsigned else None)
-    elif journal.signed is None:
-        journal.append([Watermark(None)], sync=True)
-    return journal
+    dag_store = dag_stores.open(epoch)
+    if dag_store.conflict:
+        raise conflict_found(epoch, disk, dag_store.conflict)
+    if not dag_store.exists:
+        dag_store.create(signed=0 if is_unsigned else None)
+    elif dag_store.signed is None:
+        dag_store.append([Watermark(None)], sync=True)
+    return dag_store
 
 
 def check_data(
-    anchor: Epoch, disk: Disk, logbook: Logbook, shelf: Shelf, progress: Progress
+    trusted_epoch: Epoch,
+    disk: Disk,
+    dag_stores: DagStores,
+    snapshot_store: SnapshotStore,
+    progress: Progress,
 ) -> None:
-    """For a member of `anchor`: refuse data that is not whole, if no peer can be relied on."""
-    if not (journal := logbook.find(anchor.number)):
-        logbook.damage.append(f"{disk.describe('log-*')} is missing")
-    for number in range(progress.epoch, anchor.number):
-        logbook.find(number)  # They are about to be replayed.
-    if logbook.damage:
-        check_repairable(anchor, logbook.damage[0])
-    if anchor.committee.faults > 0 or journal is None:
+    """For a member of that epoch: refuse data that is not whole, if no peer can be relied on."""
+    if not (dag_store := dag_stores.find(trusted_epoch.number)):
+        dag_stores.damage.append(f"{disk.describe('log-*')} is missing")
+    for number in range(progress.epoch, trusted_epoch.number):
+        dag_stores.find(number)  # They are about to be replayed.
+    if dag_stores.damage:
+        check_repairable(trusted_epoch, dag_stores.damage[0])
+    if trusted_epoch.committee.faults > 0 or dag_store is None:
         return
-    current = logbook.find(progress.epoch)
+    current = dag_stores.find(progress.epoch)
     # A commit is synced before it is saved, unless the state came from a peer's snapshot.
-    is_taken = len(anchor.members) > 1 and any(
-        held.checkpoint.position == progress.position for held in shelf.certified
+    is_taken = len(trusted_epoch.members) > 1 and any(
+        held.checkpoint.position == progress.position for held in snapshot_store.certified
     )
     if current and progress.cursor.anchor > current.top and not is_taken:
-        check_repairable(anchor, f"{disk.describe('log-*')} is cut short or an old copy")
-    needed = progress.epoch, max(0, progress.cursor.anchor - anchor.charter.horizon_rounds)
-    if logbook.floor(anchor.number) > needed or (anchor.charter.origin and not progress.position):
-        cause = shelf.damage[0] if shelf.damage else f"{disk.describe('snapshot-*')} is missing"
-        check_repairable(anchor, cause)
+        check_repairable(trusted_epoch, f"{disk.describe('log-*')} is cut short or an old copy")
+    needed = (
+        progress.epoch,
+        max(0, progress.cursor.anchor - trusted_epoch.charter.horizon_rounds),
+    )
+    if dag_stores.floor(trusted_epoch.number) > needed or (
+        trusted_epoch.charter.origin and not progress.position
+    ):
+        cause = (
+            snapshot_store.damage[0]
+            if snapshot_store.damage
+            else f"{disk.describe('snapshot-*')} is missing"
+        )
+        check_repairable(trusted_epoch, cause)
 
 
 def check_repairable(epoch: Epoch, cause: str) -> None:
@@ -80,7 +93,7 @@ def conflict_found(epoch: Epoch, disk: Disk, conflict: Conflict) -> Halt:
     file.write(0, codec.encode(Proof(epoch, conflict)))
     file.close()
     first, second = (
-        epoch.members[stamp.source].name for stamp in (conflict.first, conflict.second)
+        epoch.members[header.source].name for header in (conflict.first, conflict.second)
     )
     if first != second:
         what, so = f"the enclaves of {first} and {second} drew different coins", "one is broken"

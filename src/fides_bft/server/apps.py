@@ -12,7 +12,7 @@ from pathlib import Path
 from fides_bft.application import Context, DurableStateMachine, StateMachine
 from fides_bft.cluster.config import ReplicaFolder
 from fides_bft.errors import ConfigError, Halt
-from fides_bft.objects.replicated import Replicated, blueprint_of
+from fides_bft.objects.replicated import Replicated, schema_of
 from fides_bft.storage.disk import sync_path
 
 _BUILT_IN = {
@@ -64,7 +64,7 @@ def checked_app(app: str, found: object) -> type[StateMachine]:
         raise ConfigError(f"the app {app} is not a subclass of fides_bft.StateMachine")
     if inspect.isabstract(found):
         raise ConfigError(f"the app {app} lacks {', '.join(sorted(found.__abstractmethods__))}")
-    if issubclass(found, Replicated) and blueprint_of(found).name != app.partition(":")[2]:
+    if issubclass(found, Replicated) and schema_of(found).name != app.partition(":")[2]:
         raise ConfigError(f"clients know the app {app} as {found.__name__}: give it by that name")
     return found
 

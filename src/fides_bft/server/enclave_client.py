@@ -18,7 +18,7 @@ from fides_bft.net.enclave_link import EnclaveLink
 R = TypeVar("R", bound=Response)
 
 
-class Keeper:
+class EnclaveClient:
     def __init__(
         self, folder: ReplicaFolder, on_change: Callable[[], None], logger: Logger
     ) -> None:
@@ -28,11 +28,11 @@ class Keeper:
         self._logger = logger
         self._link: EnclaveLink | None = None
         self._closed = threading.Event()
-        self._trouble = ""
+        self._unready_reason = ""
         self._endorsing: tuple[tuple[int, bytes], Future[Evidence]] | None = None
         self._cache = cache.Cache()
         self.identity: Identity | None = None
-        self.life = 0
+        self.generation = 0
         self._on_change: Callable[[], None] = lambda: None
         try:
             self._adopt(*self._connect())
@@ -51,10 +51,10 @@ class Keeper:
 
     def evidence(self, challenge: bytes) -> Evidence | None:
         """Endorsements may come from far away, so they are fetched in a thread."""
-        if self._endorsing is None or self._endorsing[0] != (self.life, challenge):
+        if self._endorsing is None or self._endorsing[0] != (self.generation, challenge):
             if not (bare := self.ask(Attest(challenge), Evidence)):
                 return None
-            self._endorsing = (self.life, challenge), Future()
+            self._endorsing = (self.generation, challenge), Future()
             threading.Thread(
                 target=self._endorse, args=(bare, self._endorsing[1]), daemon=True
             ).start()
@@ -94,19 +94,19 @@ class Keeper:
         if self._closed.is_set():
             link.close()
             return
-        self._link, self.identity, self.life = link, identity, self.life + 1
+        self._link, self.identity, self.generation = link, identity, self.generation + 1
         # The enclave speaks only when asked, so anything else on its link is its end.
         self._loop.add_reader(link, self._lose, EnclaveLost("the enclave ended"))
-        if self._trouble:
+        if self._unready_reason:
             self._logger.info("the enclave is within reach")
-        self._trouble = ""
+        self._unready_reason = ""
         self._on_change()
 
     def _drop(self) -> None:
         if self._link:
             self._loop.remove_reader(self._link)
             self._link.close()
-        self._link, self.identity, self.life = None, None, self.life + 1
+        self._link, self.identity, self.generation = None, None, self.generation + 1
 
     def _lose(self, error: FidesError) -> None:
         self._drop()
@@ -128,6 +128,6 @@ class Keeper:
                 return
 
     def _complain(self, error: Exception) -> None:
-        if self._trouble != str(error):
-            self._trouble = str(error)
+        if self._unready_reason != str(error):
+            self._unready_reason = str(error)
             self._logger.warning("%s", error)

@@ -19,13 +19,13 @@ class Meter:
         self.latencies = [0] * (len(limits.LATENCY_BUCKETS_MS) + 1)
         """How many fell in each bucket, and past the last."""
 
-    def committed(self, commit: Commit, own_seat: int) -> None:
+    def committed(self, commit: Commit, own_index: int) -> None:
         for vertex in commit.vertices:
             if payload := vertex.body.payload:
                 self._requests += len(payload)
                 self._request_bytes += vertex.payload_bytes
                 # Only our own vertices are dated by our own clock.
-                if vertex.stamp.source == own_seat and vertex.body.timestamp_ms >= self._began_ms:
+                if vertex.header.source == own_index and vertex.body.timestamp_ms >= self._began_ms:
                     latency_ms = max(0, _clock_ms() - vertex.body.timestamp_ms)
                     self._latency_ms += latency_ms
                     self.latencies[bisect_left(limits.LATENCY_BUCKETS_MS, latency_ms)] += 1

@@ -35,7 +35,7 @@ def families(reading: Reading | None, is_ready: bool) -> Iterator[Metric]:
         ("checkpoint_position", "The commit of its latest checkpoint.", reading.checkpoint),
         ("peers_linked", "Other members that it has a link to.", reading.peers),
         ("clients_linked", "Clients' connections to it.", reading.clients),
-        ("backlog_bytes", "Requests that wait for it to propose them.", reading.backlog_bytes),
+        ("backlog_bytes", "Requests that wait for it to propose them.", reading.mempool_bytes),
     ]:
         yield GaugeMetricFamily(f"fides_{name}", meaning, value)
     yield CounterMetricFamily(

@@ -23,7 +23,7 @@ class Reading:
     report: Report
     peers: int
     clients: int
-    backlog_bytes: int
+    mempool_bytes: int
     checkpoint: int
     activity: Activity
     latencies: tuple[int, ...]
@@ -42,33 +42,33 @@ class Monitor:
         self.latest: Reading | None = None
         """None until the replica serves."""
         self._logged: str | None = "starting"
-        self._sketched_s, self._sketch = -math.inf, b""
+        self._viewed_s, self._dag_view = -math.inf, b""
 
     def report(self) -> Report:
         node = self._node
-        trouble = node.trouble(time.monotonic())
-        linked, needed = self._linked(), node.annals.latest.committee.quorum - 1
+        unready_reason = node.unready_reason(time.monotonic())
+        linked, needed = self._linked(), node.epoch_store.latest.committee.quorum - 1
         if linked < needed:
-            trouble = f"linked to {linked} peers, and a quorum needs {needed}"
-        round, progress = node.term.consensus.dag.top if node.term else 0, node.progress
-        shown = trouble and codec.printable(trouble)
+            unready_reason = f"linked to {linked} peers, and a quorum needs {needed}"
+        round, progress = node.driver.consensus.dag.top if node.driver else 0, node.progress
+        shown = unready_reason and codec.printable(unready_reason)
         return Report(progress.epoch, round, progress.position, progress.digest, shown)
 
-    def sketch_frame(self) -> bytes:
-        if time.monotonic() - self._sketched_s > limits.SKETCH_S:
-            self._sketch = framing.frame(self._node.sketch())
-            self._sketched_s = time.monotonic()
-        return self._sketch
+    def dag_view_frame(self) -> bytes:
+        if time.monotonic() - self._viewed_s > limits.DAG_VIEW_S:
+            self._dag_view = framing.frame(self._node.dag_view())
+            self._viewed_s = time.monotonic()
+        return self._dag_view
 
     def read(self) -> Reading:
         node = self._node
         self.latest = Reading(
             time.monotonic(),
-            node.annals.latest,
+            node.epoch_store.latest,
             self.report(),
             self._linked(),
             len(self._clients),
-            node.backlog_bytes,
+            node.mempool_bytes,
             node.checkpoint_position,
             self.meter.activity(),
             tuple(self.meter.latencies),
@@ -77,13 +77,15 @@ class Monitor:
 
     def log_any_change(self) -> None:
         report = self.read().report
-        if self._logged == report.trouble:
+        if self._logged == report.unready_reason:
             return
-        self._logged = report.trouble
-        if report.trouble is None:
+        self._logged = report.unready_reason
+        if report.unready_reason is None:
             self._logger.info("ready, in epoch %d at commit %d", report.epoch, report.position)
         else:
-            self._logger.warning("not ready, at commit %d: %s", report.position, report.trouble)
+            self._logger.warning(
+                "not ready, at commit %d: %s", report.position, report.unready_reason
+            )
 
     def _linked(self) -> int:
-        return len(self._node.annals.latest.seats.keys() & self._peers.keys())
+        return len(self._node.epoch_store.latest.indices.keys() & self._peers.keys())

@@ -47,17 +47,17 @@ class Probes:
         self._thread.join(limits.SHUTDOWN_S / 4)
 
     def collect(self) -> Iterator[Metric]:
-        return metrics.families(self._reading(), self._trouble() is None)
+        return metrics.families(self._reading(), self._unready_reason() is None)
 
     def _reading(self) -> Reading | None:
         return self.monitor.latest if self.monitor else None
 
-    def _trouble(self) -> str | None:
+    def _unready_reason(self) -> str | None:
         if (reading := self._reading()) is None:
             return "starting: it is loading its state and replaying its log"
         if (age_s := time.monotonic() - reading.taken_s) > limits.STALL_S:
             return f"busy for {age_s:.0f} s: restoring a snapshot, or held up by its app or disk"
-        return reading.report.trouble
+        return reading.report.unready_reason
 
     async def _serve(self, listener: socket.socket) -> None:
         quiet = logging.Logger(__name__, logging.CRITICAL)  # Strangers must not fill the log.
@@ -99,8 +99,10 @@ class Probes:
             return web.Response(text="alive\n")
         await self._refresh()
         if request.path == "/readyz":
-            trouble = self._trouble()
-            return web.Response(status=503 if trouble else 200, text=f"{trouble or 'ready'}\n")
+            unready_reason = self._unready_reason()
+            return web.Response(
+                status=503 if unready_reason else 200, text=f"{unready_reason or 'ready'}\n"
+            )
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
         return web.Response(body=encode(self._registry), headers={"Content-Type": content_type})
 

@@ -19,11 +19,11 @@ from fides_bft.cluster.config import ReplicaFolder
 from fides_bft.errors import ConfigError, FidesError, Halt
 from fides_bft.net import loops
 from fides_bft.replica.node import Node
-from fides_bft.replica.null_enclave import Unaided
+from fides_bft.replica.null_enclave import NullEnclave
 from fides_bft.replica.ports import EnclavePort, Outbox, Ports
 from fides_bft.server import output
 from fides_bft.server.apps import FolderApps, app_folders, find_app
-from fides_bft.server.enclave_client import Keeper
+from fides_bft.server.enclave_client import EnclaveClient
 from fides_bft.server.listening import bind, bind_metrics, own_address
 from fides_bft.server.server import Server
 from fides_bft.storage.disk import RealDisk, sync_path
@@ -130,10 +130,10 @@ async def _serve(
             bound = Address(*metrics_listener.getsockname()[:2])
             logger.info("metrics and probes are at http://%s", bound)
         logger.info("starting from %s, in the cluster %s", folder.path, anchor.cluster.hex()[:16])
-        enclave: EnclavePort = Unaided(folder.identity)
+        enclave: EnclavePort = NullEnclave(folder.identity)
         if charter.trusted != "none":
-            keeper = Keeper(folder, lambda: server.step_soon(), logger)
-            enclave = stack.enter_context(closing(keeper))
+            enclave_client = EnclaveClient(folder, lambda: server.step_soon(), logger)
+            enclave = stack.enter_context(closing(enclave_client))
 
         def make_node(outbox: Outbox) -> Node:
             parts = folder.identity, disk, enclave, apps, outbox, logger

@@ -18,8 +18,8 @@ from fides_bft.cluster import files
 from fides_bft.cluster.config import ReplicaFolder
 from fides_bft.enclave.calls import Question, Response
 from fides_bft.errors import ConfigError, FidesError, Halt
-from fides_bft.replica.execution.app_host import Machine
-from fides_bft.replica.offline_replay import Recovered, Survivor
+from fides_bft.replica.execution.app_host import AppHost
+from fides_bft.replica.offline_replay import OfflineReplay, Recovered
 from fides_bft.replica.ports import Ports
 from fides_bft.server.apps import FolderApps, app_folders, find_app
 from fides_bft.storage.disk import RealDisk
@@ -32,7 +32,7 @@ _SNAPSHOT = re.compile(r"(?:damaged-)?(?:snapshot|draft|incoming)-([0-9]+)")
 class _Inert:
     """An enclave that is out of reach, and an outbox that leads nowhere."""
 
-    life = 0
+    generation = 0
     identity = None
 
     def ask(self, question: Question, kind: type[R]) -> R | None:
@@ -41,7 +41,7 @@ class _Inert:
     def ignore(self, *_: object, **__: object) -> None:
         pass
 
-    evidence = send = reply = skipped = committed = relisted = ignore
+    evidence = send = reply = skipped = committed = membership_changed = ignore
 
 
 class _Copy(RealDisk):
@@ -104,9 +104,11 @@ class Salvage:
             named = [int(match[1]) for name in disk.names() if (match := _SNAPSHOT.fullmatch(name))]
             parts = self._folder.identity, disk, inert, apps, inert, logger
             ports = Ports(self._folder.cluster.epoch, inert.ignore, *parts)
-            with closing(Survivor(ports)) as survivor:
-                self._reached = max(self._reached, survivor.machine.progress.position, *named)
-                found = survivor.recover()
+            with closing(OfflineReplay(ports)) as offline_replay:
+                self._reached = max(
+                    self._reached, offline_replay.app_host.progress.position, *named
+                )
+                found = offline_replay.recover()
                 gaps = [*unread, *found.gaps]
                 if self._reached > found.position:
                     gaps.append(f"its files show that the cluster reached commit {self._reached}")
@@ -116,7 +118,7 @@ class Salvage:
                 if not (found.position or found.unordered):
                     causes = "".join(f": {line}" for line in [*damage, *gaps][:1])
                     raise ConfigError(f"{self._data} yields no commit to recover{causes}")
-                _write(survivor.machine, found, backup)
+                _write(offline_replay.app_host, found, backup)
             return replace(found, gaps=gaps, damage=damage)
         finally:
             shutil.rmtree(copy, ignore_errors=True)
@@ -126,10 +128,10 @@ class Salvage:
         return line.replace(str(copy), str(self._data)).partition(" (set aside as ")[0]
 
 
-def _write(machine: Machine, found: Recovered, backup: Path) -> None:
-    notes = machine.prepare_checkpoint()
+def _write(app_host: AppHost, found: Recovered, backup: Path) -> None:
+    notes = app_host.prepare_checkpoint()
     try:
-        restore.write_unverified(backup, found.epoch, notes, machine.app.snapshot())
+        restore.write_unverified(backup, found.epoch, notes, app_host.app.snapshot())
     except FidesError:
         raise
     except Exception as error:

@@ -28,10 +28,10 @@ from fides_bft.wire.messages import (
     Declined,
     FromClient,
     GetActivity,
-    GetHoldings,
+    GetCheckpointStatus,
+    GetDagView,
     GetRelease,
     GetReport,
-    GetSketch,
     Hello,
     Position,
     Release,
@@ -61,7 +61,7 @@ class Server:
         self.step_soon = self._stepper.soon
         self._stopped: asyncio.Future[None] = self._loop.create_future()
         self.node = node = make_node(self)
-        self._peers = Peers(folder, node.annals, node.connected, self._from_peer, logger)
+        self._peers = Peers(folder, node.epoch_store, node.connected, self._from_peer, logger)
         self.monitor = Monitor(node, self._peers.links, self._clients, logger)
 
     async def run(self) -> None:
@@ -69,7 +69,7 @@ class Server:
         self._is_running = True
         self.node.begin(time.monotonic())
         self.step_soon()
-        self._peers.relist()
+        self._peers.update_membership()
         self.monitor.read()
         beat = self._loop.create_task(self._beat())
         try:
@@ -103,17 +103,17 @@ class Server:
         self._strangers.pop(link, None)
 
     def _admit(self, link: Link, hello: Hello) -> None:
-        annals, is_peer = self.node.annals, hello.session == PEER_SESSION
-        if not link.speaks(annals.latest.protocol):
+        epoch_store, is_peer = self.node.epoch_store, hello.session == PEER_SESSION
+        if not link.speaks(epoch_store.latest.protocol):
             return
-        if hello.key not in (annals.peers if is_peer else annals.latest.parties):
-            self._tell(link, hello.epoch, annals.dropped(hello.key, hello.epoch))
-            raise ProtocolError(f"this key is not listed in epoch {annals.latest.number}")
+        if hello.key not in (epoch_store.peers if is_peer else epoch_store.latest.parties):
+            self._tell(link, hello.epoch, epoch_store.dropped(hello.key, hello.epoch))
+            raise ProtocolError(f"this key is not listed in epoch {epoch_store.latest.number}")
         if not is_peer and len(self._clients) >= limits.CLIENT_LINKS:
             raise ProtocolError(f"over the limit of {limits.CLIENT_LINKS} client connections")
         del self._strangers[link]
         link.trust()
-        told = self._tell(link, hello.epoch, annals.latest.number)
+        told = self._tell(link, hello.epoch, epoch_store.latest.number)
         link.send(Position(self.node.progress.position))
         if is_peer:
             self._peers.up(hello.key, link)
@@ -128,12 +128,12 @@ class Server:
 
     def _tell(self, link: Link, known: int, through: int) -> int:
         """Send the epochs after `known`, as far as the link takes them. Returns how far that is."""
-        while (page := self.node.annals.chain.after(known, through)) and link.send(page):
-            known = page.handovers[-1].epoch.number
+        while (page := self.node.epoch_store.chain.after(known, through)) and link.send(page):
+            known = page.certificates[-1].epoch.number
         return known
 
     def _tell_clients(self) -> None:
-        latest = self.node.annals.latest
+        latest = self.node.epoch_store.latest
         for route, link in list(self._clients.items()):
             if not link.speaks(latest.protocol):
                 continue
@@ -173,9 +173,9 @@ class Server:
             link.send(self.monitor.report())
         elif isinstance(message, GetActivity):
             link.send(self.monitor.meter.activity())
-        elif isinstance(message, GetSketch):
-            link.send_frame(self.monitor.sketch_frame())
-        elif isinstance(message, GetHoldings | GetBlock):
+        elif isinstance(message, GetDagView):
+            link.send_frame(self.monitor.dag_view_frame())
+        elif isinstance(message, GetCheckpointStatus | GetBlock):
             self._back_up(route, link, message)
         elif isinstance(message, GetRelease | ApproveUpgrade):
             if isinstance(message, ApproveUpgrade):
@@ -192,12 +192,12 @@ class Server:
             self.stop(halt)
         self.step_soon()
 
-    def _back_up(self, route: Route, link: Link, wanted: GetHoldings | GetBlock) -> None:
+    def _back_up(self, route: Route, link: Link, wanted: GetCheckpointStatus | GetBlock) -> None:
         checkpoints = self.node.checkpoints
         try:
-            requests.permit(self.node.annals.latest, route[0], Kind.ADMIN)
-            if isinstance(wanted, GetHoldings):
-                link.send(checkpoints.holdings())
+            requests.permit(self.node.epoch_store.latest, route[0], Kind.ADMIN)
+            if isinstance(wanted, GetCheckpointStatus):
+                link.send(checkpoints.checkpoint_status())
             elif block := checkpoints.serve(wanted):
                 link.send(block)
                 link.pause()  # One block a step, however many it asks for.
@@ -237,9 +237,9 @@ class Server:
     def send(self, peer: bytes | None, message: PeerMessage) -> None:
         self._peers.send(peer, message)
 
-    def relisted(self) -> None:
+    def membership_changed(self) -> None:
         if self._is_running:
-            self._peers.relist()
+            self._peers.update_membership()
             self._tell_clients()
 
     def reply(self, route: Route, reply: Reply) -> None:
@@ -252,8 +252,8 @@ class Server:
             link.refuse("this replica has jumped to a snapshot")
 
     def committed(self, commit: Commit, progress: Progress) -> None:
-        if self._is_running and (term := self.node.term):  # A replay is no traffic.
-            self.monitor.meter.committed(commit, term.consensus.me)
+        if self._is_running and (driver := self.node.driver):  # A replay is no traffic.
+            self.monitor.meter.committed(commit, driver.consensus.me)
 
     # Stepping
 

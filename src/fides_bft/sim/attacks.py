@@ -11,16 +11,16 @@ from fides_bft.base import codec, crypto
 from fides_bft.base.codec import bits, unpack_mask
 from fides_bft.consensus.dag import Dag
 from fides_bft.consensus.messages import Ack, Certified, Fetch, Fetched, Offer, Status
-from fides_bft.consensus.vertex import Body, Place, Vertex
-from fides_bft.enclave.calls import Answer, Call
+from fides_bft.consensus.vertex import Body, Vertex, VertexRef
+from fides_bft.enclave.calls import SignedHeader, SignVertex
 from fides_bft.enclave.committee import COIN_DEPTH
 from fides_bft.errors import EnclaveRefused, ProtocolError
-from fides_bft.replica.execution.divergence import Trail
-from fides_bft.replica.ports import PeerMessage, Span
+from fides_bft.replica.execution.divergence import CommitDigests
+from fides_bft.replica.ports import EpochRange, PeerMessage
 from fides_bft.sim.failures import Failure, Violation
 from fides_bft.sim.host import Host, vertex_in
 from fides_bft.wire import requests
-from fides_bft.wire.checkpoints import Block, Certificate, GetBlock, Holdings, Vote
+from fides_bft.wire.checkpoints import Block, Certificate, CheckpointStatus, GetBlock, Vote
 from fides_bft.wire.requests import Cause, Outcome, Reply, Request
 
 
@@ -29,7 +29,7 @@ class Attack:
 
     def __init__(self, host: Host) -> None:
         self.host = host
-        self.stage = host.stage
+        self.cluster = host.cluster
         self.world = host.world
         self.random = host.world.random
 
@@ -66,7 +66,7 @@ class Attack:
         return position
 
     def is_accomplice(self, member: int) -> bool:
-        return member < self.stage.scenario.hostile
+        return member < self.cluster.scenario.hostile
 
     def quorum_avoiding(self, dag: Dag, unwanted: int, parents: int) -> int:
         ranked = sorted(bits(parents), key=lambda s: (unwanted >> s & 1, not self.is_accomplice(s)))
@@ -86,19 +86,21 @@ class Delivery(Attack):
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
-        host.reaction_s = 0.1 * self.stage.network.mean_delay_s  # To have parents to choose from.
+        host.reaction_s = 0.1 * self.cluster.network.mean_delay_s  # To have parents to choose from.
 
     def parents(self, dag: Dag, round: int, parents: int) -> int:
-        slot = next(self.stage.rule.slots(dag.cursor))
+        slot = next(self.cluster.rule.slots(dag.cursor))
         # Where the coin hides the leader, any correct member may be it.
         leader = (
-            self.stage.scenario.hostile + slot.round % 2 if slot.leader is None else slot.leader
+            self.cluster.scenario.hostile + slot.round % 2 if slot.leader is None else slot.leader
         )
         reaching = dag.reaching((slot.round, leader), round - 1) if slot.round < round else 0
         return self.quorum_avoiding(dag, reaching, parents)
 
     def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
-        is_shown = peer <= self.stage.genesis.committee.size - self.stage.genesis.committee.quorum
+        is_shown = (
+            peer <= self.cluster.genesis.committee.size - self.cluster.genesis.committee.quorum
+        )
         left_out = not is_shown and isinstance(message, Vertex | Certified | Fetched)
         return [] if left_out else [message]
 
@@ -110,15 +112,17 @@ class EarlyCoin(Attack):
 
     def __init__(self, host: Host) -> None:
         super().__init__(host)
-        self._targets: deque[Place] = deque(maxlen=2)
-        self.stage.network.schedules[type(self)] = self._hold_s
+        self._targets: deque[VertexRef] = deque(maxlen=2)
+        self.cluster.network.schedules[type(self)] = self._hold_s
 
     def parents(self, dag: Dag, round: int, parents: int) -> int:
         # The vertex that it is about to sign shows the coin, or does with one correct share more.
-        epoch = self.stage.oracle.epochs[min(dag.committee.epoch, self.stage.oracle.latest.number)]
-        for slot in islice(self.stage.rule.slots(dag.cursor), 8):
+        epoch = self.cluster.oracle.epochs[
+            min(dag.committee.epoch, self.cluster.oracle.latest.number)
+        ]
+        for slot in islice(self.cluster.rule.slots(dag.cursor), 8):
             if slot.leader is None and slot.round + slot.coin_depth + 1 == round:
-                self._targets.append((slot.round, self.stage.leader(epoch, slot) or 0))
+                self._targets.append((slot.round, self.cluster.leader(epoch, slot) or 0))
                 self.world.marks["early coin"] += 1
         return self.quorum_avoiding(dag, self._reaching(dag, round - 1), parents)
 
@@ -128,13 +132,13 @@ class EarlyCoin(Attack):
 
     def _hold_s(self, sender: int, receiver: int, message: object) -> float:
         slowed = not self.is_accomplice(receiver) and self._supports(vertex_in(message))
-        return 3 * self.stage.network.mean_delay_s if slowed else 0.0
+        return 3 * self.cluster.network.mean_delay_s if slowed else 0.0
 
     def _supports(self, vertex: Vertex | None) -> bool:
-        if not (self.host.node and self.host.node.term and vertex):
+        if not (self.host.node and self.host.node.driver and vertex):
             return False
-        reaching = self._reaching(self.host.consensus.dag, vertex.stamp.round - 1)
-        return reaching & unpack_mask(vertex.stamp.parents) != 0
+        reaching = self._reaching(self.host.consensus.dag, vertex.header.round - 1)
+        return reaching & unpack_mask(vertex.header.parents) != 0
 
     def _reaching(self, dag: Dag, round: int) -> int:
         """The vertices of this round that reach a leader whose support is not yet settled."""
@@ -166,25 +170,25 @@ class Equivocation(Attack):
     def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
         if not (isinstance(message, Vertex) and message is self.host.last_vertex and peer % 2):
             return [message]
-        stamp, twin = message.stamp, replace(message.body, payload=(b"twin",))
+        header, twin = message.header, replace(message.body, payload=(b"twin",))
         if twin == message.body:  # It has repeated an accomplice's twin.
             return [message]
         found = [
-            self.host.consensus.dag.get((stamp.round - 1, s))
-            for s in bits(unpack_mask(stamp.parents))
+            self.host.consensus.dag.get((header.round - 1, s))
+            for s in bits(unpack_mask(header.parents))
         ]
-        quorum = tuple(joined.stamp for joined in found if joined)
+        quorum = tuple(joined.header for joined in found if joined)
         for call in (
-            Call(stamp.round - 1, quorum, twin.digest()),
-            Call(stamp.round, (stamp,), twin.digest()),
-        )[: 1 + (self.stage.charter.trusted != "mc")]:
+            SignVertex(header.round - 1, quorum, twin.digest()),
+            SignVertex(header.round, (header,), twin.digest()),
+        )[: 1 + (self.cluster.charter.trusted != "mc")]:
             try:
-                if self.host.enclave.ask(call, Answer):
+                if self.host.enclave.ask(call, SignedHeader):
                     raise Violation(Failure.BREACH, f"an enclave granted {call}")
             except EnclaveRefused:
                 self.world.marks["enclave refusal"] += 1
-        forged = replace(stamp, body_digest=twin.digest())
-        return [Vertex(stamp, twin), Vertex(forged, twin), message]
+        forged = replace(header, body_digest=twin.digest())
+        return [Vertex(header, twin), Vertex(forged, twin), message]
 
 
 class Phantoms(Attack):
@@ -212,7 +216,9 @@ class Flood(Attack):
         self._seen: deque[PeerMessage] = deque(maxlen=64)
 
     def overhear(self, message: PeerMessage) -> None:
-        if isinstance(message, Vertex | Offer | Ack | Certified | Holdings | Block | GetBlock):
+        if isinstance(
+            message, Vertex | Offer | Ack | Certified | CheckpointStatus | Block | GetBlock
+        ):
             self._seen.append(message)
 
     def body(self, dag: Dag, round: int, body: Body) -> Body:
@@ -225,7 +231,7 @@ class Flood(Attack):
         large = self.random.choice((1, 10**6, 2**62, -1))
         epoch = self.random.choice((message.epoch, message.epoch, 0, large))
         extra: list[PeerMessage] = [
-            Span(large, 0),
+            EpochRange(large, 0),
             Fetch(epoch, (self.random.choice((0, message.top, large)), 0), ()),
             Status(epoch, large, b"\xff" * 16, large, None, large),
             Fetched(epoch, (), (large, large)),
@@ -254,13 +260,13 @@ class Forgery(Attack):
         if not self._seen or self.world.chance(0.5):
             return body
         self.world.marks["replayed request"] += 1
-        real, own = self.random.choice(self._seen), self.stage.identities[self.host.index]
+        real, own = self.random.choice(self._seen), self.cluster.identities[self.host.index]
         stolen = replace(real, client=own.key, commands=codec.encode([b"forged"]))
         forged = self.random.choice(
             (
                 replace(real, commands=stolen.commands),
                 replace(real, number=real.number + 1),
-                replace(stolen, signature=own.sign(stolen.statement(self.stage.genesis.cluster))),
+                replace(stolen, signature=own.sign(stolen.statement(self.cluster.genesis.cluster))),
             )
         )
         payload = (codec.encode(forged), codec.encode(real), *body.payload)
@@ -271,7 +277,7 @@ class Censorship(Attack):
     """Takes two of the clients' requests without a word, and never proposes them."""
 
     def admits(self, request: Request) -> bool:
-        admitted = request.client == self.stage.client_keys[0].key
+        admitted = request.client == self.cluster.client_keys[0].key
         self.world.marks["censored request"] += not admitted
         return admitted
 
@@ -280,12 +286,12 @@ class Lies(Attack):
     """Lies in replies, timestamps, coin shares, digests, votes and snapshots, all liars alike."""
 
     def body(self, dag: Dag, round: int, body: Body) -> Body:
-        share = body.annex
+        share = body.extension
         # With the counter, a wrong share would only have its vertex refused.
         if share and not dag.committee.trusts("mc") and self.world.chance(0.5):
             share = self.random.choice((self.host.consensus.coin.share(round + 1), bytes(48)))
             self.world.marks["wrong share"] += 1
-        return replace(body, timestamp_ms=self.random.choice((0, 2**62)), annex=share)
+        return replace(body, timestamp_ms=self.random.choice((0, 2**62)), extension=share)
 
     def replies(self, reply: Reply) -> Iterable[Reply]:
         lies = (
@@ -307,20 +313,22 @@ class Lies(Attack):
         if isinstance(message, Block):
             self.world.marks["wrong block"] += 1
             return [replace(message, data=message.data[::-1] + b"!")]
-        if isinstance(message, Trail):
+        if isinstance(message, CommitDigests):
             return [replace(message, marks=(b"untrue",) * len(message.marks))]
         if isinstance(message, Status):
             modest = replace(message, top=0, anchor=0) if self.world.chance(0.5) else message
             return [replace(modest, yours=None)]
-        if isinstance(message, Holdings) and message.votes:
-            return [self._false_holdings(message)]
+        if isinstance(message, CheckpointStatus) and message.votes:
+            return [self._false_checkpoint_status(message)]
         return [message]
 
-    def _false_holdings(self, true: Holdings) -> Holdings:
+    def _false_checkpoint_status(self, true: CheckpointStatus) -> CheckpointStatus:
         false = replace(true.votes[-1].checkpoint, digest=crypto.digest("lie"))
-        epoch = self.stage.oracle.epochs[min(false.epoch, self.stage.oracle.latest.number)]
-        signers = self.stage.identities[: self.stage.scenario.hostile]
+        epoch = self.cluster.oracle.epochs[min(false.epoch, self.cluster.oracle.latest.number)]
+        signers = self.cluster.identities[: self.cluster.scenario.hostile]
         signatures = {signer.key: signer.sign(false.statement(epoch)) for signer in signers}
         votes = (*true.votes[:-1], Vote(false, signatures[self.host.key]))
         thin = Certificate.of(false, epoch, signatures)
-        return Holdings((2**62, 0), votes, thin if self.world.chance(0.3) else true.certificate)
+        return CheckpointStatus(
+            (2**62, 0), votes, thin if self.world.chance(0.3) else true.certificate
+        )

@@ -12,7 +12,7 @@ from fides_bft.consensus.vertex import Vertex
 from fides_bft.errors import ConfigError
 from fides_bft.limits import KIB
 from fides_bft.membership.chain import Epochs
-from fides_bft.replica.execution.divergence import Trail
+from fides_bft.replica.execution.divergence import CommitDigests
 from fides_bft.wire import requests
 from fides_bft.wire.checkpoints import Block
 from fides_bft.wire.requests import Cause, Reply
@@ -33,8 +33,8 @@ class Bound(NamedTuple):
 
 def _most_waiting(host: "Host", size: Callable[[Vertex], int]) -> int:
     sizes: Counter[int] = Counter()
-    for vertex, _ in host.consensus.waiting.in_order():
-        sizes[vertex.stamp.source] += size(vertex)
+    for vertex, _ in host.consensus.suspended.in_order():
+        sizes[vertex.header.source] += size(vertex)
     return max(sizes.values(), default=0)
 
 
@@ -53,10 +53,10 @@ def _is_refused(reply: Reply, cause: Cause) -> bool:
 
 
 BOUNDS = {
-    "WAITING_VERTICES": Bound(
+    "SUSPENDED_VERTICES": Bound(
         (2, 4, 8), Status, lambda host, _, most: _most_waiting(host, lambda _: 1) >= most
     ),
-    "WAITING_BYTES": Bound(
+    "SUSPENDED_BYTES": Bound(
         (KIB, 4 * KIB),
         Status,
         # The room never holds more than its limit, so this is within one request of it.
@@ -72,12 +72,12 @@ BOUNDS = {
     "REQUEST_RECORDS": Bound((16, 32), Reply, lambda _, m, __: _is_refused(m, Cause.EXPIRED)),
     "RECORD_BYTES": Bound((64, 256), Reply, lambda _, m, __: _is_refused(m, Cause.FORGOTTEN)),
     # A page that leads backwards needs two.
-    "PAGE_EPOCHS": Bound((2,), Epochs, lambda _, m, most: len(m.handovers) >= most),
-    "PAGE_BYTES": Bound((1,), Epochs, lambda _, m, __: len(m.handovers) > 1),
-    "BACKLOG_MAX_BYTES": Bound(
+    "PAGE_EPOCHS": Bound((2,), Epochs, lambda _, m, most: len(m.certificates) >= most),
+    "PAGE_BYTES": Bound((1,), Epochs, lambda _, m, __: len(m.certificates) > 1),
+    "MEMPOOL_MAX_BYTES": Bound(
         (4 * _REQUEST_WEIGHT_BYTES, 8 * _REQUEST_WEIGHT_BYTES),
         Status,
-        lambda host, _, most: host.node and host.node.backlog_bytes >= most,
+        lambda host, _, most: host.node and host.node.mempool_bytes >= most,
     ),
     "PROPOSAL_BYTES": Bound(
         (2 * _REQUEST_WEIGHT_BYTES, 4 * _REQUEST_WEIGHT_BYTES),
@@ -86,17 +86,17 @@ BOUNDS = {
     ),
     "WEAK_EDGES": Bound((2, 4), Vertex, lambda _, m, most: len(m.body.weak_edges) >= most),
     "BLOCK_BYTES": Bound((256, KIB), Block, lambda _, m, most: len(m.data) >= most),
-    "TRAIL_COMMITS": Bound((2, 4), Trail, lambda _, m, most: len(m.marks) >= most),
-    "SAVE_BYTES": Bound((4 * KIB,), Trail, lambda host, *_: len(host.apps.saves) > 2),
+    "COMPARED_COMMITS": Bound((2, 4), CommitDigests, lambda _, m, most: len(m.marks) >= most),
+    "SAVE_BYTES": Bound((4 * KIB,), CommitDigests, lambda host, *_: len(host.apps.saves) > 2),
     "SEND_BUFFER_BYTES": Bound(
-        (4 * KIB, 16 * KIB), Trail, lambda host, *_: host.world.marks["full send buffer"]
+        (4 * KIB, 16 * KIB), CommitDigests, lambda host, *_: host.world.marks["full send buffer"]
     ),
 }
 """Only limits that are read where they are used. One in a message's type is bound at import, and
 stays as it is: a sender that keeps to the smaller value keeps to that one too.
 """
 
-_THEMED = {"READMISSIONS"}
+_FOR_PRESETS = {"READMISSIONS"}
 """Limits that only a theme shrinks, since correct members need their real values."""
 
 
@@ -104,7 +104,7 @@ _THEMED = {"READMISSIONS"}
 def shrunk(values: Iterable[tuple[str, int]]) -> Iterator[None]:
     """For the whole process, so runs cannot share one between threads."""
     smaller = dict(values)
-    if unknown := sorted(smaller.keys() - BOUNDS.keys() - _THEMED):
+    if unknown := sorted(smaller.keys() - BOUNDS.keys() - _FOR_PRESETS):
         raise ConfigError(f"cannot shrink {unknown[0]!r}: choose from {', '.join(BOUNDS)}")
     if buffer_bytes := smaller.get("SEND_BUFFER_BYTES"):  # A window must still fit into it.
         smaller["WINDOW_BYTES"] = buffer_bytes * limits.WINDOW_BYTES // limits.SEND_BUFFER_BYTES
@@ -117,7 +117,7 @@ def shrunk(values: Iterable[tuple[str, int]]) -> Iterator[None]:
 
 
 def mark_reached(host: "Host", message: object) -> None:
-    for name, value in host.stage.scenario.limits:
+    for name, value in host.cluster.scenario.limits:
         bound = BOUNDS.get(name)
         if bound and isinstance(message, bound.shown_by) and bound.is_reached(host, message, value):
             host.world.marks[f"reached {name}"] += 1

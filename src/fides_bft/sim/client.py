@@ -11,8 +11,8 @@ from fides_bft.client.session import Results, Session
 from fides_bft.errors import OutcomeUnknown
 from fides_bft.membership.chain import Chain, Epochs
 from fides_bft.membership.epoch import Epoch
+from fides_bft.sim.cluster import SimCluster
 from fides_bft.sim.failures import Failure, Violation
-from fides_bft.sim.stage import Stage
 from fides_bft.sim.world import Alarm
 from fides_bft.wire import requests
 from fides_bft.wire.requests import Kind, Reply, Request
@@ -26,14 +26,14 @@ class _Connection:
 
 
 class SimClient:
-    def __init__(self, stage: Stage, index: int) -> None:
-        self._stage = stage
-        self._world = stage.world
+    def __init__(self, cluster: SimCluster, index: int) -> None:
+        self._cluster = cluster
+        self._world = cluster.world
         self._index = index
-        signer, session_id = stage.client_keys[index], stage.world.random.randbytes(16)
+        signer, session_id = cluster.client_keys[index], cluster.world.random.randbytes(16)
         self.route = signer.key, session_id
-        self._session = Session(stage.genesis, signer, session_id, self._send)
-        self._chain = Chain(stage.genesis)
+        self._session = Session(cluster.genesis, signer, session_id, self._send)
+        self._chain = Chain(cluster.genesis)
         self._connections: dict[int, _Connection] = {}
         self._alarm = Alarm(self._world, self._poll)
         self._sent: set[bytes] = set()
@@ -43,7 +43,7 @@ class SimClient:
         self.last_asked: int | None = None
         self.is_active = True
         # A call must end by itself, unless replicas may forget its result at different times.
-        is_forgetful = {"REQUEST_RECORDS", "RECORD_BYTES"} & dict(stage.scenario.limits).keys()
+        is_forgetful = {"REQUEST_RECORDS", "RECORD_BYTES"} & dict(cluster.scenario.limits).keys()
         self._timeout_s = limits.TIMEOUT_S if is_forgetful else math.inf
         self._world.after(0, self._beat)
         self._world.after(0, self._work)
@@ -57,12 +57,12 @@ class SimClient:
             self._lost(replica)
 
     def deliver(self, replica: int, reply: Reply) -> None:
-        key = self._stage.hosts[replica].key
+        key = self._cluster.hosts[replica].key
         self._tell_epochs(replica)
         if replica not in self._connections:
             return
         link, size_bytes = (replica, -1 - self._index), len(codec.encode(reply))
-        queued_s = self._stage.network.bandwidth.enqueue(link, size_bytes)
+        queued_s = self._cluster.network.bandwidth.enqueue(link, size_bytes)
         if queued_s is None:
             self._world.marks["replies overflowed"] += 1
             self._break(replica)
@@ -73,34 +73,34 @@ class SimClient:
 
     def _break(self, replica: int) -> None:
         del self._connections[replica]
-        self._stage.network.bandwidth.close(replica, -1 - self._index)
+        self._cluster.network.bandwidth.close(replica, -1 - self._index)
         self._world.after(0, partial(self._lost, replica))
 
     def _lost(self, replica: int) -> None:
-        self._session.lost(self._stage.hosts[replica].key, "disconnected")
+        self._session.lost(self._cluster.hosts[replica].key, "disconnected")
         self._alarm.set(self._world.now_s)
 
     def _follow(self, page: Epochs) -> None:
         before = self._chain.latest
-        self._chain.learn(page.handovers)
+        self._chain.learn(page.certificates)
         if self._chain.latest == before:
             return
         self._session.follow(self._chain.latest)
         for replica in list(self._connections):
-            if self._stage.hosts[replica].key not in self._chain.latest.seats:
+            if self._cluster.hosts[replica].key not in self._chain.latest.indices:
                 del self._connections[replica]
 
     def _work(self) -> None:
         world = self._world
         if not self.is_active:
             return
-        think_s = self._stage.network.mean_delay_s * self._stage.scenario.think_delays
+        think_s = self._cluster.network.mean_delay_s * self._cluster.scenario.think_delays
         world.after(think_s * world.random.uniform(1 / 3, 5 / 3), self._work)
-        if self.pending < _MOST_PENDING and not self._stage.is_load_paused:
+        if self.pending < _MOST_PENDING and not self._cluster.is_load_paused:
             self.call(self._timeout_s)
 
     def call(self, timeout_s: float = math.inf, is_write: bool = False) -> "Future[Results]":
-        world, oracle = self._world, self._stage.oracle
+        world, oracle = self._world, self._cluster.oracle
         is_write = is_write or world.chance(0.8)
         command = b"%d/%d" % (self._index, len(oracle.submitted)) if is_write else None
         future: Future[Results] = Future()
@@ -122,32 +122,32 @@ class SimClient:
         if not isinstance(result, bytes):
             raise Violation(Failure.WRONG_ANSWER, f"a valid call failed with {result!r}")
         self.completed += 1
-        self._stage.oracle.answered(command, result, known)
+        self._cluster.oracle.answered(command, result, known)
 
     def _beat(self) -> None:
         self._world.after(_HEARTBEAT_S, self._beat)
-        for key in self._chain.latest.seats:
-            host = self._stage.hosts[self._stage.numbers[key]]
+        for key in self._chain.latest.indices:
+            host = self._cluster.hosts[self._cluster.numbers[key]]
             if host.node and (position := host.position()) is not None:
                 if host.index not in self._connections:
                     self._connections[host.index] = _Connection()
                     host.node.client_connected(self.route)
-                    host.conduct.reconnected()
+                    host.checks.reconnected()
                 self._tell_epochs(host.index)
                 self._carry(host.index, partial(self._session.heard, key, position))
 
     def _tell_epochs(self, replica: int) -> None:
         """A replica sends an epoch before any reply that it makes in it."""
-        node = self._stage.hosts[replica].node
-        if node and (page := node.annals.chain.after(self._chain.latest.number)):
+        node = self._cluster.hosts[replica].node
+        if node and (page := node.epoch_store.chain.after(self._chain.latest.number)):
             self._carry(replica, partial(self._follow, page))
 
     def _send(self, key: bytes, request: Request) -> None:
-        replica = self.last_asked = self._stage.numbers[key]
+        replica = self.last_asked = self._cluster.numbers[key]
         self.asked.add(replica)
-        statement = request.statement(self._stage.genesis.cluster)
+        statement = request.statement(self._cluster.genesis.cluster)
         request_id = requests.request_id(statement, request.signature)
-        self._stage.oracle.sent_s[request_id].append(self._world.now_s)
+        self._cluster.oracle.sent_s[request_id].append(self._world.now_s)
         if request.kind == Kind.APPLY:
             self.repeats += request.commands in self._sent
             self._sent.add(request.commands)
@@ -155,10 +155,10 @@ class SimClient:
         def decline(request_id: bytes, reason: str) -> None:
             self._carry(replica, partial(self._session.refused, key, request_id, reason))
 
-        self._carry(replica, partial(self._stage.hosts[replica].submit, request, decline))
+        self._carry(replica, partial(self._cluster.hosts[replica].submit, request, decline))
 
     def _carry(self, replica: int, arrive: Callable[[], None], queued_s: float = 0.0) -> None:
-        network, connection = self._stage.network, self._connections.get(replica)
+        network, connection = self._cluster.network, self._connections.get(replica)
         if connection is None:
             return
         if network.loss and self._world.chance(network.loss / 8):
@@ -173,7 +173,7 @@ class SimClient:
         arrival_s = (
             self._world.now_s
             + queued_s
-            + network.delay_s(self._stage.scenario.replicas + self._index, replica)
+            + network.delay_s(self._cluster.scenario.replicas + self._index, replica)
         )
         connection.arrival_s = max(connection.arrival_s, arrival_s)
         self._world.at(connection.arrival_s, on_arrival)

@@ -116,18 +116,18 @@ class SimDisk:
         if name not in self.files:
             self.step()
             self.files[name] = SimFile(self, name)
-            self._relist()
+            self._update_membership()
         return self.files[name]
 
     def rename(self, old: str, new: str) -> None:
         self.step()
         self.files[new] = self._take("rename", old)
-        self._relist()
+        self._update_membership()
 
     def remove(self, name: str) -> None:
         self.step()
         self._take("remove", name)
-        self._relist()
+        self._update_membership()
 
     def sync(self) -> None:
         self.step()
@@ -155,7 +155,7 @@ class SimDisk:
         """
         self._deleted |= self.files.keys()
         self.files, self._listings = {}, []
-        self._relist()
+        self._update_membership()
 
     def copy(self) -> dict[str, bytes]:
         return {name: bytes(file.cached) for name, file in self.files.items()}
@@ -171,6 +171,6 @@ class SimDisk:
             raise self.fail(verb, name, errno.ENOENT)
         return self.files.pop(name)
 
-    def _relist(self) -> None:
+    def _update_membership(self) -> None:
         self._listings.append(dict(self.files))
         self._changes += 1

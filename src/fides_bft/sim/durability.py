@@ -13,10 +13,10 @@ from fides_bft.errors import Halt
 from fides_bft.replica.node import Node
 from fides_bft.replica.ports import EnclavePort, Outbox, Ports
 from fides_bft.sim.app import SimApps
+from fides_bft.sim.cluster import SimCluster
 from fides_bft.sim.disk import SimDisk
 from fides_bft.sim.failures import Failure, Violation
 from fides_bft.sim.host import Host
-from fides_bft.sim.stage import Stage
 from fides_bft.sim.world import World
 
 
@@ -30,11 +30,11 @@ class _Absent:
         return lambda *_: None
 
 
-def check_disks(stage: Stage) -> None:
-    if stage.scenario.ordering == "shoal++":
+def check_disks(cluster: SimCluster) -> None:
+    if cluster.scenario.ordering == "shoal++":
         return  # This baseline commits on offers, which no log holds, so it takes peers to replay.
-    missing, kind = dict(stage.oracle.acknowledged), Failure.LOST_WRITE
-    correct = [host for host in stage.hosts if host.is_correct and host.life]
+    missing, kind = dict(cluster.oracle.acknowledged), Failure.LOST_WRITE
+    correct = [host for host in cluster.hosts if host.is_correct and host.life]
     for host in sorted(correct, key=lambda host: -(host.position() or 0)):
         if not missing:
             break
@@ -43,8 +43,10 @@ def check_disks(stage: Stage) -> None:
         except Halt:
             continue
         missing = {n: command for n, command in missing.items() if entries[n - 1 : n] != [command]}
-        if (term := node.term) and host.index not in stage.oracle.fragile:
-            is_short = term.consensus.dag.top < term.journal.top and not term.consensus.has_ended
+        if (driver := node.driver) and host.index not in cluster.oracle.fragile:
+            is_short = (
+                driver.consensus.dag.top < driver.dag_store.top and not driver.consensus.has_ended
+            )
             kind = Failure.SHORT_REPLAY if is_short else kind
     if missing:
         raise Violation(
@@ -55,20 +57,20 @@ def check_disks(stage: Stage) -> None:
 
 
 def _restart_copy(host: Host) -> tuple[Node, list[bytes]]:
-    stage, world = host.stage, World(0)
+    cluster, world = host.cluster, World(0)
     disk = SimDisk(world)
     disk.replace_with({name: bytes(file.durable) for name, file in host.disk.files.items()})
-    apps = SimApps(world, stage.scenario.durable, stage.scenario.ballast_bytes)
+    apps = SimApps(world, cluster.scenario.durable, cluster.scenario.ballast_bytes)
     apps.saves = host.apps.saves[:1]
     enclave, outbox = cast(EnclavePort, _Absent()), cast(Outbox, _Absent())
-    identity, logger = stage.identities[host.index], Logger("sim", CRITICAL)
-    ports = Ports(host.anchor, lambda _: None, identity, disk, enclave, apps, outbox, logger)
-    node = Node(ports, stage.protocol)
+    identity, logger = cluster.identities[host.index], Logger("sim", CRITICAL)
+    ports = Ports(host.trusted_epoch, lambda _: None, identity, disk, enclave, apps, outbox, logger)
+    node = Node(ports, cluster.protocol)
     node.replay()
-    if (term := node.term) and (own := host.last_vertex) and own.epoch == term.epoch.number:
-        proposal = term.journal.last_proposal
-        if host.enclave.keys.sealed and proposal and proposal.led_to(own.stamp):
-            term.consensus.replay(own)  # As the enclave would sign it again.
+    if (driver := node.driver) and (own := host.last_vertex) and own.epoch == driver.epoch.number:
+        proposal = driver.dag_store.last_proposal
+        if host.enclave.keys.sealed and proposal and proposal.led_to(own.header):
+            driver.consensus.replay(own)  # As the enclave would sign it again.
     while node.step(0.0, 0) <= 0:
         pass
     return node, apps.current.entries

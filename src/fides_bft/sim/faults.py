@@ -5,61 +5,61 @@ from functools import partial
 from itertools import product
 
 from fides_bft.errors import ConfigError
-from fides_bft.sim.ambush import Ambush
 from fides_bft.sim.app import Save
-from fides_bft.sim.consent import check_evictions
+from fides_bft.sim.cluster import SimCluster
+from fides_bft.sim.crash_points import CrashPoints
+from fides_bft.sim.epoch_checks import check_evictions
 from fides_bft.sim.fork import Fork
 from fides_bft.sim.host import Host
 from fides_bft.sim.hostile import HostileHost
 from fides_bft.sim.operators import Operators
-from fides_bft.sim.restoration import Restoration
-from fides_bft.sim.setbacks import Setbacks
-from fides_bft.sim.stage import Stage
-from fides_bft.sim.traps import Traps
-from fides_bft.sim.wavering import WaveringOperators
+from fides_bft.sim.recovery_faults import RecoveryFaults
+from fides_bft.sim.scheduler import AdversarialScheduler
+from fides_bft.sim.stale_restore import StaleRestore
+from fides_bft.sim.unsteady_operators import UnsteadyOperators
 
 _LOSING_DATA = {"bit-flip", "wipe", "old-copy", "deletion", "blackout", "restore", "resumption"}
 
 
-class Mischief:
-    def __init__(self, stage: Stage) -> None:
-        self._stage = stage
-        self._world = stage.world
-        self._random = stage.world.random
-        self._network = stage.network
-        self._hosts = [host for host in stage.hosts if host.node and host.is_correct]
-        self._later = stage.later
+class Nemesis:
+    def __init__(self, cluster: SimCluster) -> None:
+        self._cluster = cluster
+        self._world = cluster.world
+        self._random = cluster.world.random
+        self._network = cluster.network
+        self._hosts = [host for host in cluster.hosts if host.node and host.is_correct]
+        self._later = cluster.later
         self._blacks_out = self._is_restoring = False
-        self._ends_s = stage.world.now_s + self._seconds(stage.scenario.faulty_delays)
+        self._ends_s = cluster.world.now_s + self._seconds(cluster.scenario.faulty_delays)
         self._away: Host | None = None
         self._narrowed: Host | None = None
-        self._traps: Traps | None = None
-        self._wavering: WaveringOperators | None = None
+        self._crash_points: CrashPoints | None = None
+        self._wavering: UnsteadyOperators | None = None
         self._fork: Fork | None = None
         self._resumed: int | None = None
         # Losing data uses up one of the f faults, so it befalls one replica, if one can be spared.
-        spare = stage.genesis.committee.faults - (len(stage.hosts) - len(self._hosts))
+        spare = cluster.genesis.committee.faults - (len(cluster.hosts) - len(self._hosts))
         self._victims = self._random.sample(self._hosts, min(spare, 1))
-        if _LOSING_DATA & set(stage.scenario.faults):
-            stage.oracle.fragile = {host.index for host in self._victims}
+        if _LOSING_DATA & set(cluster.scenario.faults):
+            cluster.oracle.fragile = {host.index for host in self._victims}
         self._old_copies: dict[Host, tuple[dict[str, bytes], list[Save]]] = {}
-        self._unreliable = [host for host in stage.hosts if host not in self._hosts]
-        self.operators = Operators(stage, self._unreliable, self._victims)
+        self._unreliable = [host for host in cluster.hosts if host not in self._hosts]
+        self.operators = Operators(cluster, self._unreliable, self._victims)
         self._downlinks = dict(self._network.bandwidth.downlinks)
-        self._spares_enclaves = stage.world.chance(0.7)
+        self._spares_enclaves = cluster.world.chance(0.7)
         for host in self._hosts:
             host.enclave_outlives = partial(self._enclave_outlives, host)
-        if EPOCH_FAULTS.keys() & stage.scenario.faults:
-            stage.oracle.epoch_checks.append(partial(check_evictions, stage))
+        if EPOCH_FAULTS.keys() & cluster.scenario.faults:
+            cluster.oracle.epoch_checks.append(partial(check_evictions, cluster))
         known = FAULTS | EPOCH_FAULTS
-        for name in stage.scenario.faults:
+        for name in cluster.scenario.faults:
             if name not in known:
                 raise ConfigError(f"unknown fault {name!r}: choose from {', '.join(known)}")
             self._later(0, 30, partial(self._strike, known[name]))
 
     def heal(self) -> None:
         self._network.heal()
-        for adversary in (Ambush, Setbacks, Fork):
+        for adversary in (AdversarialScheduler, RecoveryFaults, Fork):
             self._network.schedules.pop(adversary, None)
         if self._wavering:
             self._wavering.settle()
@@ -67,7 +67,7 @@ class Mischief:
             self._fork.end()
             self._hosts = [host for host in self._hosts if host.is_correct]
         self._widen()
-        if self._stage.scenario.hostile_fall_silent:
+        if self._cluster.scenario.hostile_fall_silent:
             self._world.after(self._seconds(self._random.choice((0, 2, 15))), self._silence)
         if self._blacks_out:
             for host in self._hosts:
@@ -81,23 +81,23 @@ class Mischief:
             host.crash(cut_power=False)
             host.disk.replace_with(files)
             host.apps.saves = saves
-            self._stage.lost_data.add(host)
-            latest = self._stage.oracle.latest
+            self._cluster.lost_data.add(host)
+            latest = self._cluster.oracle.latest
             held = [
-                peer.consensus.status_for(latest.seats[host.key]).yours
+                peer.consensus.status_for(latest.indices[host.key]).yours
                 for peer in self._hosts
-                if host.key in latest.seats and peer.node and peer.node.term
-                if peer.node.term.epoch == latest
+                if host.key in latest.indices and peer.node and peer.node.driver
+                if peer.node.driver.epoch == latest
             ]
-            highest = max((stamp.round for stamp in held if stamp), default=0)
-            self._stage.oracle.forget_vertices(host.key, highest)
+            highest = max((header.round for header in held if header), default=0)
+            self._cluster.oracle.forget_vertices(host.key, highest)
             host.start()
             self._world.marks["old copy"] += 1
 
     def disarm(self) -> None:
         """Traps outlast the other faults, since recovery has rare steps of its own."""
-        if self._traps:
-            self._traps.disarm()
+        if self._crash_points:
+            self._crash_points.disarm()
 
     def reorder(self) -> None:
         self._network.straggling = self._random.choice((0, 0.05, 0.3))
@@ -107,7 +107,7 @@ class Mischief:
 
     def partition(self) -> None:
         """Cut some replicas off from the rest, in one direction or both."""
-        everyone = range(len(self._stage.hosts))
+        everyone = range(len(self._cluster.hosts))
         side = [index for index in everyone if self._world.chance(0.4)]
         cut = set(product(side, (index for index in everyone if index not in side)))
         self._network.cut = cut if self._world.chance(0.3) else cut | {(b, a) for a, b in cut}
@@ -115,7 +115,7 @@ class Mischief:
 
     def slow_down(self) -> None:
         """So much, at times, that a replica's vertices pass the horizon."""
-        delays = self._random.uniform(0, 3 * min(self._stage.scenario.horizon_rounds, 16))
+        delays = self._random.uniform(0, 3 * min(self._cluster.scenario.horizon_rounds, 16))
         self._network.slow = {self._random.choice(self._hosts).index: self._seconds(delays)}
 
     def narrow(self) -> None:
@@ -130,7 +130,7 @@ class Mischief:
         """Leave a leader barely enough support, seen by few. Safety must hold even though this
         adversary, unlike a real one, knows the coin in advance.
         """
-        self._network.schedules[Ambush] = Ambush(self._stage).hold_s
+        self._network.schedules[AdversarialScheduler] = AdversarialScheduler(self._cluster).hold_s
 
     def crash(self) -> None:
         """Crash one replica or all, a few steps from now, with or without a power cut."""
@@ -140,7 +140,7 @@ class Mischief:
             self._later(3, 40, host.start)
 
     def set_traps(self) -> None:
-        self._traps = self._traps or Traps(self._hosts, self._restart)
+        self._crash_points = self._crash_points or CrashPoints(self._hosts, self._restart)
 
     def take_away(self) -> None:
         """Stop one replica until the faults are almost over, so that it falls far behind."""
@@ -189,7 +189,7 @@ class Mischief:
         """Rot in what is on disk. In a write that was never synced it would be a torn end."""
         for host in self._victims:
             if host.node and any((files := host.disk.copy()).values()):
-                self._stage.lost_data.add(host)
+                self._cluster.lost_data.add(host)
                 for name in self._random.choices([n for n in files if files[n]], k=2):
                     content = bytearray(files[name])
                     offset = self._random.randrange(len(content.rstrip(b"\0")) or 1)
@@ -203,7 +203,7 @@ class Mischief:
         for host in self._victims:
             host.crash(cut_power=False)
             if self._world.chance(0.8):
-                self._stage.lost_data.add(host)
+                self._cluster.lost_data.add(host)
                 host.disk.replace_with({})
             if self._world.chance(0.8):
                 host.apps.blank()
@@ -214,9 +214,9 @@ class Mischief:
         """From under a running replica. It must stop, and is then started again."""
         for host in self._victims:
             if host.node and any(name.startswith("log-") for name in host.disk.files):
-                self._stage.lost_data.add(host)
+                self._cluster.lost_data.add(host)
                 host.disk.delete_all()
-                host.conduct.deleted_s = min(host.conduct.deleted_s, self._world.now_s)
+                host.checks.deleted_s = min(host.checks.deleted_s, self._world.now_s)
                 host.after_crash = self._restart
                 self._world.marks["deletion"] += 1
 
@@ -225,30 +225,30 @@ class Mischief:
 
         Not beside hostile hosts: one could deny holding a later vertex, and show it afterwards.
         """
-        for host in () if self._stage.scenario.hostile else self._victims:
+        for host in () if self._cluster.scenario.hostile else self._victims:
             if host not in self._old_copies or self._world.chance(0.7):
                 self._old_copies[host] = host.disk.copy(), host.apps.saves[-1:]
 
     def waver(self) -> None:
-        self._wavering = self._wavering or WaveringOperators(self._stage, self._hosts)
+        self._wavering = self._wavering or UnsteadyOperators(self._cluster, self._hosts)
 
-    def upset_resumption(self) -> None:
+    def upset_recovery(self) -> None:
         """Once, and at times again in the next epoch."""
-        number = self._stage.oracle.latest.number
+        number = self._cluster.oracle.latest.number
         if self._resumed is None or (self._resumed == 0 < number and self._world.chance(0.3)):
             self._resumed = number
-            Setbacks(self._stage, self._hosts, self._victims)
+            RecoveryFaults(self._cluster, self._hosts, self._victims)
 
     def restore(self) -> None:
         if not self._is_restoring:
             self._is_restoring = True
             for host in self._victims:
-                Restoration(self._stage, host)
+                StaleRestore(self._cluster, host)
             self.operators.propose(self._welcome, [(0, 0)])
 
     def fork(self) -> None:
         if self._fork is None:
-            self._fork = Fork(self._stage)
+            self._fork = Fork(self._cluster)
             self.operators.propose(self._welcome, [(0, 2)])
 
     def _welcome(self, host: Host) -> None:
@@ -272,7 +272,7 @@ class Mischief:
         self._world.after(0, host.start)
 
     def _enclave_outlives(self, host: Host) -> bool:
-        is_brief = host.after_crash is not None or self._world.now_s > self._stage.healed_s
+        is_brief = host.after_crash is not None or self._world.now_s > self._cluster.healed_s
         return is_brief or self._world.chance(0.3) or not self._may_lose_enclave(host)
 
     def _may_lose_enclave(self, host: Host) -> bool:
@@ -296,7 +296,7 @@ class Mischief:
         self._start_enclave(host)
         host.start()
 
-    def _strike(self, fault: Callable[["Mischief"], None]) -> None:
+    def _strike(self, fault: Callable[["Nemesis"], None]) -> None:
         fault(self)
         self._later(10, 60, partial(self._strike, fault))
 
@@ -304,32 +304,32 @@ class Mischief:
         return delays * self._network.mean_delay_s
 
 
-FAULTS: dict[str, Callable[[Mischief], None]] = {
-    "reorder": Mischief.reorder,
-    "loss": Mischief.lose,
-    "partition": Mischief.partition,
-    "slow": Mischief.slow_down,
-    "ambush": Mischief.ambush,
-    "crash": Mischief.crash,
-    "enclave": Mischief.restart_enclave,
-    "epoch": Mischief.change_epoch,
-    "full-disk": Mischief.fill_disk,
-    "failed-sync": Mischief.fail_syncs,
-    "bit-flip": Mischief.flip_bits,
-    "wipe": Mischief.wipe,
-    "old-copy": Mischief.keep_copy,
-    "narrow": Mischief.narrow,
-    "rare-crash": Mischief.set_traps,
-    "outage": Mischief.take_away,
-    "blackout": Mischief.black_out,
-    "deletion": Mischief.delete,
-    "upgrade": Mischief.upgrade,
+FAULTS: dict[str, Callable[[Nemesis], None]] = {
+    "reorder": Nemesis.reorder,
+    "loss": Nemesis.lose,
+    "partition": Nemesis.partition,
+    "slow": Nemesis.slow_down,
+    "ambush": Nemesis.ambush,
+    "crash": Nemesis.crash,
+    "enclave": Nemesis.restart_enclave,
+    "epoch": Nemesis.change_epoch,
+    "full-disk": Nemesis.fill_disk,
+    "failed-sync": Nemesis.fail_syncs,
+    "bit-flip": Nemesis.flip_bits,
+    "wipe": Nemesis.wipe,
+    "old-copy": Nemesis.keep_copy,
+    "narrow": Nemesis.narrow,
+    "rare-crash": Nemesis.set_traps,
+    "outage": Nemesis.take_away,
+    "blackout": Nemesis.black_out,
+    "deletion": Nemesis.delete,
+    "upgrade": Nemesis.upgrade,
 }
 
-EPOCH_FAULTS: dict[str, Callable[[Mischief], None]] = {
-    "council": Mischief.waver,
-    "resumption": Mischief.upset_resumption,
-    "restore": Mischief.restore,
-    "fork": Mischief.fork,
+EPOCH_FAULTS: dict[str, Callable[[Nemesis], None]] = {
+    "council": Nemesis.waver,
+    "resumption": Nemesis.upset_recovery,
+    "restore": Nemesis.restore,
+    "fork": Nemesis.fork,
 }
 """Each needs protocol version 2 and a set-up that suits it, so only themes draw them."""

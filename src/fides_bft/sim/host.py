@@ -19,18 +19,18 @@ from fides_bft.replica.continuity import record_new_member
 from fides_bft.replica.execution.progress import Progress
 from fides_bft.replica.node import Node
 from fides_bft.replica.ports import PeerMessage, Ports
-from fides_bft.replica.reconfiguration.auto_voter import council_request
-from fides_bft.replica.startup import create_journal
+from fides_bft.replica.reconfiguration.auto_voter import governance_request
+from fides_bft.replica.startup import create_dag_store
 from fides_bft.sim import bounds
 from fides_bft.sim.app import SimApps
-from fides_bft.sim.conduct import Conduct
+from fides_bft.sim.cluster import SimCluster
 from fides_bft.sim.disk import SimDisk
 from fides_bft.sim.failures import Failure, Violation
 from fides_bft.sim.oracle import START_MS
-from fides_bft.sim.stage import Stage
+from fides_bft.sim.replica_checks import ReplicaChecks
 from fides_bft.sim.world import Alarm
 from fides_bft.wire import requests
-from fides_bft.wire.governance import Approve, Second, Withdraw
+from fides_bft.wire.governance import Approve, ReadyVote, Withdraw
 from fides_bft.wire.requests import Reply, Request, Route
 
 FROM_PEER: "codec.Decoder[PeerMessage]" = codec.Decoder(PeerMessage)
@@ -54,9 +54,9 @@ class _Crash(BaseException):
 class _Marker(logging.Logger):
     """Counts what a node logs, by the start of its template."""
 
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, cluster: SimCluster) -> None:
         super().__init__("sim")
-        self._marks = stage.world.marks
+        self._marks = cluster.world.marks
 
     def handle(self, record: logging.LogRecord) -> None:
         if topic := re.split("[%:,]", str(record.msg))[0].strip():
@@ -68,14 +68,14 @@ class Host:
     is_forked = False
     """Whether it follows a false chain of epochs. It then has no peers, and is never restarted."""
 
-    def __init__(self, stage: Stage, index: int, anchor: Epoch) -> None:
-        self.stage = stage
-        self.world = stage.world
+    def __init__(self, cluster: SimCluster, index: int, trusted_epoch: Epoch) -> None:
+        self.cluster = cluster
+        self.world = cluster.world
         self.index = index
-        self.key = stage.identities[index].key
-        self.anchor = anchor
-        self.protocol = stage.protocol.consensus
-        self.enclave = stage.enclaves[index]
+        self.key = cluster.identities[index].key
+        self.trusted_epoch = trusted_epoch
+        self.protocol = cluster.protocol.consensus
+        self.enclave = cluster.enclaves[index]
         self.enclave_outlives: Callable[[], bool] = lambda: False
         """Asked at each crash."""
         self.node: Node | None = None
@@ -86,25 +86,27 @@ class Host:
         self.on_step: Callable[[Host], None] | None = None
         self.after_crash: Callable[[Host], None] | None = None
         """Called once."""
-        self.reaction_s = max(_STEP_S, stage.scenario.reaction_delays * stage.network.mean_delay_s)
+        self.reaction_s = max(
+            _STEP_S, cluster.scenario.reaction_delays * cluster.network.mean_delay_s
+        )
         self.last_vertex: Vertex | None = None
         """The latest of its own that it has broadcast."""
-        self.conduct = Conduct(self)
+        self.checks = ReplicaChecks(self)
         self.disk = SimDisk(self.world, self._step_taken)
-        self.apps = SimApps(self.world, stage.scenario.durable, stage.scenario.ballast_bytes)
+        self.apps = SimApps(self.world, cluster.scenario.durable, cluster.scenario.ballast_bytes)
         self._alarm = Alarm(self.world, self._step)
         self.enclave.before_call = self._step_taken
         self._linked: set[bytes] = set()
-        if self.key in anchor.seats:
-            create_journal(anchor, stage.identities[index], self.disk)
+        if self.key in trusted_epoch.indices:
+            create_dag_store(trusted_epoch, cluster.identities[index], self.disk)
         else:
-            record_new_member(anchor, stage.identities[index], self.disk)
+            record_new_member(trusted_epoch, cluster.identities[index], self.disk)
 
     @property
     def consensus(self) -> Consensus:
-        if not (self.node and self.node.term):
+        if not (self.node and self.node.driver):
             raise Violation(Failure.STALL, f"replica {self.index} follows no epoch")
-        return self.node.term.consensus
+        return self.node.driver.consensus
 
     def has_enclave_of(self, epoch: Epoch) -> bool:
         identity = self.enclave.identity
@@ -117,13 +119,13 @@ class Host:
     def start(self) -> None:
         if self.node is None and not self.is_forked:
             self.life += 1
-            self.conduct = Conduct(self)
+            self.checks = ReplicaChecks(self)
             self._guarded(self._start)
 
     def crash(self, cut_power: bool) -> None:
         self.node = self.crash_after_steps = None
         self._linked = set()
-        self.stage.network.bandwidth.close(self.index)
+        self.cluster.network.bandwidth.close(self.index)
         self.world.marks["crash"] += 1
         if not self.enclave_outlives():
             self.enclave.stop()
@@ -137,7 +139,7 @@ class Host:
 
     def lose_data(self) -> None:
         self.crash(cut_power=False)
-        self.stage.lost_data.add(self)
+        self.cluster.lost_data.add(self)
         self.disk.replace_with({})
         self.apps.blank()
 
@@ -148,17 +150,17 @@ class Host:
     def wake(self) -> None:
         self._alarm.set(self.world.now_s + self.reaction_s)
 
-    def address_council(self, command: Approve | Withdraw | Second) -> None:
-        if request := self.council_request(command):
+    def address_governance(self, command: Approve | Withdraw | ReadyVote) -> None:
+        if request := self.governance_request(command):
             self.submit(request, lambda *_: None)
 
-    def council_request(self, command: Approve | Withdraw | Second) -> Request | None:
+    def governance_request(self, command: Approve | Withdraw | ReadyVote) -> Request | None:
         """As its operator would sign it now."""
-        node, signer = self.node, self.stage.identities[self.index]
-        if not (node and (epoch := node.annals.chain.get(node.progress.epoch))):
+        node, signer = self.node, self.cluster.identities[self.index]
+        if not (node and (epoch := node.epoch_store.chain.get(node.progress.epoch))):
             return None
-        in_turn = node.council.sequenced(epoch, self.key, command)
-        return council_request(signer, epoch.cluster, in_turn, node.progress.position)
+        in_turn = node.governance.sequenced(epoch, self.key, command)
+        return governance_request(signer, epoch.cluster, in_turn, node.progress.position)
 
     def approve_upgrade(self) -> None:
         if node := self.node:
@@ -166,13 +168,13 @@ class Host:
             self.wake()
 
     def submit(self, request: Request, decline: Decline) -> None:
-        for watch in self.stage.on_request:
+        for watch in self.cluster.on_request:
             watch(self, request)
         if self.node:
             try:
                 self.node.submit(request)
             except Rejected as error:
-                statement = request.statement(self.anchor.cluster)
+                statement = request.statement(self.trusted_epoch.cluster)
                 decline(requests.request_id(statement, request.signature), str(error))
             self.wake()
 
@@ -192,21 +194,21 @@ class Host:
 
     def remember(self, successors: list[Epoch]) -> None:
         self._step_taken()
-        self.anchor = successors[-1]
+        self.trusted_epoch = successors[-1]
 
-    def relisted(self) -> None:
+    def membership_changed(self) -> None:
         if self.node is None:
             return
-        annals = self.node.annals
+        epoch_store = self.node.epoch_store
         if self.is_correct:
-            for number in range(len(self.stage.oracle.epochs) - 1, annals.latest.number + 1):
-                if epoch := annals.chain.get(number):
-                    self.stage.oracle.learnt(self.index, epoch)
-            self.stage.oracle.learnt(self.index, annals.latest)
-        before, self._linked = self._linked, set(annals.peers)
-        for key in annals.peers:
+            for number in range(len(self.cluster.oracle.epochs) - 1, epoch_store.latest.number + 1):
+                if epoch := epoch_store.chain.get(number):
+                    self.cluster.oracle.learnt(self.index, epoch)
+            self.cluster.oracle.learnt(self.index, epoch_store.latest)
+        before, self._linked = self._linked, set(epoch_store.peers)
+        for key in epoch_store.peers:
             if key not in before:
-                other = self.stage.hosts[self.stage.numbers[key]]
+                other = self.cluster.hosts[self.cluster.numbers[key]]
                 self.world.after(0, partial(self.greet, other))
                 self.world.after(0, partial(other.greet, self))
 
@@ -214,34 +216,34 @@ class Host:
         return START_MS + int(1000 * self.world.now_s)
 
     def send(self, peer: bytes | None, message: PeerMessage) -> None:
-        stage = self.stage
+        cluster = self.cluster
         if self.is_forked:
             return
-        if (own := vertex_in(message)) and self.node and self.node.term:
+        if (own := vertex_in(message)) and self.node and self.node.driver:
             self.last_vertex = own
-            stage.oracle.created(own)
+            cluster.oracle.created(own)
             if own.body.weak_edges:
                 self.world.marks["weak edge"] += 1
             if isinstance(message, Vertex):
-                digest = self.node.term.epoch.committee.digest(own.stamp)
-                stage.oracle.published((own.epoch, *own.place), digest)
+                digest = self.node.driver.epoch.committee.digest(own.header)
+                cluster.oracle.published((own.epoch, *own.ref), digest)
         elif isinstance(message, Certified):
-            stage.oracle.published(
+            cluster.oracle.published(
                 (message.epoch, message.round, self.consensus.me), message.digest
             )
         if self.is_correct and self.node:
-            self.conduct.sends(message)
+            self.checks.sends(message)
             bounds.mark_reached(self, message)
-        for other in stage.hosts if peer is None else (stage.hosts[stage.numbers[peer]],):
+        for other in cluster.hosts if peer is None else (cluster.hosts[cluster.numbers[peer]],):
             if self.is_linked_to(other):
                 self._step_taken()
                 if self.is_correct and isinstance(message, Vertex | Fetched):
                     for vertex in (message,) if isinstance(message, Vertex) else message.vertices:
-                        stage.oracle.sent(vertex, other.key)
+                        cluster.oracle.sent(vertex, other.key)
                 self.transmit(other.index, message)
 
     def transmit(self, peer: int, message: PeerMessage) -> None:
-        network, receiver = self.stage.network, self.stage.hosts[peer]
+        network, receiver = self.cluster.network, self.cluster.hosts[peer]
         data = codec.encode(message)
         if len(data) > limits.FRAME_BYTES:
             raise Violation(
@@ -250,24 +252,24 @@ class Host:
         queued_s = network.bandwidth.enqueue((self.index, peer), len(data))
         if queued_s is not None and not network.drops(self.index, peer):
             if receiver.is_correct:
-                receiver.conduct.is_sent(self, message)
+                receiver.checks.is_sent(self, message)
             deliver = partial(self._deliver, receiver, (self.life, receiver.life), data)
             held_s = sum(hold(self.index, peer, message) for hold in network.schedules.values())
             self.world.after(queued_s + network.delay_s(self.index, peer) + held_s, deliver)
 
     def reply(self, route: Route, reply: Reply) -> None:
         self._step_taken()
-        for watch in self.stage.on_reply:
+        for watch in self.cluster.on_reply:
             watch(self, route, reply)
-        for client in self.stage.clients:
+        for client in self.cluster.clients:
             if client.route == route:
                 if self.is_correct and self.node:
-                    self.conduct.replies(reply)
+                    self.checks.replies(reply)
                     bounds.mark_reached(self, reply)
                 client.deliver(self.index, reply)
 
     def skipped(self) -> None:
-        for client in self.stage.clients:
+        for client in self.cluster.clients:
             client.disconnect(self.index)
 
     def position(self) -> int | None:
@@ -276,27 +278,34 @@ class Host:
 
     def committed(self, commit: Commit, progress: Progress) -> None:
         if self.is_correct:
-            self.stage.oracle.committed(self.index, commit, progress)
+            self.cluster.oracle.committed(self.index, commit, progress)
 
     # Running
 
     def _start(self) -> None:
-        stage = self.stage
+        cluster = self.cluster
         self.enclave.start()
-        identity, logger = stage.identities[self.index], _Marker(stage)
+        identity, logger = cluster.identities[self.index], _Marker(cluster)
         ports = Ports(
-            self.anchor, self.remember, identity, self.disk, self.enclave, self.apps, self, logger
+            self.trusted_epoch,
+            self.remember,
+            identity,
+            self.disk,
+            self.enclave,
+            self.apps,
+            self,
+            logger,
         )
-        node = Node(ports, Protocol(cast(type[Consensus], self._make_consensus), stage.rule))
+        node = Node(ports, Protocol(cast(type[Consensus], self._make_consensus), cluster.rule))
         node.replay()
         node.begin(self.world.now_s)
         self.node = node
         self._alarm.set(self.world.now_s)
-        self.relisted()
+        self.membership_changed()
 
     def _make_consensus(self, *arguments: Any) -> Consensus:
         consensus = self.protocol(*arguments)
-        consensus.pacer.leader_wait = self.stage.scenario.leader_wait
+        consensus.pacemaker.leader_wait = self.cluster.scenario.leader_wait
         return consensus
 
     def _deliver(self, receiver: "Host", lives: tuple[int, int], data: bytes) -> None:
@@ -319,7 +328,7 @@ class Host:
                 lambda: self._alarm.set(max(node.step(now_s, self.clock_ms()), now_s + _STEP_S))
             )
             if self.is_correct and self.life > 1:
-                self.conduct.check_roll_call()
+                self.checks.check_amnesia_recovery()
 
     def _guarded(self, action: Callable[[], None]) -> None:
         self.disk.has_failed = False

@@ -7,9 +7,9 @@ from fides_bft.consensus.vertex import Body
 from fides_bft.errors import ConfigError
 from fides_bft.membership.epoch import Epoch
 from fides_bft.replica.ports import PeerMessage
-from fides_bft.sim import attacks, erratic, hoarding, intrigues
+from fides_bft.sim import attacks, epoch_attacks, governance_attacks, message_attacks
+from fides_bft.sim.cluster import SimCluster
 from fides_bft.sim.host import Decline, Host
-from fides_bft.sim.stage import Stage
 from fides_bft.sim.twins import Twins
 from fides_bft.wire.requests import Reply, Request, Route
 
@@ -24,20 +24,20 @@ ATTACKS: dict[str, type[attacks.Attack]] = {
     "forge": attacks.Forgery,
     "censor": attacks.Censorship,
     "lie": attacks.Lies,
-    "coup": intrigues.Coup,
-    "clone": intrigues.Cloning,
-    "omit": erratic.Omission,
-    "delay": erratic.Delay,
-    "replay": erratic.Replay,
-    "stale": erratic.Staleness,
-    "alter": erratic.Alteration,
-    "hide": erratic.Hiding,
-    "repeat": erratic.Repetition,
+    "coup": epoch_attacks.UnilateralChange,
+    "clone": epoch_attacks.Cloning,
+    "omit": message_attacks.Omission,
+    "delay": message_attacks.Delay,
+    "replay": message_attacks.Replay,
+    "stale": message_attacks.Staleness,
+    "alter": message_attacks.Alteration,
+    "hide": message_attacks.Hiding,
+    "repeat": message_attacks.Repetition,
 }
 
 EPOCH_ATTACKS: dict[str, type[attacks.Attack]] = {
-    "hoard": hoarding.Hoarding,
-    "rotate": hoarding.Rotation,
+    "hoard": governance_attacks.Hoarding,
+    "rotate": governance_attacks.Rotation,
 }
 """Protocol version 1 is open to these, so only themes draw them."""
 
@@ -47,22 +47,22 @@ class HostileHost(Host):
 
     is_correct = False
 
-    def __init__(self, stage: Stage, index: int, anchor: Epoch) -> None:
-        super().__init__(stage, index, anchor)
+    def __init__(self, cluster: SimCluster, index: int, trusted_epoch: Epoch) -> None:
+        super().__init__(cluster, index, trusted_epoch)
         known = ATTACKS | EPOCH_ATTACKS
-        if unknown := sorted(set(stage.scenario.attacks) - set(known)):
+        if unknown := sorted(set(cluster.scenario.attacks) - set(known)):
             raise ConfigError(f"unknown attack {unknown[0]!r}: choose from {', '.join(known)}")
         self._attacks = [
             Twins(self)
-            if name == "equivocate" and not stage.charter.trusts("mc")
+            if name == "equivocate" and not cluster.charter.trusts("mc")
             else known[name](self)
-            for name in stage.scenario.attacks
+            for name in cluster.scenario.attacks
         ]
-        self._turns_s = stage.scenario.loyal_delays * stage.network.mean_delay_s
+        self._turns_s = cluster.scenario.loyal_delays * cluster.network.mean_delay_s
         self.is_silent = False
         host = self
 
-        class Subverted(stage.protocol.consensus):  # type: ignore[name-defined,misc]
+        class Subverted(cluster.protocol.consensus):  # type: ignore[name-defined,misc]
             def compose(self, round: int, clock_ms: int) -> tuple[int, Body]:
                 parents, body = super().compose(round, clock_ms)
                 for attack in host._active:

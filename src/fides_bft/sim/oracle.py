@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.vertex import Vertex
-from fides_bft.membership.config_change import Change
+from fides_bft.membership.config_change import ConfigChange
 from fides_bft.membership.epoch import Epoch
 from fides_bft.replica.execution.progress import Progress
 from fides_bft.sim.failures import Failure, Violation
@@ -44,7 +44,7 @@ class Oracle:
     def latest(self) -> Epoch:
         return self.epochs[-1]
 
-    def approved(self, change: Change) -> None:
+    def approved(self, change: ConfigChange) -> None:
         """By the correct members' operators."""
         self._welcome |= {party.key for party in change.add} | {c.key for c in change.add_clients}
 
@@ -78,13 +78,13 @@ class Oracle:
 
     def sent(self, vertex: Vertex, receiver: bytes) -> None:
         """By a correct replica."""
-        if not any(receiver in epoch.seats for epoch in self.epochs[vertex.epoch :]):
+        if not any(receiver in epoch.indices for epoch in self.epochs[vertex.epoch :]):
             raise Violation(
                 Failure.BREACH, f"a vertex of epoch {vertex.epoch} went to a former member"
             )
 
     def created(self, vertex: Vertex) -> None:
-        self._created_s.setdefault((vertex.epoch, *vertex.place), self._world.now_s)
+        self._created_s.setdefault((vertex.epoch, *vertex.ref), self._world.now_s)
 
     def published(self, name: tuple[int, int, int], digest: bytes) -> None:
         """A vertex that any replica would accept, by its epoch, round and source."""
@@ -105,7 +105,7 @@ class Oracle:
 
     def forget_vertices(self, member: bytes, after_round: int) -> None:
         """These were lost on every machine, so signing their rounds again can harm nobody."""
-        own = self.latest.number, self.latest.seats.get(member, -1)
+        own = self.latest.number, self.latest.indices.get(member, -1)
         self._last_signed[own] = min(after_round, self.last_signed(*own))
         for name in [n for n in self._published if (n[0], n[2]) == own and n[1] > after_round]:
             del self._published[name]
@@ -127,7 +127,7 @@ class Oracle:
             self._world.marks["request dated 1970"] += 1
         self._world.marks["direct commit" if commit.direct else "indirect commit"] += 1
         for vertex in commit.vertices:
-            if (created_s := self._created_s.get((vertex.epoch, *vertex.place))) is not None:
+            if (created_s := self._created_s.get((vertex.epoch, *vertex.ref))) is not None:
                 self.delays_s.append(self._world.now_s - created_s)
 
     def answered(self, command: bytes | None, result: bytes, known_at_start: int) -> None:
@@ -149,8 +149,8 @@ class Oracle:
                 raise Violation(
                     Failure.WRONG_ANSWER, f"replica {replica} applied {command!r}, {times} times"
                 )
-        for place, command in self.acknowledged.items():
-            if entries[place - 1 : place] != [command]:
+        for ref, command in self.acknowledged.items():
+            if entries[ref - 1 : ref] != [command]:
                 raise Violation(
                     Failure.LOST_WRITE, f"replica {replica} lost the acknowledged {command!r}"
                 )

@@ -48,7 +48,7 @@ class Scenario:
     """What the application's snapshot holds besides the commands."""
     evidence_delays: float = 0
     """How long an enclave's evidence takes to come."""
-    meddled: str | None = None
+    tampered: str | None = None
     """A module, such as "checkpoints", to whose messages the attacks in `erratic` keep."""
     loyal_delays: float = 0
     """How long the hostile hosts behave before they attack."""

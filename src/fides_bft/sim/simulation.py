@@ -8,40 +8,40 @@ from fides_bft import limits
 from fides_bft.errors import ConfigError
 from fides_bft.replica.execution.progress import Progress
 from fides_bft.sim import bounds, durability
-from fides_bft.sim import stage as stages
+from fides_bft.sim import cluster as sim_cluster
 from fides_bft.sim.client import SimClient
+from fides_bft.sim.cluster import SimCluster
 from fides_bft.sim.failures import UNSAFE, Failure, Violation
 from fides_bft.sim.host import Host
 from fides_bft.sim.hostile import HostileHost
 from fides_bft.sim.phases import Phases
 from fides_bft.sim.picture import picture
 from fides_bft.sim.scenario import Result, Scenario
-from fides_bft.sim.stage import Stage
 
 
-def prepare(scenario: Scenario) -> Stage:
+def prepare(scenario: Scenario) -> SimCluster:
     """A running cluster with its clients, before any time has passed."""
     if not 1 <= scenario.replicas <= limits.MEMBERS:
         raise ConfigError(f"a cluster has from 1 to {limits.MEMBERS} replicas")
-    stage = stages.found(scenario)
-    faults = stage.genesis.committee.faults
+    cluster = sim_cluster.found(scenario)
+    faults = cluster.genesis.committee.faults
     absent = max(scenario.crashed, scenario.starve_leaders)
     if absent + scenario.hostile > faults:
         raise ConfigError(f"{scenario.replicas} replicas survive {faults} crashed or hostile")
-    stage.hosts += [
-        (HostileHost if index < scenario.hostile else Host)(stage, index, stage.genesis)
+    cluster.hosts += [
+        (HostileHost if index < scenario.hostile else Host)(cluster, index, cluster.genesis)
         for index in range(scenario.replicas)
     ]
-    for host in stage.hosts[: scenario.replicas - absent]:
+    for host in cluster.hosts[: scenario.replicas - absent]:
         host.start()
-    stage.unreliable += [host for host in stage.hosts if not (host.node and host.is_correct)]
-    for host in stage.hosts[scenario.hostile :][: scenario.spare_enclaves]:
+    cluster.unreliable += [host for host in cluster.hosts if not (host.node and host.is_correct)]
+    for host in cluster.hosts[scenario.hostile :][: scenario.spare_enclaves]:
         host.enclave.is_dead = True
-        stage.world.after(
-            stage.world.random.uniform(0, 20) * stage.network.mean_delay_s, host.enclave.stop
+        cluster.world.after(
+            cluster.world.random.uniform(0, 20) * cluster.network.mean_delay_s, host.enclave.stop
         )
-    stage.clients += [SimClient(stage, index) for index in range(len(stage.client_keys))]
-    return stage
+    cluster.clients += [SimClient(cluster, index) for index in range(len(cluster.client_keys))]
+    return cluster
 
 
 def simulate(scenario: Scenario) -> Result:
@@ -52,28 +52,28 @@ def simulate(scenario: Scenario) -> Result:
 def simulate_and_draw(scenario: Scenario) -> tuple[Result, str | None]:
     """The picture is of the last rounds under load, or else of where the run failed."""
     with bounds.shrunk(scenario.limits):
-        stage, drawn = prepare(scenario), []
-        result = play(stage, lambda: drawn.append(picture(stage)))
-    return result, drawn[0] if drawn and not result.failure else picture(stage)
+        cluster, drawn = prepare(scenario), []
+        result = play(cluster, lambda: drawn.append(picture(cluster)))
+    return result, drawn[0] if drawn and not result.failure else picture(cluster)
 
 
-def play(stage: Stage, at_last_round: Callable[[], None] = lambda: None) -> Result:
-    failure = _failure_of(lambda: Phases(stage).run(at_last_round))
+def play(cluster: SimCluster, at_last_round: Callable[[], None] = lambda: None) -> Result:
+    failure = _failure_of(lambda: Phases(cluster).run(at_last_round))
     if failure and failure.kind not in UNSAFE:  # A lost write is the graver fault.
-        lost = _failure_of(lambda: durability.check_disks(stage))
+        lost = _failure_of(lambda: durability.check_disks(cluster))
         failure = lost if lost and lost.kind in UNSAFE else failure
-    oracle = stage.oracle
+    oracle = cluster.oracle
     last = oracle.history[max(oracle.history)] if oracle.history else Progress()
-    delays = fmean(oracle.delays_s) / stage.network.mean_delay_s if oracle.delays_s else None
+    delays = fmean(oracle.delays_s) / cluster.network.mean_delay_s if oracle.delays_s else None
     return Result(
         agreed=failure is None or failure.kind not in UNSAFE,
         progressed=failure is None,
         failure=None if failure is None else str(failure),
         digest=last.digest.hex(),
         commits=last.position,
-        requests=sum(client.completed for client in stage.clients),
+        requests=sum(client.completed for client in cluster.clients),
         mean_commit_delays=None if delays is None else round(delays, 3),
-        marks=stage.world.marks,
+        marks=cluster.world.marks,
         kind=failure.kind if failure else None,
     )
 

@@ -17,13 +17,13 @@ from fides_bft.consensus.registry import BASELINES
 from fides_bft.consensus.rules import RULES
 from fides_bft.enclave.committee import Committee
 from fides_bft.sim.bounds import BOUNDS
-from fides_bft.sim.epoch_themes import with_epoch_theme
+from fides_bft.sim.epoch_presets import with_epoch_preset
 from fides_bft.sim.faults import FAULTS
 from fides_bft.sim.hostile import ATTACKS
 from fides_bft.sim.network import JITTER
+from fides_bft.sim.presets import PRESETS
 from fides_bft.sim.scenario import Result, Scenario
 from fides_bft.sim.simulation import simulate
-from fides_bft.sim.themes import THEMES
 
 _CHUNK_SEEDS = 500
 _SET_UPS = {"mc,rac,rng": 60, "none": 16} | dict.fromkeys(
@@ -34,9 +34,9 @@ _SET_UPS = {"mc,rac,rng": 60, "none": 16} | dict.fromkeys(
 
 def draw(seed: int, ordering: str | None = None, trusted: str | None = None) -> Scenario:
     random = Random(f"swarm {seed}")
-    (theme,) = random.choices(list(THEMES), list(THEMES.values()))
+    (preset,) = random.choices(list(PRESETS), list(PRESETS.values()))
     drawn = _draw_anything(random, seed, ordering, trusted)
-    scenario = with_epoch_theme(drawn) or theme(random, drawn)
+    scenario = with_epoch_preset(drawn) or preset(random, drawn)
     # With no certificates and no way to hold twins, this baseline stops when it sees them.
     attacks = [name for name in scenario.attacks if (ordering, name) != ("mysticeti", "equivocate")]
     # An epoch's DAG may not show why its last commit was made.
@@ -87,7 +87,7 @@ def _draw_anything(
         link_bytes_s=random.choice((None, None, None, 5e4, 2e5)),
         ballast_bytes=random.choice((0, 0, 0, 12 * limits.KIB)),
         evidence_delays=random.choice((0, 0, 5, 30)),
-        meddled=random.choice((None, None, None, "messages", "unanimous_recovery", "chain")),
+        tampered=random.choice((None, None, None, "messages", "unanimous_recovery", "chain")),
         loyal_delays=random.choice((0, 0, random.uniform(0, faulty_delays))),
         hostile_fall_silent=random.random() < 0.4,
         think_delays=random.choice((1.5, 4, 8)),

@@ -37,16 +37,16 @@ class Twins(Attack):
         return [message]
 
     def overhear(self, message: PeerMessage) -> None:
-        term = self.host.node and self.host.node.term
-        if not (term and isinstance(message, Ack) and message.digest in self._acks):
+        driver = self.host.node and self.host.node.driver
+        if not (driver and isinstance(message, Ack) and message.digest in self._acks):
             return
         (vertex, acks), statement = self._acks[message.digest], acknowledgement(message.digest)
-        for key in term.epoch.seats:
+        for key in driver.epoch.indices:
             if crypto.verify(key, statement, message.signature):
                 acks[key] = message.signature
-        if vertex.epoch == term.epoch.number and len(acks) >= term.epoch.committee.quorum:
+        if vertex.epoch == driver.epoch.number and len(acks) >= driver.epoch.committee.quorum:
             del self._acks[message.digest]
-            certified = replace(vertex, acks=Acks(*term.epoch.tally(acks)))
+            certified = replace(vertex, acks=Acks(*driver.epoch.tally(acks)))
             self.world.marks["twin certified"] += 1
             self.host.send(None, certified)
             self.world.after(0, lambda: self._take(certified))
@@ -54,21 +54,21 @@ class Twins(Attack):
     def _take(self, certified: Vertex) -> None:
         """So that our own node goes on from it."""
         node = self.host.node
-        if node and node.term and node.term.epoch.number == certified.epoch:
-            node.term.consensus.replay(certified)
+        if node and node.driver and node.driver.epoch.number == certified.epoch:
+            node.driver.consensus.replay(certified)
             self.host.wake()
 
     def _twin(self, vertex: Vertex) -> Vertex:
         body = replace(vertex.body, timestamp_ms=vertex.body.timestamp_ms ^ 1)
-        stamp = replace(vertex.stamp, body_digest=body.digest())
+        header = replace(vertex.header, body_digest=body.digest())
         return Vertex(
-            self.host.consensus.dag.committee.signed(stamp, self.host.enclave.signer), body
+            self.host.consensus.dag.committee.signed(header, self.host.enclave.signer), body
         )
 
     def _canvass(self, vertex: Vertex) -> Vertex:
         committee = self.host.consensus.dag.committee
-        digest, epoch = committee.digest(vertex.stamp), self.stage.oracle.epochs[-1]
-        accomplices = self.stage.identities[: self.stage.scenario.hostile]
-        listed = (signer for signer in accomplices if signer.key in epoch.seats)
+        digest, epoch = committee.digest(vertex.header), self.cluster.oracle.epochs[-1]
+        accomplices = self.cluster.identities[: self.cluster.scenario.hostile]
+        listed = (signer for signer in accomplices if signer.key in epoch.indices)
         self._acks[digest] = vertex, {s.key: s.sign(acknowledgement(digest)) for s in listed}
         return vertex

@@ -18,7 +18,7 @@ MAGIC = b"FIDESLIP"
 _NEW = "slip.new"
 
 
-class Slips:
+class RecordFiles:
     def __init__(self, disk: Disk, owner: bytes) -> None:
         self._disk = disk
         self._owner = owner

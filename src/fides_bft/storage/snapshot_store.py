@@ -23,13 +23,13 @@ def _incoming_name(position: int) -> str:
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredSnapshot:
     name: str
     snapshot: SnapshotFile
 
 
 @dataclass(frozen=True)
-class Certified(Stored):
+class CertifiedSnapshot(StoredSnapshot):
     certificate: Certificate
 
     @property
@@ -37,11 +37,11 @@ class Certified(Stored):
         return self.certificate.checkpoint
 
 
-class Shelf:
-    def __init__(self, anchor: Epoch, disk: Disk) -> None:
-        self._anchor = anchor
+class SnapshotStore:
+    def __init__(self, trusted_epoch: Epoch, disk: Disk) -> None:
+        self._trusted_epoch = trusted_epoch
         self._disk = disk
-        self.certified: list[Certified] = []
+        self.certified: list[CertifiedSnapshot] = []
         """Oldest first."""
         self.damage: list[str] = []
         self._left_over = [name for name in disk.names() if name.startswith("incoming-")]
@@ -53,10 +53,10 @@ class Shelf:
                 self._load(self._open(name))
         self._trim()
 
-    def draft(self, position: int) -> Stored:
+    def draft(self, position: int) -> StoredSnapshot:
         return self._open(f"draft-{position}")
 
-    def incoming(self, checkpoint: Checkpoint) -> Stored:
+    def incoming(self, checkpoint: Checkpoint) -> StoredSnapshot:
         """One other partial file is kept, since the first peer to make an offer may be faulty."""
         name = _incoming_name(checkpoint.position)
         self._left_over = sorted(set(self._left_over) - {name})
@@ -71,25 +71,29 @@ class Shelf:
             self._left_over.remove(name)
             self._disk.remove(name)
 
-    def certify(self, stored: Stored, certificate: Certificate, signers: Epoch) -> Certified:
+    def certify(
+        self, stored: StoredSnapshot, certificate: Certificate, signers: Epoch
+    ) -> CertifiedSnapshot:
         self.clear_incoming(up_to=certificate.checkpoint.position)
         stored.snapshot.seal(Trailer(certificate, signers))
         stored.snapshot.file.close()
         name = snapshot_name(certificate.checkpoint.position)
         self._disk.rename(stored.name, name)
         self._disk.sync()
-        self.certified.append(Certified(name, self._open(name).snapshot, certificate))
+        self.certified.append(CertifiedSnapshot(name, self._open(name).snapshot, certificate))
         self._trim()
         return self.certified[-1]
 
-    def discard(self, stored: Stored) -> None:
+    def discard(self, stored: StoredSnapshot) -> None:
         self.certified = [held for held in self.certified if held is not stored]
         stored.snapshot.file.close()
         self._disk.remove(stored.name)
 
-    def discard_damaged(self, stored: Stored, error: Damaged) -> None:
+    def discard_damaged(self, stored: StoredSnapshot, error: Damaged) -> None:
         # Without peers to rely on, each may be the only copy. With them, one is evidence enough.
-        name = "damaged-snapshot" if self._anchor.committee.faults else f"damaged-{stored.name}"
+        name = (
+            "damaged-snapshot" if self._trusted_epoch.committee.faults else f"damaged-{stored.name}"
+        )
         self.damage.append(f"{error} (set aside as {self._disk.describe(name)})")
         self.certified = [held for held in self.certified if held is not stored]
         stored.snapshot.file.close()
@@ -103,19 +107,20 @@ class Shelf:
         while len(self.certified) > limits.SNAPSHOTS:
             self.discard(self.certified[0])
 
-    def _open(self, name: str) -> Stored:
+    def _open(self, name: str) -> StoredSnapshot:
         file, shown = self._disk.open(name), self._disk.describe(name)
-        return Stored(
-            name, SnapshotFile(file, shown, block_bytes(self._anchor.charter.checkpoint_bytes))
+        return StoredSnapshot(
+            name,
+            SnapshotFile(file, shown, block_bytes(self._trusted_epoch.charter.checkpoint_bytes)),
         )
 
-    def _load(self, stored: Stored) -> None:
+    def _load(self, stored: StoredSnapshot) -> None:
         snapshot = stored.snapshot
         try:
             trailer = read_trailer(snapshot.file, snapshot.name)
-            if trailer.epoch.cluster != self._anchor.cluster:
+            if trailer.epoch.cluster != self._trusted_epoch.cluster:
                 raise Halt(f"{snapshot.name} belongs to another cluster: remove it")
         except Damaged as error:
             self.discard_damaged(stored, error)
         else:
-            self.certified.append(Certified(stored.name, snapshot, trailer.certificate))
+            self.certified.append(CertifiedSnapshot(stored.name, snapshot, trailer.certificate))

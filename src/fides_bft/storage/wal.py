@@ -65,7 +65,7 @@ def remove_log(disk: Disk, epoch: int) -> None:
             disk.sync()
 
 
-class Log:
+class Wal:
     """Read `recover` to its end, and `roll` if there is no segment, before appending."""
 
     def __init__(

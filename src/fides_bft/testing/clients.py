@@ -12,7 +12,7 @@ from fides_bft.testing.engine import Engine
 from fides_bft.wire.requests import Kind
 
 
-class Line:
+class InProcessConnection:
     """One client's use of the engine."""
 
     def __init__(self, engine: Engine, name: str) -> None:
@@ -37,7 +37,7 @@ class Line:
 
 
 class Client(client.Client):
-    def __init__(self, line: Line) -> None:
+    def __init__(self, line: InProcessConnection) -> None:
         self.app, self._line, self._call = line.app, line, line.call
 
     def wait_for_write(self, position: int, wait: float = math.inf) -> bool:
@@ -54,7 +54,7 @@ class Client(client.Client):
 
 
 class AsyncClient(client.AsyncClient):
-    def __init__(self, line: Line) -> None:
+    def __init__(self, line: InProcessConnection) -> None:
         self.app, self._line = line.app, line
 
     def _call(self, kind: Kind, commands: list[bytes]) -> "asyncio.Future[Results]":
@@ -77,10 +77,10 @@ class AsyncClient(client.AsyncClient):
 
 
 class KeyValueClient(kv.Client):
-    def __init__(self, line: Line) -> None:
+    def __init__(self, line: InProcessConnection) -> None:
         self._client = Client(line)
 
 
 class AsyncKeyValueClient(kv.AsyncClient):
-    def __init__(self, line: Line) -> None:
+    def __init__(self, line: InProcessConnection) -> None:
         self._client = AsyncClient(line)

@@ -7,7 +7,7 @@ from fides_bft.application import StateMachine
 from fides_bft.client import AsyncClient, Client
 from fides_bft.errors import ConfigError
 from fides_bft.objects.proxies import AsyncProxy, Proxy
-from fides_bft.objects.replicated import Replicated, blueprint_of
+from fides_bft.objects.replicated import Replicated, schema_of
 from fides_bft.server.apps import checked_app, find_app
 from fides_bft.testing import clients as local
 from fides_bft.testing.engine import Engine
@@ -79,15 +79,15 @@ class Cluster(Generic[Blocking, Async]):
 
     def connect(self, name: str = "client") -> Blocking:
         """The application's usual client, with this one's name and role."""
-        line = local.Line(self._engine, name)
+        line = local.InProcessConnection(self._engine, name)
         if issubclass(self._class, Replicated):
-            return cast(Blocking, Proxy(blueprint_of(self._class), local.Client(line)))
+            return cast(Blocking, Proxy(schema_of(self._class), local.Client(line)))
         return cast(Blocking, (local.KeyValueClient if line.app == "kv" else local.Client)(line))
 
     def connect_async(self, name: str = "client") -> Async:
-        line = local.Line(self._engine, name)
+        line = local.InProcessConnection(self._engine, name)
         if issubclass(self._class, Replicated):
-            return cast(Async, AsyncProxy(blueprint_of(self._class), local.AsyncClient(line)))
+            return cast(Async, AsyncProxy(schema_of(self._class), local.AsyncClient(line)))
         kind = local.AsyncKeyValueClient if line.app == "kv" else local.AsyncClient
         return cast(Async, kind(line))
 

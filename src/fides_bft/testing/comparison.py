@@ -9,11 +9,11 @@ from fides_bft.base import codec
 from fides_bft.consensus.dag import Cursor
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.vertex import Body, Vertex
-from fides_bft.enclave.committee import Stamp
+from fides_bft.enclave.committee import VertexHeader
 from fides_bft.errors import FidesError
 from fides_bft.membership.epoch import Epoch
 from fides_bft.testing import formatting, replicas
-from fides_bft.testing.impurity import Outside
+from fides_bft.testing.impurity import ImpurityCheck
 from fides_bft.testing.replicas import Replica, Snapshot
 from fides_bft.wire import requests
 from fides_bft.wire.requests import Cause, Kind, Reply, Request
@@ -30,7 +30,7 @@ class Comparison:
         self, app_class: type[StateMachine], epoch: Epoch, folder: Path, cleanup: ExitStack
     ) -> None:
         self._epoch = epoch
-        self._outside = Outside(app_class)
+        self._impurity_check = ImpurityCheck(app_class)
         self._subject = f"a new {app_class.__name__}"
         self._replicas = [cleanup.enter_context(closing(k(app_class, folder))) for k in KINDS]
         self._first = self._replicas[0]
@@ -51,7 +51,7 @@ class Comparison:
         with self._failing("make a snapshot", first):
             frozen = first.app.freeze()
 
-        with self._outside.watching():
+        with self._impurity_check.watching():
             reply = first.execute(self._epoch, commit)
         if first.error:
             replicas.logger.error("%s raised an exception", self._subject, exc_info=first.error)
@@ -62,7 +62,7 @@ class Comparison:
                 raise self._difference("results", other, shown)
         self._state = self._common_state()
 
-        if finding := self._outside.finding:
+        if finding := self._impurity_check.finding:
             raise self._error(f"real replicas would differ. {finding}")
         if self._state != before and request.kind == Kind.QUERY:
             raise self._error("a query changed the state. Make it a command, or change nothing.")
@@ -111,7 +111,7 @@ class Comparison:
     def _difference(self, what: str, other: Replica, shown: list[str]) -> Nondeterminism:
         return self._error(
             f"the {what} differ: {self._first.name} has {shown[0]}, and {other.name} has"
-            f" {shown[1]}. {self._outside.finding or other.suspicion}"
+            f" {shown[1]}. {self._impurity_check.finding or other.suspicion}"
         )
 
     def _error(self, text: str) -> Nondeterminism:
@@ -124,7 +124,9 @@ def _commit(request: Request, time_ms: int) -> Commit:
         Body(time_ms, (), (codec.encode(request),)),
         *[Body(time_ms, (), ())] * (len(KINDS) - 1),
     ]
-    vertices = [Vertex(Stamp(0, 1, i, b"", b"", b"", 0, b""), b) for i, b in enumerate(bodies)]
+    vertices = [
+        Vertex(VertexHeader(0, 1, i, b"", b"", b"", 0, b""), b) for i, b in enumerate(bodies)
+    ]
     return Commit(vertices, Cursor(), direct=True)
 
 

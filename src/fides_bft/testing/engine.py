@@ -16,7 +16,7 @@ from fides_bft.base import crypto, versions
 from fides_bft.client.session import Results, Session
 from fides_bft.consensus.rules import DEFAULT_RULE
 from fides_bft.errors import ConfigError, Rejected
-from fides_bft.membership.epoch import Charter, Epoch, ListedClient, Member
+from fides_bft.membership.epoch import Epoch, GenesisParams, ListedClient, Member
 from fides_bft.testing.comparison import KINDS, Comparison
 from fides_bft.wire.requests import Kind, Request
 
@@ -30,7 +30,7 @@ def _genesis(app: str, clients: Mapping[str, str]) -> Epoch:
     keys = {kind.name: _signer("member", kind.name).key for kind in KINDS}
     members = tuple(Member(name, key, key, key, "software") for name, key in keys.items())
     sizes = limits.HORIZON_ROUNDS, limits.CHECKPOINT_BYTES
-    charter = Charter(app, "memory", DEFAULT_RULE, "mc,rac,rng", "sealed", *sizes)
+    charter = GenesisParams(app, "memory", DEFAULT_RULE, "mc,rac,rng", "sealed", *sizes)
     rows = [{"name": n, "key": _signer("client", n).key, "role": r} for n, r in clients.items()]
     try:
         listed = msgspec.convert(rows, tuple[ListedClient, ...])
@@ -70,7 +70,7 @@ class Engine:
         with self._lock:
             if self._failure:
                 raise self._failure
-            for member in self._epoch.seats:
+            for member in self._epoch.indices:
                 session.heard(member, self._position)
             # The limits are on the whole call, but commands are run and checked one at a time.
             whole: Future[Results] = Future()
@@ -90,7 +90,7 @@ class Engine:
                 self._stop(error)  # The replicas are no longer level.
                 raise
             self._position = reply.position
-            for member in self._epoch.seats:
+            for member in self._epoch.indices:
                 session.receive(member, reply, 0)
             self._wake()
         return future.result(0)

@@ -7,7 +7,7 @@ from fides_bft.base import codec
 from fides_bft.errors import FidesError
 from fides_bft.objects import methods, values
 from fides_bft.objects.methods import Method
-from fides_bft.objects.replicated import Replicated, blueprint_of
+from fides_bft.objects.replicated import Replicated, schema_of
 from fides_bft.wire import requests
 
 _SHORT = reprlib.Repr()
@@ -19,7 +19,7 @@ def _call(app: StateMachine, command: bytes) -> tuple[Method, dict[str, object]]
         return None
     try:
         name, arguments = methods.read_call(command)
-        method = blueprint_of(type(app)).methods[name]
+        method = schema_of(type(app)).methods[name]
         return method, method.read_arguments(arguments)
     except (FidesError, KeyError):
         return None
@@ -42,7 +42,7 @@ def result(app: StateMachine, data: bytes, outcome: bytes) -> str:
 
 def _written(app: Replicated, value: object) -> bytes:
     """Equal values can still differ in order, in type, or in what is shared."""
-    writer = values.Writer(blueprint_of(type(app)).catalogue, is_snapshot=True)
+    writer = values.Writer(schema_of(type(app)).catalogue, is_snapshot=True)
     writer.write(value)
     return codec.encode(writer.tokens)
 

@@ -24,7 +24,7 @@ _GENERATOR = getattr(random.random, "__self__", random)
 _NOT_THE_USERS = "fides_bft", "builtins", "abc", "typing"
 
 
-class Outside:
+class ImpurityCheck:
     def __init__(self, app_class: type) -> None:
         classes = [c for c in app_class.__mro__ if _package(c.__module__) not in _NOT_THE_USERS]
         modules = [sys.modules[c.__module__] for c in classes if c.__module__ in sys.modules]

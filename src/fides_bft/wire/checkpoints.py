@@ -13,7 +13,7 @@ from msgspec import Meta
 from fides_bft import limits
 from fides_bft.base import crypto
 from fides_bft.base.codec import Count, Digest, Mask, Message, Record, Signature
-from fides_bft.membership.epoch import Charter, Epoch
+from fides_bft.membership.epoch import Epoch, GenesisParams
 
 FIRST_LINK = bytes(32)
 
@@ -58,7 +58,7 @@ class Certificate(Record, frozen=True):
         return is_its_own and len(self.signed_by(epoch)) > epoch.committee.faults
 
 
-class Holdings(Message, frozen=True, tag="Holdings"):
+class CheckpointStatus(Message, frozen=True, tag="Holdings"):
     """What a replica can give to one that lags. It is sent now and then, so loss does no harm."""
 
     floor: tuple[Count, Count]
@@ -95,7 +95,9 @@ def block_count(checkpoint: Checkpoint, block_bytes: int) -> int:
     return -(-checkpoint.size_bytes // block_bytes)
 
 
-def is_due(charter: Charter, before_bytes: int, after_bytes: int, snapshot_bytes: int) -> bool:
+def is_due(
+    charter: GenesisParams, before_bytes: int, after_bytes: int, snapshot_bytes: int
+) -> bool:
     """Whether a commit that takes the log volume from one figure to the other is a checkpoint.
 
     The spacing is at least twice the last snapshot, so the cost per write does not grow with the

@@ -6,17 +6,17 @@ from msgspec import Meta
 
 from fides_bft import limits
 from fides_bft.base.codec import Count, Index, Mask, Message, Record, unpack_mask
-from fides_bft.consensus.vertex import Place
+from fides_bft.consensus.vertex import VertexRef
 
 Fate = Literal["anchor", "skipped", "undecided"]
 
 
-class Dot(Record, frozen=True):
+class VertexView(Record, frozen=True):
     """A vertex."""
 
     source: Index
     parents: Mask
-    weak_edges: Annotated[tuple[Place, ...], Meta(max_length=limits.SKETCH_WEAK_EDGES)]
+    weak_edges: Annotated[tuple[VertexRef, ...], Meta(max_length=limits.DAG_VIEW_WEAK_EDGES)]
     requests: Annotated[int, Meta(ge=0, le=limits.VERTEX_REQUESTS)]
     commit: Count | None
     """The one that took it, if any has. 0 if the replica has restarted since, and has forgotten
@@ -33,21 +33,21 @@ class Leader(Record, frozen=True):
 
 
 class Round(Record, frozen=True):
-    dots: Annotated[tuple[Dot, ...], Meta(max_length=limits.MEMBERS)]
+    vertices: Annotated[tuple[VertexView, ...], Meta(max_length=limits.MEMBERS)]
     leaders: Annotated[tuple[Leader, ...], Meta(max_length=limits.MEMBERS)]
 
 
-class Sketch(Message, frozen=True, tag="Sketch"):
+class DagView(Message, frozen=True, tag="Sketch"):
     epoch: Count
     first_round: Count
-    rounds: Annotated[tuple[Round, ...], Meta(max_length=limits.SKETCH_ROUNDS)]
+    rounds: Annotated[tuple[Round, ...], Meta(max_length=limits.DAG_VIEW_ROUNDS)]
 
     def fits(self, size: int) -> bool:
         """Whether it names only the seats of a committee of this size, and each once a round."""
         for round in self.rounds:
-            for marks in (round.dots, round.leaders):
+            for marks in (round.vertices, round.leaders):
                 if len({mark.source for mark in marks if mark.source < size}) < len(marks):
                     return False
-            if any(unpack_mask(dot.parents) >> size for dot in round.dots):
+            if any(unpack_mask(vertex.parents) >> size for vertex in round.vertices):
                 return False
         return True

@@ -17,18 +17,22 @@ from fides_bft.wire.checkpoints import (
     Block,
     Certificate,
     Checkpoint,
+    CheckpointStatus,
     GetBlock,
-    Holdings,
     block_count,
 )
 
 
-def holds(holdings: Holdings, checkpoint: Checkpoint) -> bool:
-    return any(vote.checkpoint == checkpoint for vote in holdings.votes)
+def holds(checkpoint_status: CheckpointStatus, checkpoint: Checkpoint) -> bool:
+    return any(vote.checkpoint == checkpoint for vote in checkpoint_status.votes)
 
 
-def holders(checkpoint: Checkpoint, heard: Mapping[bytes, Holdings]) -> list[bytes]:
-    return [replica for replica, holdings in heard.items() if holds(holdings, checkpoint)]
+def holders(checkpoint: Checkpoint, heard: Mapping[bytes, CheckpointStatus]) -> list[bytes]:
+    return [
+        replica
+        for replica, checkpoint_status in heard.items()
+        if holds(checkpoint_status, checkpoint)
+    ]
 
 
 class Target(Protocol):
@@ -121,7 +125,9 @@ class Downloader:
         for passed in [each for each in self.downloads if each <= position]:
             self._discard(self.downloads.pop(passed).checkpoint)
 
-    def poll(self, offers: Mapping[bytes, Holdings], now_s: float) -> list[tuple[bytes, GetBlock]]:
+    def poll(
+        self, offers: Mapping[bytes, CheckpointStatus], now_s: float
+    ) -> list[tuple[bytes, GetBlock]]:
         """The requests to send, given the replicas whose certificates the caller has checked."""
         self._assign(offers, now_s)
         before, flow = self._flow.source, self._flow
@@ -138,7 +144,7 @@ class Downloader:
             requests.append((source, GetBlock(download.checkpoint.digest, index)))
         return requests
 
-    def _assign(self, offers: Mapping[bytes, Holdings], now_s: float) -> None:
+    def _assign(self, offers: Mapping[bytes, CheckpointStatus], now_s: float) -> None:
         """A replica keeps to its snapshot while it can, or constant writes would undo its work."""
         retired = set()
         for replica, download in list(self._tasks.items()):
@@ -147,9 +153,9 @@ class Downloader:
                 del self._tasks[replica]
                 self._flow.finished(replica, now_s)
                 retired.add(replica)
-        for replica, holdings in offers.items():
+        for replica, checkpoint_status in offers.items():
             if replica not in self._tasks and (
-                task := self._task_for(holdings, replica in retired)
+                task := self._task_for(checkpoint_status, replica in retired)
             ):
                 self._tasks[replica], self._asked[replica] = task, deque()
         # With no offer at all, what we have may yet be of use to a replica that comes back.
@@ -157,17 +163,21 @@ class Downloader:
             if download not in self._tasks.values():
                 self._discard(self.downloads.pop(position).checkpoint)
 
-    def _task_for(self, holdings: Holdings, must_be_newest: bool) -> Download | None:
+    def _task_for(
+        self, checkpoint_status: CheckpointStatus, must_be_newest: bool
+    ) -> Download | None:
         """A replica whose last task was retired takes its newest snapshot, which lasts longest.
         Else a faulty one could lead it each time to one that is about to go.
         """
-        if (offer := holdings.certificate) is None or not holds(holdings, offer.checkpoint):
+        if (offer := checkpoint_status.certificate) is None or not holds(
+            checkpoint_status, offer.checkpoint
+        ):
             return None
         position = offer.checkpoint.position
         begun = [
             download
             for download in self.downloads.values()
-            if holds(holdings, download.checkpoint)
+            if holds(checkpoint_status, download.checkpoint)
             and (download.checkpoint.position >= position or not must_be_newest)
         ]
         if begun:

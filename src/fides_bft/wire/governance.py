@@ -10,14 +10,14 @@ from fides_bft.attest.policy import Policy
 from fides_bft.base import codec
 from fides_bft.base.codec import Count, Digest, Message, PublicKey, Record
 from fides_bft.errors import CodedRejection
-from fides_bft.membership.config_change import Change
+from fides_bft.membership.config_change import ConfigChange
 from fides_bft.membership.epoch import Epoch
 from fides_bft.membership.seeding import Seed
 from fides_bft.wire import version1
 
 
 class Approve(Message, frozen=True, tag="Approve"):
-    change: Change
+    change: ConfigChange
     policy: Policy
     """Under which the member checked it, since the command may come late."""
     cards: bytes = b""
@@ -31,7 +31,7 @@ class Withdraw(Message, frozen=True, tag="Withdraw"):
     change: Digest
 
 
-class Second(Message, frozen=True, tag="Second"):
+class ReadyVote(Message, frozen=True, tag="Second"):
     epoch: Count
     change: Digest
     seed: Seed
@@ -46,7 +46,7 @@ class Sequenced(Message, frozen=True, tag="Sequenced"):
 
     epoch: Digest
     number: Count
-    command: Approve | Withdraw | Second
+    command: Approve | Withdraw | ReadyVote
 
 
 class Show(Message, frozen=True, tag="Show"):
@@ -55,11 +55,11 @@ class Show(Message, frozen=True, tag="Show"):
     cards_of: Digest | None = None
 
 
-class Motion(Record, frozen=True):
-    change: Change
+class PendingChange(Record, frozen=True):
+    change: ConfigChange
     cards: bytes
     approvals: tuple[PublicKey, ...] = ()
-    seconds: tuple[PublicKey, ...] = ()
+    ready: tuple[PublicKey, ...] = ()
     seed: Seed | None = None
     misdealt: tuple[PublicKey, ...] = ()
     """A seed is costly to check, so each member gets one try."""
@@ -68,41 +68,41 @@ class Motion(Record, frozen=True):
         return len(self.approvals) >= epoch.committee.quorum
 
 
-class Agenda(Record, frozen=True):
+class PendingChanges(Record, frozen=True):
     """The answer to an operator's command."""
 
     epoch: int
-    motions: tuple[Motion, ...]
+    pending_changes: tuple[PendingChange, ...]
 
 
-class SequencedAgenda(Agenda, frozen=True):
+class SequencedPendingChanges(PendingChanges, frozen=True):
     next_number: Count = 0
     """For the operator that asked."""
 
 
-Command = Sequenced | Approve | Withdraw | Second | Show
+Command = Sequenced | Approve | Withdraw | ReadyVote | Show
 
 OUT_OF_TURN = "out-of-turn", "the epoch has changed, or this member has spoken since: try again"
 
-AGENDA = codec.Decoder(SequencedAgenda)
+PENDING_CHANGES = codec.Decoder(SequencedPendingChanges)
 
 
-def seconds_needed(change: Change, epoch: Epoch) -> int:
+def ready_needed(change: ConfigChange, epoch: Epoch) -> int:
     return min(change.draft(epoch).committee.quorum, len(change.staying(epoch)))
 
 
-def sequenced(epoch: Epoch, number: int, command: Approve | Withdraw | Second) -> Command:
+def sequenced(epoch: Epoch, number: int, command: Approve | Withdraw | ReadyVote) -> Command:
     return command if version1.rules(epoch) else Sequenced(epoch.digest, number, command)
 
 
-def replacing(change: Change, epoch: Epoch) -> Change:
+def replacing(change: ConfigChange, epoch: Epoch) -> ConfigChange:
     """The change, naming the enclaves that it would replace in this epoch."""
     is_named = not (version1.rules(epoch) or change.readmits)
     enclaves = tuple(member.enclave_key for member in change.replaced_in(epoch) if is_named)
     return replace(change, replaces=enclaves)
 
 
-def check(change: Change, epoch: Epoch) -> None:
+def check(change: ConfigChange, epoch: Epoch) -> None:
     """Raise `Rejected` if this change cannot be made through this epoch's log."""
     draft = change.draft(epoch)
     if change.replaces != replacing(change, epoch).replaces:

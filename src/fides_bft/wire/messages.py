@@ -7,8 +7,8 @@ from msgspec import Meta
 from fides_bft.base import codec, versions
 from fides_bft.base.codec import Count, Digest, Message, Nonce, PublicKey, Reason, Signature
 from fides_bft.membership.chain import Epochs
-from fides_bft.wire.checkpoints import Block, GetBlock, Holdings
-from fides_bft.wire.dag_view import Sketch
+from fides_bft.wire.checkpoints import Block, CheckpointStatus, GetBlock
+from fides_bft.wire.dag_view import DagView
 from fides_bft.wire.requests import EpochReply, Reply, Request
 
 
@@ -58,7 +58,7 @@ class Report(Message, frozen=True, tag="Report"):
     round: Count
     position: Count
     digest: Digest
-    trouble: Reason | None
+    unready_reason: Reason | None
 
 
 class GetRelease(Message, frozen=True, tag="GetRelease"):
@@ -96,7 +96,7 @@ class Activity(Message, frozen=True, tag="Activity"):
     """The time from proposing to executing, summed over those."""
 
 
-class GetSketch(Message, frozen=True, tag="GetSketch"):
+class GetDagView(Message, frozen=True, tag="GetSketch"):
     pass
 
 
@@ -110,19 +110,19 @@ class Written(Message, frozen=True, tag="Written"):
     position: Count
 
 
-class GetHoldings(Message, frozen=True, tag="GetHoldings"):
+class GetCheckpointStatus(Message, frozen=True, tag="GetHoldings"):
     pass
 
 
 FromClient = (
     (Request | Ping | ReportWrites)
-    | (GetReport | GetActivity | GetSketch | GetRelease | ApproveUpgrade)
-    | (GetHoldings | GetBlock)
+    | (GetReport | GetActivity | GetDagView | GetRelease | ApproveUpgrade)
+    | (GetCheckpointStatus | GetBlock)
 )
 ToClient = (
     (Reply | EpochReply | Position | Written | Declined | Epochs)
-    | (Report | Activity | Sketch | Release)
-    | (Holdings | Block)
+    | (Report | Activity | DagView | Release)
+    | (CheckpointStatus | Block)
 )
 
 TO_DIALLER: "codec.Decoder[object]" = codec.Decoder(Challenge | Epochs | Position | Goodbye)

@@ -17,7 +17,7 @@ class Kind(IntEnum):
     QUERY = 0
     APPLY = 1
     ADMIN = 2
-    COUNCIL = 3
+    GOVERNANCE = 3
     """Open to all who are listed. The council knows which of its commands are for members."""
 
 
@@ -119,7 +119,7 @@ def permit(epoch: Epoch, key: bytes, kind: Kind) -> Member | ListedClient:
     party = epoch.parties.get(key)
     if party is None:
         raise Rejected(f"this key is not a listed client's in epoch {epoch.number}")
-    if kind == Kind.COUNCIL:
+    if kind == Kind.GOVERNANCE:
         return party
     if isinstance(party, Member):
         raise Rejected(f"this is the key of the member {party.name}: use a client's")

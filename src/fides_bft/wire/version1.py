@@ -24,22 +24,22 @@ from fides_bft.attest.policy import Policy
 from fides_bft.base import codec, crypto, versions
 from fides_bft.base.codec import Count, Mask, Message, Signature
 from fides_bft.errors import ProtocolError
-from fides_bft.membership.config_change import Change
+from fides_bft.membership.config_change import ConfigChange
 from fides_bft.membership.epoch import Epoch
 from fides_bft.membership.seeding import Seed
 
-UPGRADE = Change(protocol=2)
+UPGRADE = ConfigChange(protocol=2)
 
 
 def rules(epoch: Epoch) -> bool:
     return epoch.protocol == versions.FIRST
 
 
-def is_upgrade(change: Change, epoch: Epoch) -> bool:
+def is_upgrade(change: ConfigChange, epoch: Epoch) -> bool:
     return rules(epoch) and change.protocol > 0
 
 
-def knows(change: Change, checked_under: Policy) -> bool:
+def knows(change: ConfigChange, checked_under: Policy) -> bool:
     """Whether release 0.1.0 can read an approval of it."""
     policies = change.policy or checked_under, checked_under
     return not (change.protocol or change.replaces or any(p.version_2_settings for p in policies))
@@ -75,7 +75,7 @@ def votes_needed(epoch: Epoch) -> int:
 
 def upgrade_in(command: bytes, epoch: Epoch, signer: bytes) -> Seed | None:
     """The next epoch's seed, if this council command is a sound upgrade."""
-    if not rules(epoch) or signer not in epoch.seats:
+    if not rules(epoch) or signer not in epoch.indices:
         return None
     try:
         upgrade = codec.decode(_UPGRADE, command)

@@ -8,7 +8,7 @@ from msgspec import inspect
 from fides_bft.attest.policy import Build, Policy
 from fides_bft.base import codec
 from fides_bft.cluster.plan import Founder, Plan
-from fides_bft.membership.epoch import Charter, Epoch, ListedClient, Member, Opening
+from fides_bft.membership.epoch import Epoch, EpochStart, GenesisParams, ListedClient, Member
 from tests.released import catalogue
 
 _BUILDS = (
@@ -17,19 +17,19 @@ _BUILDS = (
     Build("software"),
 )
 _POLICY = Policy(_BUILDS)
-_CHARTER = Charter("kv", "disk", "pipelined", "mc,rac,rng", "rejoin", 16, 4096, b"o" * 32, 1)
-_PLAIN = Charter("a:B", "memory", "fides", "mc", "sealed", 8, 1024)
+_CHARTER = GenesisParams("kv", "disk", "pipelined", "mc,rac,rng", "rejoin", 16, 4096, b"o" * 32, 1)
+_PLAIN = GenesisParams("a:B", "memory", "fides", "mc", "sealed", 8, 1024)
 _MEMBERS = tuple(
     Member(f"m{n}", *(bytes([3 * n + i]) * 32 for i in range(3)), "software") for n in range(5)
 )
 _CLIENTS = (ListedClient("c", b"c" * 32, "write"),)
-_OPENING = Opening(b"i" * 32, 2, b"p" * 32, 3, b"h" * 32, True, (("m0", "host:1"),))
+_OPENING = EpochStart(b"i" * 32, 2, b"p" * 32, 3, b"h" * 32, True, (("m0", "host:1"),))
 
 # These check one field against another, so they are not made up. The fullest comes first.
 _WRITTEN = {
     Build: _BUILDS,
     Policy: [_POLICY],
-    Charter: [_CHARTER, _PLAIN],
+    GenesisParams: [_CHARTER, _PLAIN],
     Epoch: [
         Epoch(_CHARTER, _MEMBERS, _CLIENTS, (b"s" * 32,), _POLICY, _OPENING),
         Epoch(_PLAIN, _MEMBERS[:1], (), ()),

@@ -18,7 +18,7 @@ from fides_bft.kv.commands import (
     Swap,
     Transaction,
 )
-from fides_bft.objects.replicated import blueprint_of
+from fides_bft.objects.replicated import schema_of
 from fides_bft.wire.requests import CHECKPOINT, Kind
 from tests.released.recording import changes
 from tests.released.recording.script import Script
@@ -105,7 +105,7 @@ def store(s):
 
 def objects(s):
     def call(name, *args):
-        return blueprint_of(Museum).methods[name].write_call(args, {})
+        return schema_of(Museum).methods[name].write_call(args, {})
 
     def raw(name, **arguments):
         return b"\1" + codec.encode((name, {k: codec.encode(v) for k, v in arguments.items()}))
@@ -151,7 +151,7 @@ def everything():
         ("large", large, {}),
         ("object", objects, {"app": "object"}),
         ("careless", careless, {"app": "raw"}),
-        ("council", changes.council, {}),
+        ("council", changes.governance, {}),
         ("changes", changes.misfits, {}),
         ("sizes", changes.sizes, {"size": 5, "spare": 1, **few_clients}),
         ("epochs", changes.epochs, {}),

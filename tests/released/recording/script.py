@@ -9,8 +9,8 @@ from msgspec.structs import replace
 from fides_bft.base import codec, crypto
 from fides_bft.enclave.core import Enclave, Keys
 from fides_bft.membership import seeding
-from fides_bft.membership.epoch import Charter, Epoch, ListedClient, Member
-from fides_bft.wire.governance import Approve, Second
+from fides_bft.membership.epoch import Epoch, GenesisParams, ListedClient, Member
+from fides_bft.wire.governance import Approve, ReadyVote
 from fides_bft.wire.requests import Kind, Request
 from tests.released import replay
 
@@ -41,8 +41,10 @@ class Script(ExitStack):
     def __init__(self, app="memory", trusted="mc,rac,rng", size=3, spare=0, **limits):
         super().__init__()
         store = "disk" if app == "disk" else "memory"
-        self.charter = Charter("kv", store, "pipelined", trusted, "sealed", 16, 65536, None, spare)
-        members = tuple(self.member(f"m{seat}") for seat in range(size))
+        self.charter = GenesisParams(
+            "kv", store, "pipelined", trusted, "sealed", 16, 65536, None, spare
+        )
+        members = tuple(self.member(f"m{index}") for index in range(size))
         clients = tuple(client(role, role) for role in ("read", "write", "admin"))
         epoch = codec.encode(Epoch(self.charter, members, clients, ()))
         self.scenario = {"app": app, "limits": limits, "epoch": epoch, "commits": []}
@@ -93,21 +95,23 @@ class Script(ExitStack):
         self.commit(title, entry := self.request("read", Kind.QUERY, *commands))
         return entry
 
-    def council(self, title, by, *commands):
-        self.commit(title, entry := self.request(by, Kind.COUNCIL, *commands))
+    def governance(self, title, by, *commands):
+        self.commit(title, entry := self.request(by, Kind.GOVERNANCE, *commands))
         return entry
 
     def approve(self, title, change, *members, cards=b""):
         approval = Approve(change, self.epoch.policy, cards)
-        self.commit(title, *(self.request(by, Kind.COUNCIL, approval) for by in members or ["m0"]))
+        self.commit(
+            title, *(self.request(by, Kind.GOVERNANCE, approval) for by in members or ["m0"])
+        )
 
-    def seconding(self, change, name):
+    def voting_ready(self, change, name):
         seed = change.seeding(self.epoch).make(signer(name), enclave(name).answer)
-        return Second(self.epoch.number, change.id, seed)
+        return ReadyVote(self.epoch.number, change.id, seed)
 
     def enact(self, title, change, *members):
         self.approve(f"{title}: approved", change, *members)
         number = self.epoch.number
         for name in members:
-            self.council(f"{title}: {name} seconds", name, self.seconding(change, name))
+            self.governance(f"{title}: {name} seconds", name, self.voting_ready(change, name))
         assert self.epoch.number == number + 1, title

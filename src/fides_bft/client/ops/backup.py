@@ -14,9 +14,9 @@ from fides_bft.client.settings import Settings
 from fides_bft.errors import ConfigError, FidesError
 from fides_bft.storage.disk import RealFile, sync_path
 from fides_bft.storage.snapshot_file import SnapshotFile, Trailer
-from fides_bft.wire.checkpoints import Block, Certificate, Checkpoint, Holdings, block_bytes
+from fides_bft.wire.checkpoints import Block, Certificate, Checkpoint, CheckpointStatus, block_bytes
 from fides_bft.wire.download import Download, Downloader
-from fides_bft.wire.messages import GetHoldings, ToClient
+from fides_bft.wire.messages import GetCheckpointStatus, ToClient
 from fides_bft.wire.requests import CHECKPOINT, Kind
 
 
@@ -51,7 +51,7 @@ class _Collector:
         self._position = position
         self._folder = folder
         self._show = show
-        self._offers: dict[bytes, Holdings] = {}
+        self._offers: dict[bytes, CheckpointStatus] = {}
         """They outlast their links, so that a brief break does not cost us the blocks so far."""
         self._files: dict[Checkpoint, SnapshotFile] = {}
         # A replica of any version answers each of a client's requests.
@@ -63,7 +63,7 @@ class _Collector:
         self._links = Links(self._settings, self._receive, lambda *_: None)
         try:
             whole = await self._collect()
-            signers = self._links.chain.handover(whole.checkpoint.epoch).epoch
+            signers = self._links.chain.epoch_certificate(whole.checkpoint.epoch).epoch
             self._files[whole.checkpoint].seal(Trailer(whole.certificate, signers))
             return whole.checkpoint
         finally:
@@ -98,7 +98,7 @@ class _Collector:
             if now_s >= poll_s:
                 poll_s = now_s + limits.BACKUP_POLL_S
                 for link in self._links.open.values():
-                    link.send(GetHoldings())
+                    link.send(GetCheckpointStatus())
             self._woken.clear()
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._woken.wait(), limits.BACKUP_POLL_S)
@@ -119,7 +119,7 @@ class _Collector:
         if isinstance(message, Block):
             self._downloader.receive(replica, message, time.monotonic())
             self._woken.set()
-        elif isinstance(message, Holdings) and message != self._offers.get(replica):
+        elif isinstance(message, CheckpointStatus) and message != self._offers.get(replica):
             self._offers.pop(replica, None)
             if self._will_do(message.certificate):
                 self._offers[replica] = message

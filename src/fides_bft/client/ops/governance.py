@@ -15,22 +15,22 @@ from fides_bft.client.settings import Settings
 from fides_bft.cluster.config import Cluster
 from fides_bft.errors import EvidenceRefused, ProtocolError, Rejected
 from fides_bft.membership.card import Card
-from fides_bft.membership.config_change import Change
+from fides_bft.membership.config_change import ConfigChange
 from fides_bft.membership.epoch import Epoch, Member
 from fides_bft.net.handshake import Credentials, reaches
 from fides_bft.wire import version1
 from fides_bft.wire.governance import (
-    AGENDA,
     NO_CHANGE,
     OUT_OF_TURN,
+    PENDING_CHANGES,
     Approve,
     Command,
-    Motion,
-    SequencedAgenda,
+    PendingChange,
+    SequencedPendingChanges,
     Show,
     Withdraw,
     check,
-    seconds_needed,
+    ready_needed,
     sequenced,
 )
 from fides_bft.wire.messages import ApproveUpgrade, Report
@@ -39,8 +39,8 @@ from fides_bft.wire.requests import Kind
 _CARDS = codec.Decoder(list[Card])
 
 
-class Councillor:
-    """Any listed key may read `cluster` and `motions`. The rest needs a member's."""
+class GovernanceClient:
+    """Any listed key may read `cluster` and `pending_changes`. The rest needs a member's."""
 
     def __init__(self, settings: Settings, past_epochs: Collection[bytes] = ()) -> None:
         """`past_epochs` gives the digests of any before the one in `settings`."""
@@ -50,9 +50,9 @@ class Councillor:
     async def __aenter__(self) -> Self:
         self._connection = Connection(self._settings)
         try:
-            self.motions = (await self._say(Show())).motions
+            self.pending_changes = (await self._say(Show())).pending_changes
             if version1.rules(self.cluster.epoch) and (upgrade := await self._upgrade()).approvals:
-                self.motions += (upgrade,)
+                self.pending_changes += (upgrade,)
         except BaseException:
             await self._connection.close()
             raise
@@ -65,46 +65,49 @@ class Councillor:
     def cluster(self) -> Cluster:
         return self._connection.links.cluster
 
-    def motion(self, prefix: str) -> Motion:
+    def pending_change(self, prefix: str) -> PendingChange:
         found = self._matching(prefix)
-        if len(prefix) < len(short_id(Change())) or len(found) != 1:
+        if len(prefix) < len(short_id(ConfigChange())) or len(found) != 1:
             raise Rejected(
                 f"no pending change has the id {prefix!r}. It may be in effect already: see"
                 " `fides member list`"
             )
         return found[0]
 
-    async def cards_of(self, motion: Motion) -> list[Card]:
-        shown = (await self._say(Show(motion.change.id))).motions
-        encoded = next((m.cards for m in shown if m.change == motion.change), b"")
+    async def cards_of(self, pending_change: PendingChange) -> list[Card]:
+        shown = (await self._say(Show(pending_change.change.id))).pending_changes
+        encoded = next((m.cards for m in shown if m.change == pending_change.change), b"")
         try:
             return codec.decode(_CARDS, encoded)
         except ProtocolError:
             return []
 
-    def vet(self, card: Card) -> Member:
+    def verify(self, card: Card) -> Member:
         epoch, chain = self.cluster.epoch, self._connection.links.chain
         numbers = range(chain.earliest.number, epoch.number + 1)
-        known = {*self._past_epochs, *(chain.handover(number).epoch.digest for number in numbers)}
+        known = {
+            *self._past_epochs,
+            *(chain.epoch_certificate(number).epoch.digest for number in numbers),
+        }
         try:
             if card.challenge not in known:
                 raise EvidenceRefused("its card was made with a cluster.toml that is not ours")
-            return card.vet(epoch.policy, epoch.charter, time.time())
+            return card.verify(epoch.policy, epoch.charter, time.time())
         except EvidenceRefused as error:
             raise EvidenceRefused(f"the enclave of {card.name} is refused: {error}") from None
 
-    def is_in_effect(self, change: Change) -> bool:
+    def is_in_effect(self, change: ConfigChange) -> bool:
         """Whether it is what opened the current epoch, as for an operator who comes a bit late."""
         epoch = self.cluster.epoch
         is_announced = epoch.opening and epoch.opening.addresses == change.addresses
         return bool(change.add and is_announced) and change.shows_in(epoch)
 
-    async def approve(self, change: Change, cards: Sequence[Card]) -> Motion:
+    async def approve(self, change: ConfigChange, cards: Sequence[Card]) -> PendingChange:
         """Check that the cards prove what the change says, and that it keeps a quorum."""
         epoch = self.cluster.epoch
         if epoch.charter.ordering == "shoal++":
             raise Rejected("this baseline cannot change its epoch: found a new cluster")
-        if change.add != tuple(map(self.vet, cards)) or change.addresses != announced(cards):
+        if change.add != tuple(map(self.verify, cards)) or change.addresses != announced(cards):
             raise EvidenceRefused(
                 "the change does not come with the cards of those it adds: get them, and run"
                 " `fides member add` or `replace` yourself"
@@ -117,17 +120,21 @@ class Councillor:
         if version1.is_upgrade(change, epoch):
             return await self._upgrade(ApproveUpgrade(True))
         await self._check_quorum(change)
-        agenda = await self._say_in_turn(
+        show_pending = await self._say_in_turn(
             Approve(change, epoch.policy, codec.encode(cards) if cards else b"")
         )
-        return next(motion for motion in agenda.motions if motion.change == change)
+        return next(
+            pending_change
+            for pending_change in show_pending.pending_changes
+            if pending_change.change == change
+        )
 
-    async def withdraw(self, prefix: str) -> Change | None:
+    async def withdraw(self, prefix: str) -> ConfigChange | None:
         """Returns the change, unless none with this id is pending. Either way, an approval that is
         still on its way will not count, from protocol version 2 on.
         """
         if version1.rules(self.cluster.epoch):
-            change = self.motion(prefix).change
+            change = self.pending_change(prefix).change
             if version1.is_upgrade(change, self.cluster.epoch):
                 await self._upgrade(ApproveUpgrade(False))
             else:
@@ -135,10 +142,10 @@ class Councillor:
             return change
         if not self._matching(prefix):
             # Our number is then used up. But a held approval may have got there first.
-            self.motions = (await self._say_in_turn(Withdraw(NO_CHANGE))).motions
+            self.pending_changes = (await self._say_in_turn(Withdraw(NO_CHANGE))).pending_changes
             if not self._matching(prefix):
                 return None
-        change = self.motion(prefix).change
+        change = self.pending_change(prefix).change
         await self._say_in_turn(Withdraw(change.id))
         return change
 
@@ -148,49 +155,49 @@ class Councillor:
         knowing = {key for key, release in releases.items() if release.protocol >= version}
         return [member.name for member in cluster.epoch.members if member.key not in knowing]
 
-    async def outcome(self, change: Change, since: int) -> Epoch | None:
+    async def outcome(self, change: ConfigChange, since: int) -> Epoch | None:
         """The epoch after `since` in which an approved change takes effect, if that is soon."""
         links = self._connection.links
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(self._settings.timeout_s):
                 while True:
                     for number in range(since + 1, links.chain.latest.number + 1):
-                        if change.shows_in(epoch := links.chain.handover(number).epoch):
+                        if change.shows_in(epoch := links.chain.epoch_certificate(number).epoch):
                             return epoch
                     await links.moved_on.wait()
                     links.moved_on.clear()
         return None
 
-    def _matching(self, prefix: str) -> list[Motion]:
-        return [m for m in self.motions if m.change.id.hex().startswith(prefix.lower())]
+    def _matching(self, prefix: str) -> list[PendingChange]:
+        return [m for m in self.pending_changes if m.change.id.hex().startswith(prefix.lower())]
 
-    async def _say_in_turn(self, command: Approve | Withdraw) -> SequencedAgenda:
+    async def _say_in_turn(self, command: Approve | Withdraw) -> SequencedPendingChanges:
         """Again if the epoch changes, or if an earlier command that was held takes its number."""
-        tries_left = limits.COUNCIL_TRIES
+        tries_left = limits.GOVERNANCE_TRIES
         while True:
             tries_left -= 1
-            agenda = await self._say(Show())
-            epoch = self._connection.links.chain.get(agenda.epoch) or self.cluster.epoch
+            show_pending = await self._say(Show())
+            epoch = self._connection.links.chain.get(show_pending.epoch) or self.cluster.epoch
             try:
-                return await self._say(sequenced(epoch, agenda.next_number, command))
+                return await self._say(sequenced(epoch, show_pending.next_number, command))
             except Rejected as error:
                 is_late = str(error) in OUT_OF_TURN or self.cluster.epoch != epoch
                 if not (is_late and tries_left):
                     raise
 
-    async def _say(self, command: Command) -> SequencedAgenda:
-        answer = await self._connection.call(Kind.COUNCIL, codec.encode(command))
-        return codec.decode(AGENDA, answer)
+    async def _say(self, command: Command) -> SequencedPendingChanges:
+        answer = await self._connection.call(Kind.GOVERNANCE, codec.encode(command))
+        return codec.decode(PENDING_CHANGES, answer)
 
     async def _reports(self, vote: ApproveUpgrade | None = None) -> status.Reports:
         patience_s = min(self._settings.timeout_s, limits.READINESS_S)
         return await status.reports(Settings(self.cluster, self._settings.signer, patience_s), vote)
 
-    async def _upgrade(self, vote: ApproveUpgrade | None = None) -> Motion:
+    async def _upgrade(self, vote: ApproveUpgrade | None = None) -> PendingChange:
         """Under version 1 each replica keeps its own member's approval."""
         cluster, heard, releases = await self._reports(vote)
         me = self._settings.signer.key
-        if vote and me not in cluster.epoch.seats:
+        if vote and me not in cluster.epoch.indices:
             raise Rejected("only a member may approve a change")
         if vote and (me not in releases or releases[me].protocol == versions.FIRST):
             cause = (
@@ -201,16 +208,16 @@ class Councillor:
                 f" protocol version {versions.LATEST} can vote on it: start it on this release"
             )
         approvals = tuple(key for key, release in releases.items() if release.approves_upgrade)
-        return Motion(version1.UPGRADE, b"", approvals)
+        return PendingChange(version1.UPGRADE, b"", approvals)
 
-    async def _check_quorum(self, change: Change) -> None:
+    async def _check_quorum(self, change: ConfigChange) -> None:
         cluster = self.cluster
         epoch, added = cluster.epoch, [Address.parse(text) for _, text in change.addresses]
         staying, quorum = change.staying(epoch), change.draft(epoch).committee.quorum
         taken = [cluster.by_key()[member.key] for member in staying]
         taken += [
             Address.parse(text)
-            for other in self.motions
+            for other in self.pending_changes
             for name, text in other.change.addresses
             if self._settings.signer.key in other.approvals and name not in dict(change.addresses)
         ]
@@ -219,7 +226,7 @@ class Councillor:
                 raise Rejected(f"{address} is another member's address")
         if len(staying) == len(epoch.members) and not added:
             return
-        needed = seconds_needed(change, epoch)
+        needed = ready_needed(change, epoch)
         unready = await self._unready(staying, needed)
         if (ready := len(staying) - len(unready)) < needed:
             raise Rejected(
@@ -248,10 +255,10 @@ class Councillor:
 
 
 def _is_ready(report: Report | str | None) -> bool:
-    return isinstance(report, Report) and report.trouble is None
+    return isinstance(report, Report) and report.unready_reason is None
 
 
-def cautions(change: Change, epoch: Epoch) -> list[str]:
+def cautions(change: ConfigChange, epoch: Epoch) -> list[str]:
     """What an operator should know before approving a change that is otherwise sound."""
     after, found = change.draft(epoch), []
     if _has_administrator(epoch) and not _has_administrator(after):
@@ -259,7 +266,7 @@ def cautions(change: Change, epoch: Epoch) -> list[str]:
             "It removes the last administrator, so nobody could take a backup until the members"
             " add another."
         )
-    if len(after.members) == after.committee.quorum and after.seats != epoch.seats:
+    if len(after.members) == after.committee.quorum and after.indices != epoch.indices:
         found.append(
             f"It leaves no member to spare: a quorum would be all {len(after.members)}, so the"
             " cluster would stop whenever one is down, and one that is lost could not be replaced."
@@ -271,7 +278,7 @@ def _has_administrator(epoch: Epoch) -> bool:
     return any(client.role == "admin" for client in epoch.clients)
 
 
-def approvals_needed(change: Change, epoch: Epoch) -> int:
+def approvals_needed(change: ConfigChange, epoch: Epoch) -> int:
     is_outside_the_log = version1.is_upgrade(change, epoch)
     return version1.votes_needed(epoch) if is_outside_the_log else epoch.committee.quorum
 
@@ -280,6 +287,6 @@ def announced(cards: Sequence[Card]) -> tuple[tuple[str, str], ...]:
     return tuple((card.name, card.address) for card in cards)
 
 
-def short_id(change: Change) -> str:
+def short_id(change: ConfigChange) -> str:
     """Too long for anyone to find another change with the same."""
     return change.id.hex()[:20]

@@ -17,11 +17,11 @@ from typing import NamedTuple
 from fides_bft import limits
 from fides_bft.base.codec import printable
 from fides_bft.client.links import Links
-from fides_bft.client.ops.status import trouble_in
+from fides_bft.client.ops.status import unready_reason_in
 from fides_bft.client.settings import Settings
 from fides_bft.cluster.config import Cluster
-from fides_bft.wire.dag_view import Sketch
-from fides_bft.wire.messages import Activity, GetActivity, GetReport, GetSketch, Report, ToClient
+from fides_bft.wire.dag_view import DagView
+from fides_bft.wire.messages import Activity, GetActivity, GetDagView, GetReport, Report, ToClient
 
 
 class Rates(NamedTuple):
@@ -32,25 +32,25 @@ class Rates(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Standing:
+class ReplicaStatus:
     """One member's. With no report it is down."""
 
     report: Report | None
-    trouble: str | None
+    unready_reason: str | None
     rates: Rates | None = None
 
 
 @dataclass(frozen=True)
 class View:
     cluster: Cluster
-    members: list[Standing]
-    sketch: Sketch | None = None
+    members: list[ReplicaStatus]
+    dag_view: DagView | None = None
     witness: int | None = None
     """The seat whose sketch that is."""
 
     @property
     def is_ready(self) -> bool:
-        ready = sum(member.trouble is None for member in self.members)
+        ready = sum(member.unready_reason is None for member in self.members)
         return ready >= self.cluster.epoch.committee.quorum
 
     @property
@@ -95,7 +95,7 @@ class _Heard:
         return Rates(requests / (now_s - then_s), size_bytes / (now_s - then_s), mean_ms)
 
 
-class Survey:
+class StatusPoller:
     """It sends no request, so the cluster commits nothing on its account."""
 
     def __init__(self, settings: Settings) -> None:
@@ -106,7 +106,7 @@ class Survey:
         self._view = View(settings.cluster, [])
         self._looked_s = 0.0
         self._heard: dict[bytes, _Heard] = {}
-        self._sketch: Sketch | None = None
+        self._dag_view: DagView | None = None
         self._turn = 0
         """Whose turn it is to sketch."""
         self._news = asyncio.Event()
@@ -133,9 +133,9 @@ class Survey:
             lambda member, reason: self._down(heard, member, reason),
         )
         try:
-            await self._until(lambda: heard.keys() >= links.cluster.epoch.seats.keys())
-            while time.monotonic() - self._looked_s < limits.SURVEY_LINGER_S:
-                next_s = time.monotonic() + limits.SURVEY_S
+            await self._until(lambda: heard.keys() >= links.cluster.epoch.indices.keys())
+            while time.monotonic() - self._looked_s < limits.POLL_LINGER_S:
+                next_s = time.monotonic() + limits.POLL_S
                 self._view = await self._ask(links)
                 first.set()
                 await asyncio.sleep(next_s - time.monotonic())
@@ -146,40 +146,46 @@ class Survey:
 
     async def _ask(self, links: Links) -> View:
         cluster, heard = links.cluster, self._heard
-        keys = list(cluster.epoch.seats)
-        linked = [seat for seat, key in enumerate(keys) if key in links.open and key in heard]
-        witness = min(linked, key=lambda seat: (seat - self._turn) % len(keys), default=None)
-        self._sketch = None
-        for seat in linked:
-            asked = {Report: GetReport(), Activity: GetActivity(), Sketch: GetSketch()}
-            if seat != witness:
-                del asked[Sketch]
-            heard[keys[seat]].owes = set(asked)
+        keys = list(cluster.epoch.indices)
+        linked = [index for index, key in enumerate(keys) if key in links.open and key in heard]
+        witness = min(linked, key=lambda index: (index - self._turn) % len(keys), default=None)
+        self._dag_view = None
+        for index in linked:
+            asked = {Report: GetReport(), Activity: GetActivity(), DagView: GetDagView()}
+            if index != witness:
+                del asked[DagView]
+            heard[keys[index]].owes = set(asked)
             for question in asked.values():
-                links.send(keys[seat], question)
-        await self._until(lambda: not any(heard[keys[seat]].owes for seat in linked))
+                links.send(keys[index], question)
+        await self._until(lambda: not any(heard[keys[index]].owes for index in linked))
 
-        members = [self._standing(cluster, seat) for seat in range(len(keys))]
-        sketch = self._sketch_for(cluster)
+        members = [self._status(cluster, index) for index in range(len(keys))]
+        dag_view = self._dag_view_for(cluster)
         if witness is not None:  # One that is no good gives up its turn, if another might be.
-            is_worse = members[witness].trouble and any(not each.trouble for each in members)
-            self._turn = witness + bool(sketch is None or is_worse)
-        return View(cluster, members, sketch, witness if sketch else None)
+            is_worse = members[witness].unready_reason and any(
+                not each.unready_reason for each in members
+            )
+            self._turn = witness + bool(dag_view is None or is_worse)
+        return View(cluster, members, dag_view, witness if dag_view else None)
 
-    def _sketch_for(self, cluster: Cluster) -> Sketch | None:
-        sketch, epoch = self._sketch, cluster.epoch
-        is_sound = sketch and sketch.epoch == epoch.number and sketch.fits(len(epoch.members))
-        return sketch if is_sound else None
+    def _dag_view_for(self, cluster: Cluster) -> DagView | None:
+        dag_view, epoch = self._dag_view, cluster.epoch
+        is_sound = dag_view and dag_view.epoch == epoch.number and dag_view.fits(len(epoch.members))
+        return dag_view if is_sound else None
 
-    def _standing(self, cluster: Cluster, seat: int) -> Standing:
-        heard = self._heard.get(cluster.epoch.members[seat].key, _Heard())
-        if heard.report is None or time.monotonic() - heard.reported_s > limits.SURVEY_WINDOW_S:
-            return Standing(None, heard.why_down or f"no answer from {cluster.addresses[seat]}")
-        return Standing(heard.report, trouble_in(heard.report, cluster.epoch), heard.rates())
+    def _status(self, cluster: Cluster, index: int) -> ReplicaStatus:
+        heard = self._heard.get(cluster.epoch.members[index].key, _Heard())
+        if heard.report is None or time.monotonic() - heard.reported_s > limits.POLL_WINDOW_S:
+            return ReplicaStatus(
+                None, heard.why_down or f"no answer from {cluster.addresses[index]}"
+            )
+        return ReplicaStatus(
+            heard.report, unready_reason_in(heard.report, cluster.epoch), heard.rates()
+        )
 
     async def _until(self, condition: Callable[[], bool]) -> None:
         with suppress(TimeoutError):
-            async with asyncio.timeout(limits.SURVEY_S):
+            async with asyncio.timeout(limits.POLL_S):
                 while not condition():
                     self._news.clear()
                     await self._news.wait()
@@ -199,7 +205,7 @@ class Survey:
             heard.report, heard.reported_s = message, now_s
         elif isinstance(message, Activity):
             heard.samples.append((now_s, message))
-            while now_s - heard.samples[0][0] > limits.SURVEY_WINDOW_S + limits.SURVEY_S / 2:
+            while now_s - heard.samples[0][0] > limits.POLL_WINDOW_S + limits.POLL_S / 2:
                 heard.samples.popleft()
-        elif isinstance(message, Sketch):
-            self._sketch = message
+        elif isinstance(message, DagView):
+            self._dag_view = message

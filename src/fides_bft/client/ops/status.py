@@ -44,7 +44,7 @@ async def reports(settings: Settings, vote: ApproveUpgrade | None = None) -> Rep
         check()
 
     def check() -> None:
-        if heard.keys() >= links.cluster.epoch.seats.keys():
+        if heard.keys() >= links.cluster.epoch.indices.keys():
             complete.set()
 
     def receive(member: bytes, message: ToClient) -> None:
@@ -80,8 +80,10 @@ async def reports(settings: Settings, vote: ApproveUpgrade | None = None) -> Rep
         await links.close()
 
 
-def trouble_in(report: Report, latest: Epoch) -> str | None:
-    return printable(report.trouble or "catching up" * (report.epoch < latest.number)) or None
+def unready_reason_in(report: Report, latest: Epoch) -> str | None:
+    return (
+        printable(report.unready_reason or "catching up" * (report.epoch < latest.number)) or None
+    )
 
 
 async def status(settings: Settings) -> dict[str, Any]:
@@ -99,7 +101,7 @@ async def status(settings: Settings) -> dict[str, Any]:
                 "round": report.round,
                 "commit": report.position,
                 "digest": report.digest.hex(),
-                "trouble": trouble_in(report, epoch),
+                "trouble": unready_reason_in(report, epoch),
             }
         if release and release.protocol < epoch.protocol:
             row["trouble"] = versions.too_old(release.protocol, epoch.protocol)

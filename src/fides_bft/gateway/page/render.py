@@ -4,7 +4,7 @@ from html import escape
 
 from fides_bft import drawing, limits
 from fides_bft.client.ops import trust
-from fides_bft.client.ops.poller import Standing, View
+from fides_bft.client.ops.poller import ReplicaStatus, View
 
 _NONE = "\N{EN DASH}"
 _COLUMNS = {
@@ -48,8 +48,8 @@ def _header(view: View) -> str:
 
 
 def _figures(view: View) -> str:
-    rates, window = view.rates, f"over {limits.SURVEY_WINDOW_S:g} s"
-    ready = sum(member.trouble is None for member in view.members)
+    rates, window = view.rates, f"over {limits.POLL_WINDOW_S:g} s"
+    ready = sum(member.unready_reason is None for member in view.members)
     quorum = view.cluster.epoch.committee.quorum
     cards = [
         ("Members ready", f"{ready} of {len(view.members)}", f"A commit needs {quorum}."),
@@ -85,38 +85,38 @@ def _figures(view: View) -> str:
 def _members(view: View) -> str:
     rows = [_markup("tr", [_text("th", name, style) for name, style in _COLUMNS.items()])]
     listed = zip(view.cluster.epoch.members, view.cluster.addresses, view.members, strict=True)
-    for member, address, standing in listed:
+    for member, address, status in listed:
         names = [_text("td", member.name, "name"), _text("td", address, "aside")]
-        rows.append(_markup("tr", [*names, *_cells(standing, view.position)]))
+        rows.append(_markup("tr", [*names, *_cells(status, view.position)]))
     note = "Each row is that member's own word. Throughput and latency above are their medians."
     table = _markup("div", [_markup("table", rows)], "scroll")
     return _markup("section", [_heading("Members", note), table], "card")
 
 
-def _cells(standing: Standing, position: int | None) -> list[str]:
-    report, rates = standing.report, standing.rates
+def _cells(status: ReplicaStatus, position: int | None) -> list[str]:
+    report, rates = status.report, status.rates
     if report is None or position is None:
         state, figures = _text("span", "down", "badge bad"), [_NONE] * 4
     else:
-        badge = ("not ready", "badge warn") if standing.trouble else ("ready", "badge good")
+        badge = ("not ready", "badge warn") if status.unready_reason else ("ready", "badge good")
         state = _text("span", *badge)
         counts = report.round, report.position, max(0, position - report.position)
         figures = [*map(_count, counts), _amount(rates.latency_ms if rates else None, "ms")]
-    reason = _text("span", standing.trouble or "", "aside")
+    reason = _text("span", status.unready_reason or "", "aside")
     return [_markup("td", [state, reason], "wide"), *(_text("td", f, "figure") for f in figures)]
 
 
 def _dag(view: View) -> str:
     names = [member.name for member in view.cluster.epoch.members]
-    if view.sketch is None or view.witness is None:
+    if view.dag_view is None or view.witness is None:
         parts = [_heading("DAG", "No member has described its rounds.")]
-    elif not view.sketch.rounds:
+    elif not view.dag_view.rounds:
         parts = [_heading("DAG", f"{names[view.witness]} has no rounds yet: requests make them.")]
     else:
         note = (
             f"As {names[view.witness]} alone tells it. It stands still while there are no requests."
         )
-        picture = drawing.draw(view.sketch, names, limits.SKETCH_ROUNDS)
+        picture = drawing.draw(view.dag_view, names, limits.DAG_VIEW_ROUNDS)
         parts = [_heading("DAG", note), _markup("div", [picture], "scroll")]
     return _markup("section", parts, "card")
 

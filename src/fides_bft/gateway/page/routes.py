@@ -6,7 +6,7 @@ from importlib.resources import files
 
 from aiohttp import web
 
-from fides_bft.client.ops.poller import Survey, View
+from fides_bft.client.ops.poller import StatusPoller, View
 from fides_bft.client.settings import Settings
 from fides_bft.gateway.page.render import render
 
@@ -27,7 +27,7 @@ class _Content:
     def __init__(self, latest_settings: Callable[[], Settings]) -> None:
         self._latest_settings = latest_settings
         self._settings = latest_settings()
-        self._survey = Survey(self._settings)
+        self._poller = StatusPoller(self._settings)
         self._rendered: tuple[View, str] | None = None
         self._turn = asyncio.Lock()
         """So that no survey is closed while somebody waits for its first view."""
@@ -36,15 +36,15 @@ class _Content:
         async with self._turn:
             # A survey follows changes of members only while somebody looks.
             if (latest := self._latest_settings()).cluster is not self._settings.cluster:
-                old, self._settings, self._survey = self._survey, latest, Survey(latest)
+                old, self._settings, self._poller = self._poller, latest, StatusPoller(latest)
                 await old.close()
-            view = await self._survey.look()
+            view = await self._poller.look()
         if self._rendered is None or self._rendered[0] is not view:
             self._rendered = view, render(view)
         return self._rendered[1]
 
     async def close(self) -> None:
-        await self._survey.close()
+        await self._poller.close()
 
 
 def add_routes(app: web.Application, latest_settings: Callable[[], Settings]) -> None:

@@ -1,6 +1,6 @@
 """The Redis protocol, for the string commands.
 
-A connection's bytes pass through `wire`, `parsing`, `dialogue` and `batches`, in that order.
+A connection's bytes pass through `wire`, `parsing`, `session` and `batches`, in that order.
 `client` drives them, and `table` lists the commands.
 """
 

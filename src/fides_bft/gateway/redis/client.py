@@ -18,7 +18,7 @@ from fides_bft.gateway.redis.parsing import Parser
 from fides_bft.gateway.redis.plans import Plan, at_once
 from fides_bft.gateway.redis.replies import Error, Reply, Unknown, encode
 from fides_bft.gateway.redis.scanning import Cursors
-from fides_bft.gateway.redis.session import Dialogue
+from fides_bft.gateway.redis.session import Session
 from fides_bft.gateway.redis.wire import Wire
 
 log = logging.getLogger("gateway")
@@ -54,7 +54,7 @@ class Client:
         self._shared = shared
         self._parser = Parser(self.wire.buffer)
         self._commands = self._parser.commands()
-        self._dialogue = Dialogue(caller, shared.cursors)
+        self._session = Session(caller, shared.cursors)
         self._patience = asyncio.timeout(None)
         self._is_over = False
         self._halt_offset, self._halt_reason = 0, ""
@@ -124,11 +124,11 @@ class Client:
                 self._is_over = True
                 return [], False
             was_stranger = self.caller.is_stranger
-            plan = self._dialogue.plan(command)
+            plan = self._session.plan(command)
             if self.caller.is_stranger != was_stranger:
                 self._set_limits(self.caller.is_stranger)
             asked.append(self._note(plan, name))
-            if self._dialogue.is_over:
+            if self._session.is_over:
                 self._is_over = True
                 break
         return asked, False

@@ -40,7 +40,7 @@ class _Queue:
         self.plans.append(plan)
 
 
-class Dialogue:
+class Session:
     def __init__(self, caller: Caller, cursors: Cursors) -> None:
         self._caller = caller
         self._cursors = cursors

@@ -26,11 +26,11 @@ def _leader(round: int, size: int) -> int:
 
 class Bullshark:
     def slots(self, cursor: Cursor) -> Iterator[Slot]:
-        (size,) = cursor.standing
+        (size,) = cursor.reputation
         for round in count(cursor.anchor + 1 | 1, 2):
             yield Slot(round, _leader(round, size), (round + 1,))
 
-    def standing(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
+    def reputation(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
         return (size,)
 
     def tosses_in(self, round: int) -> bool:
@@ -49,7 +49,7 @@ class _AnchorWait(Timeout):
 
 
 class BullsharkConsensus(Scheduled, CertifiedConsensus):
-    pacer_type = _AnchorWait
+    pacemaker_type = _AnchorWait
 
 
 PROTOCOL = Protocol(BullsharkConsensus, Bullshark())

@@ -8,9 +8,9 @@ from msgspec.structs import replace
 from fides_bft.base import crypto
 from fides_bft.consensus.core import Consensus, Start
 from fides_bft.consensus.dag import Cursor, Dag
-from fides_bft.consensus.pacemaker import Pacer
+from fides_bft.consensus.pacemaker import Pacemaker
 from fides_bft.consensus.rules import Rule
-from fides_bft.consensus.vertex import Place
+from fides_bft.consensus.vertex import VertexRef
 from fides_bft.membership.epoch import Epoch
 
 _GRACE_ROUNDS = 8
@@ -27,11 +27,11 @@ class Scheduled(Consensus):
         self.skip_to(start.cursor, start.position)
 
     def skip_to(self, cursor: Cursor, position: int) -> None:
-        standing = cursor.standing or self.rule.standing(cursor, (), self.dag.committee.size)
-        super().skip_to(replace(cursor, standing=standing), position)
+        reputation = cursor.reputation or self.rule.reputation(cursor, (), self.dag.committee.size)
+        super().skip_to(replace(cursor, reputation=reputation), position)
 
 
-def leaders_up_to(round: int, rule: Rule, cursor: Cursor) -> list[Place]:
+def leaders_up_to(round: int, rule: Rule, cursor: Cursor) -> list[VertexRef]:
     """The leaders' places in the slots that follow the cursor, as far as this round."""
     slots = takewhile(lambda slot: slot.round <= round, rule.slots(cursor))
     return [(slot.round, slot.leader) for slot in slots if slot.leader is not None]
@@ -42,7 +42,7 @@ def absent(dag: Dag, round: int) -> int:
     return (1 << dag.committee.size) - 1 & ~dag.mask(round)
 
 
-class Timeout(Pacer, ABC):
+class Timeout(Pacemaker, ABC):
     """Holds a round that has its quorum, for as long as our own leader wait would.
 
     These protocols have no coin, and are live only if the timeout outlasts the slower links. So it

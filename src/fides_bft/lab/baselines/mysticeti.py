@@ -33,7 +33,7 @@ from fides_bft.consensus.dag import Cursor, Dag
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.registry import Protocol
 from fides_bft.consensus.rules import Slot
-from fides_bft.consensus.vertex import Body, Place, Vertex
+from fides_bft.consensus.vertex import Body, Vertex, VertexRef
 from fides_bft.errors import ProtocolError
 from fides_bft.lab.baselines.known_leaders import Scheduled, Timeout, absent, leaders_up_to
 
@@ -49,16 +49,16 @@ def _leaders(round: int, size: int) -> list[int]:
 
 class Mysticeti:
     def slots(self, cursor: Cursor) -> Iterator[Slot]:
-        size, passed = cursor.standing
+        size, passed = cursor.reputation
         for round in count(cursor.anchor):
             for leader in _leaders(round, size)[passed if round == cursor.anchor else 0 :]:
                 yield Slot(round, leader, (round + 2,))
 
-    def standing(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
+    def reputation(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
         """The committee's size, and how many slots of the anchor's round are behind us."""
         if not committed:
             return size, LEADERS_A_ROUND
-        round, leader = committed[-1].place
+        round, leader = committed[-1].ref
         return size, _leaders(round, size).index(leader) + 1
 
     def tosses_in(self, round: int) -> bool:
@@ -71,7 +71,7 @@ class _Verdict(Enum):
     UNDECIDED = auto()
 
 
-def _certificates(dag: Dag, leader: Place) -> list[Place]:
+def _certificates(dag: Dag, leader: VertexRef) -> list[VertexRef]:
     votes, round = dag.reaching(leader, leader[0] + 1), leader[0] + 2
     return [
         (round, source)
@@ -80,7 +80,7 @@ def _certificates(dag: Dag, leader: Place) -> list[Place]:
     ]
 
 
-def _directly(dag: Dag, leader: Place) -> _Verdict:
+def _directly(dag: Dag, leader: VertexRef) -> _Verdict:
     against = dag.mask(leader[0] + 1) & ~dag.reaching(leader, leader[0] + 1)
     if against.bit_count() >= dag.committee.quorum:
         return _Verdict.SKIP
@@ -88,7 +88,7 @@ def _directly(dag: Dag, leader: Place) -> _Verdict:
     return _Verdict.COMMIT if is_certified else _Verdict.UNDECIDED
 
 
-def _by_anchor(dag: Dag, leader: Place, anchor: Place) -> _Verdict:
+def _by_anchor(dag: Dag, leader: VertexRef, anchor: VertexRef) -> _Verdict:
     is_linked = any(
         dag.reaching(certificate, anchor[0]) >> anchor[1] & 1
         for certificate in _certificates(dag, leader)
@@ -96,9 +96,9 @@ def _by_anchor(dag: Dag, leader: Place, anchor: Place) -> _Verdict:
     return _Verdict.COMMIT if is_linked else _Verdict.SKIP
 
 
-def _indirectly(dag: Dag, leaders: Sequence[Place]) -> _Verdict:
+def _indirectly(dag: Dag, leaders: Sequence[VertexRef]) -> _Verdict:
     """The verdict on the first of these, which rests on those after it."""
-    unskipped: list[tuple[Place, _Verdict]] = []
+    unskipped: list[tuple[VertexRef, _Verdict]] = []
     verdict = _Verdict.UNDECIDED
     for leader in reversed(leaders):
         verdict = _directly(dag, leader)
@@ -133,7 +133,7 @@ class MysticetiConsensus(Scheduled):
     for a coin's share, which Mysticeti has no use for, holds the digests of the weak edges.
     """
 
-    pacer_type = _LeaderWait
+    pacemaker_type = _LeaderWait
 
     def next_commit(self) -> Commit | None:
         dag = self.dag
@@ -151,19 +151,19 @@ class MysticetiConsensus(Scheduled):
 
     def compose(self, round: int, clock_ms: int) -> tuple[int, Body]:
         parents, body = super().compose(round, clock_ms)
-        digests = b"".join(self.dag[place].digest for place in body.weak_edges)
-        return parents, replace(body, annex=digests)
+        digests = b"".join(self.dag[ref].digest for ref in body.weak_edges)
+        return parents, replace(body, extension=digests)
 
     def _check(self, received: Vertex, digest: bytes) -> None:
         vertex.check(received, digest, self._committee, self.dag.horizon)
-        if len(received.body.annex) != _DIGEST_BYTES * len(received.body.weak_edges):
+        if len(received.body.extension) != _DIGEST_BYTES * len(received.body.weak_edges):
             raise ProtocolError("a vertex does not name its weak edges by their digests")
 
     def _join(self, valid: Vertex, digest: bytes) -> bool:
-        for index, place in enumerate(valid.body.weak_edges):
-            held = self.dag.get(place)
-            if held and not valid.body.annex.startswith(held.digest, index * _DIGEST_BYTES):
-                self._fetcher.doubt(place[0])
+        for index, ref in enumerate(valid.body.weak_edges):
+            held = self.dag.get(ref)
+            if held and not valid.body.extension.startswith(held.digest, index * _DIGEST_BYTES):
+                self._fetcher.doubt(ref[0])
                 return False
         return super()._join(valid, digest)
 

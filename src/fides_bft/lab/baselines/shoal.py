@@ -29,7 +29,7 @@ from fides_bft.consensus.dag import Cursor
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.registry import Protocol
 from fides_bft.consensus.rules import Rule, Slot
-from fides_bft.consensus.vertex import Place, Vertex
+from fides_bft.consensus.vertex import Vertex, VertexRef
 from fides_bft.lab.baselines.known_leaders import Scheduled, Timeout, absent, leaders_up_to
 from fides_bft.membership.epoch import Epoch
 
@@ -40,8 +40,8 @@ _BARRED_ROUNDS = 32
 
 
 def candidates(cursor: Cursor) -> list[int]:
-    size = len(cursor.standing) // 2
-    seen, barred = cursor.standing[:size], cursor.standing[size:]
+    size = len(cursor.reputation) // 2
+    seen, barred = cursor.reputation[:size], cursor.reputation[size:]
     marks = [
         (seen[member] + _SILENT_ROUNDS < cursor.anchor, max(0, barred[member] - cursor.anchor))
         for member in range(size)
@@ -62,15 +62,15 @@ class Shoal:
             round = first + 2 * step
             yield Slot(round, members[(turn + step) % len(members)], (round + 1,))
 
-    def standing(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
+    def reputation(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
         """Each member's last committed round, and then the round to which each is barred."""
         if not committed:
             return (0,) * 2 * size
-        seen, barred = list(cursor.standing[:size]), list(cursor.standing[size:])
+        seen, barred = list(cursor.reputation[:size]), list(cursor.reputation[size:])
         for vertex in committed:
-            round, source = vertex.place
+            round, source = vertex.ref
             seen[source] = max(seen[source], round)
-        anchor_round = committed[-1].stamp.round
+        anchor_round = committed[-1].header.round
         for _, skipped in leaders_up_to(anchor_round - 1, self, cursor):
             barred[skipped] = anchor_round + _BARRED_ROUNDS
         return *seen, *barred
@@ -86,7 +86,7 @@ class _RoundTimeout(Timeout):
 
 
 class ShoalConsensus(Scheduled, CertifiedConsensus):
-    pacer_type = _RoundTimeout
+    pacemaker_type = _RoundTimeout
 
     def __init__(self, epoch: Epoch, identity: crypto.Signer, rule: Rule, start: Start) -> None:
         super().__init__(epoch, identity, rule, start)
@@ -94,8 +94,8 @@ class ShoalConsensus(Scheduled, CertifiedConsensus):
         """The round and the parents of each member's latest."""
 
     def offered(self, vertex: Vertex, digest: bytes) -> None:
-        stamp = vertex.stamp
-        self._proposals[stamp.source] = stamp.round, unpack_mask(stamp.parents)
+        header = vertex.header
+        self._proposals[header.source] = header.round, unpack_mask(header.parents)
         self._changed = True
 
     def next_commit(self) -> Commit | None:
@@ -109,7 +109,7 @@ class ShoalConsensus(Scheduled, CertifiedConsensus):
                 return ordering.commit_of(dag, self.rule, anchor, direct=anchor == decided)
         return None
 
-    def _voters(self, anchor: Place) -> int:
+    def _voters(self, anchor: VertexRef) -> int:
         """The members that have proposed a vote for it, whether or not that is certified."""
         voters = self.dag.reaching(anchor, anchor[0] + 1)
         for member, (round, parents) in self._proposals.items():

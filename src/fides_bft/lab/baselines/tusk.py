@@ -26,7 +26,7 @@ class Tusk:
         for round in count(cursor.anchor + 1 | 1, 2):
             yield Slot(round, None, (round + 1,), self.coin_depth)
 
-    def standing(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
+    def reputation(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
         return ()
 
     def tosses_in(self, round: int) -> bool:

@@ -8,7 +8,7 @@ from fides_bft.consensus import ordering
 from fides_bft.consensus.dag import Cursor, Dag
 from fides_bft.consensus.rules import Slot, Waves
 from fides_bft.consensus.vertex import Body, Vertex
-from fides_bft.enclave.committee import Committee, Stamp
+from fides_bft.enclave.committee import Committee, VertexHeader
 
 Wave = Sequence[Sequence[Sequence[int]]]
 """For each round, the parents of each of its vertices. Their sources count up from 0."""
@@ -38,8 +38,8 @@ def build(wave: Wave, faults: int) -> Dag:
             raise ValueError(f"round {round} must hold from f+1 to 2f+1 vertices")
         for source, cited in enumerate(vertices):
             parents = sum(1 << parent for parent in set(cited))
-            stamp = Stamp(0, round, source, pack_mask(parents), b"", b"", 0, b"")
-            vertex = Vertex(stamp, _EMPTY)
+            header = VertexHeader(0, round, source, pack_mask(parents), b"", b"", 0, b"")
+            vertex = Vertex(header, _EMPTY)
             if round > 1 and parents.bit_count() < committee.quorum:
                 raise ValueError(f"a vertex of round {round} cites fewer than f+1")
             if not dag.has_all_cited_by(vertex):

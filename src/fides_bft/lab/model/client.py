@@ -26,9 +26,9 @@ class Flight:
     replies: list[tuple[float, int]] = field(default_factory=list)
     settles_s: float = math.inf
 
-    def replied(self, seat: int, arrives_s: float) -> None:
+    def replied(self, index: int, arrives_s: float) -> None:
         if arrives_s < self.settles_s:
-            self.replies.append((arrives_s, seat))
+            self.replies.append((arrives_s, index))
             faults = self.client.world.point.f
             if len(self.replies) > faults:
                 self.replies.sort()
@@ -58,7 +58,7 @@ class Client:
         identity = stage.client_keys[0], point.session_id(number)
         self.session = Session(stage.genesis, *identity, self._send)
         # The handshakes end as the run begins. The session's first patience rests on their time.
-        trips_s = sorted(world.network.round_trip_s(self.end, r.seat) for r in world.replicas)
+        trips_s = sorted(world.network.round_trip_s(self.end, r.index) for r in world.replicas)
         self.session.poll(-_HANDSHAKE_ROUND_TRIPS * trips_s[point.f])
         for member in stage.genesis.members:
             self.session.heard(member.key, 0)
@@ -77,8 +77,8 @@ class Client:
             thread.clock_s += world.point.replicas * world.costs.message(REPLY_BYTES)
             outcome = codec.encode(Outcome([b""] * flight.calls))
             reply = EpochReply(flight.id, 0, outcome, world.stage.genesis.digest, {})
-            for _, seat in replies:
-                self.session.receive(world.stage.genesis.members[seat].key, reply, thread.clock_s)
+            for _, index in replies:
+                self.session.receive(world.stage.genesis.members[index].key, reply, thread.clock_s)
 
     def _send(self, key: bytes, request: Request) -> None:
         world, epoch = self.world, self.world.stage.genesis
@@ -88,10 +88,10 @@ class Client:
             world.sizes[id] = len(request.commands) + _ENVELOPE_BYTES
             world.flights[id] = Flight(self, id, len(request.commands) // len(self.command))
             self.thread.clock_s += world.costs.hash(world.sizes[id])
-        id, replica = self._ids[request.number], world.replicas[epoch.seats[key]]
+        id, replica = self._ids[request.number], world.replicas[epoch.indices[key]]
         self.thread.clock_s += world.costs.message(world.sizes[id])
         sent = world.sizes[id], self.thread.clock_s
-        replica.post(world.network.arrival_s(self.end, replica.seat, *sent), replica.submit, id)
+        replica.post(world.network.arrival_s(self.end, replica.index, *sent), replica.submit, id)
 
 
 class _Caller:

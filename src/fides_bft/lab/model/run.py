@@ -12,8 +12,8 @@ from fides_bft.lab.model.replica import Replica
 from fides_bft.lab.model.stand_ins import standing_in
 from fides_bft.lab.model.world import World
 from fides_bft.lab.points import Point, Result, summarise
+from fides_bft.sim.cluster import found
 from fides_bft.sim.scenario import Scenario
-from fides_bft.sim.stage import found
 
 WARM_UP_TURNOVERS = 2
 WARM_UP_ROUNDS = 8
@@ -52,18 +52,18 @@ def simulate(point: Point, costs: Costs, shortcuts: bool = True) -> Result:
 
 def _populate(world: World) -> None:
     point, shared = world.point, Generator(world)
-    world.replicas += [Replica(world, seat) for seat in range(point.replicas)]
+    world.replicas += [Replica(world, index) for index in range(point.replicas)]
     clients = [
         Client(world, number, shared if point.shared_cores else Generator(world))
         for number in range(point.replicas)
     ]
 
     def crash() -> None:
-        for seat in point.faulty_seats:
-            world.replicas[seat].is_up = False
+        for index in point.faulty_indices:
+            world.replicas[index].is_up = False
             for client in clients:
-                noticed_s = world.network.arrival_s(seat, client.end, 0, point.crash_s)
-                key = world.stage.genesis.members[seat].key
+                noticed_s = world.network.arrival_s(index, client.end, 0, point.crash_s)
+                key = world.stage.genesis.members[index].key
                 client.thread.post(noticed_s, client.session.lost, key, "crashed")
 
     if point.fault == "crash":

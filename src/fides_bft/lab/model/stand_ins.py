@@ -13,7 +13,7 @@ from fides_bft.consensus import proposer
 from fides_bft.consensus.coin import SHARE_BYTES
 from fides_bft.consensus.dag import Dag
 from fides_bft.consensus.vertex import Body, Vertex
-from fides_bft.enclave.committee import Committee, Stamp
+from fides_bft.enclave.committee import Committee, VertexHeader
 from fides_bft.lab.baselines import shoal
 from fides_bft.lab.costs import Costs
 from fides_bft.lab.model.events import Loop
@@ -64,7 +64,7 @@ def standing_in(
 
     def signers(epoch: Epoch, statement: bytes, mask: bytes, signatures: Points) -> list[bytes]:
         charge_once(statement, verify_s * len(signatures))
-        return [epoch.members[seat].key for seat in bits(unpack_mask(mask))]
+        return [epoch.members[index].key for index in bits(unpack_mask(mask))]
 
     def share(secret: bytes, message: bytes) -> bytes:
         loop.running.clock_s += costs.coin_share.fixed_s
@@ -74,8 +74,8 @@ def standing_in(
         charge_once((message, keys), costs.coin_check(len(shares)))
         return True
 
-    def toss(seats: tuple[int, ...], shares: Points, boxes: Points) -> int:
-        charge_once((shares[0], seats), costs.coin_toss(len(shares)))
+    def toss(indices: tuple[int, ...], shares: Points, boxes: Points) -> int:
+        charge_once((shares[0], indices), costs.coin_toss(len(shares)))
         return int.from_bytes(shares[0].rstrip())
 
     @once_each
@@ -98,11 +98,13 @@ def standing_in(
         (proposer, "_weight", lambda request: max(sizes[request], least_bytes)),
     ]
     if shortcuts:  # There is one committee, and nobody equivocates.
-        digests: dict[Stamp, bytes] = {}
-        stamp_digest = Committee.digest
+        digests: dict[VertexHeader, bytes] = {}
+        header_digest = Committee.digest
 
-        def known_digest(committee: Committee, stamp: Stamp) -> bytes:
-            return digests.get(stamp) or digests.setdefault(stamp, stamp_digest(committee, stamp))
+        def known_digest(committee: Committee, header: VertexHeader) -> bytes:
+            return digests.get(header) or digests.setdefault(
+                header, header_digest(committee, header)
+            )
 
         doubles.append((Committee, "digest", known_digest))
         doubles.append((shoal, "candidates", cache(shoal.candidates)))

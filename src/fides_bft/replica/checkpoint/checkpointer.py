@@ -9,20 +9,27 @@ from fides_bft.base import crypto
 from fides_bft.errors import Halt, ProtocolError
 from fides_bft.membership.epoch import Epoch
 from fides_bft.replica.execution import divergence
-from fides_bft.replica.execution.app_host import Machine
+from fides_bft.replica.execution.app_host import AppHost
 from fides_bft.replica.execution.progress import Progress
 from fides_bft.replica.ports import Ports
-from fides_bft.replica.reconfiguration.epoch_store import Annals
-from fides_bft.storage.dag_stores import Logbook
+from fides_bft.replica.reconfiguration.epoch_store import EpochStore
+from fides_bft.storage.dag_stores import DagStores
 from fides_bft.storage.snapshot_file import Damaged, SnapshotWriter
-from fides_bft.storage.snapshot_store import Shelf, Stored
+from fides_bft.storage.snapshot_store import SnapshotStore, StoredSnapshot
 from fides_bft.wire import checkpoints
-from fides_bft.wire.checkpoints import Block, Certificate, Checkpoint, GetBlock, Holdings, Vote
+from fides_bft.wire.checkpoints import (
+    Block,
+    Certificate,
+    Checkpoint,
+    CheckpointStatus,
+    GetBlock,
+    Vote,
+)
 
 
 @dataclass(frozen=True)
 class _Writing:
-    stored: Stored
+    stored: StoredSnapshot
     writer: SnapshotWriter
     progress: Progress
 
@@ -33,50 +40,62 @@ class _AppFailed(Exception):
 
 class Checkpointer:
     def __init__(
-        self, ports: Ports, annals: Annals, machine: Machine, logbook: Logbook, shelf: Shelf
+        self,
+        ports: Ports,
+        epoch_store: EpochStore,
+        app_host: AppHost,
+        dag_stores: DagStores,
+        snapshot_store: SnapshotStore,
     ) -> None:
         self._ports = ports
-        self._charter = ports.anchor.charter
-        self._annals = annals
-        self._machine = machine
-        self._logbook = logbook
-        self._shelf = shelf
-        self.heard: dict[bytes, Holdings] = {}
+        self._charter = ports.trusted_epoch.charter
+        self._epoch_store = epoch_store
+        self._app_host = app_host
+        self._dag_stores = dag_stores
+        self._snapshot_store = snapshot_store
+        self.heard: dict[bytes, CheckpointStatus] = {}
         self._writing: _Writing | None = None
-        self._drafts: dict[Checkpoint, Stored] = {}
+        self._drafts: dict[Checkpoint, StoredSnapshot] = {}
         self._votes: dict[Checkpoint, Vote] = {}
         self._news = False
         self.deadline_s = math.inf
 
-    def holdings(self) -> Holdings:
-        held = [c for c in self._held() if self._annals.chain.get(c.epoch)]
+    def checkpoint_status(self) -> CheckpointStatus:
+        held = [c for c in self._held() if self._epoch_store.chain.get(c.epoch)]
         self._votes = {c: self._votes.get(c) or self._vote(c) for c in held}
-        newest = self._shelf.certified[-1].certificate if self._shelf.certified else None
-        floor = self._logbook.floor(self._machine.progress.epoch)
-        return Holdings(floor, tuple(self._votes.values()), newest)
+        newest = (
+            self._snapshot_store.certified[-1].certificate
+            if self._snapshot_store.certified
+            else None
+        )
+        floor = self._dag_stores.floor(self._app_host.progress.epoch)
+        return CheckpointStatus(floor, tuple(self._votes.values()), newest)
 
-    def hear(self, peer: bytes, holdings: Holdings) -> None:
-        if holdings == self.heard.get(peer):
+    def receive(self, peer: bytes, checkpoint_status: CheckpointStatus) -> None:
+        if checkpoint_status == self.heard.get(peer):
             return
-        certificate = holdings.certificate
-        named = [vote.checkpoint for vote in holdings.votes]
+        certificate = checkpoint_status.certificate
+        named = [vote.checkpoint for vote in checkpoint_status.votes]
         named += [certificate.checkpoint] if certificate else []
-        if not all(self._annals.chain.get(checkpoint.epoch) for checkpoint in named):
+        if not all(self._epoch_store.chain.get(checkpoint.epoch) for checkpoint in named):
             return  # It says so again, by when we may know those epochs.
         if not all(
             crypto.verify(peer, self._statement(vote.checkpoint), vote.signature)
-            for vote in holdings.votes
+            for vote in checkpoint_status.votes
         ) or (certificate and not certificate.is_valid(self.epoch_of(certificate.checkpoint))):
             raise ProtocolError("a checkpoint's signatures are wrong")
-        self.heard[peer], self._news = holdings, True
+        self.heard[peer], self._news = checkpoint_status, True
 
     def epoch_of(self, checkpoint: Checkpoint) -> Epoch:
-        if (epoch := self._annals.chain.get(checkpoint.epoch)) is None:
+        if (epoch := self._epoch_store.chain.get(checkpoint.epoch)) is None:
             raise RuntimeError("a checkpoint of an unknown epoch was taken in")
         return epoch
 
     def serve(self, wanted: GetBlock) -> Block | None:
-        stores = [*self._drafts.items(), *((c.checkpoint, c) for c in self._shelf.certified)]
+        stores = [
+            *self._drafts.items(),
+            *((c.checkpoint, c) for c in self._snapshot_store.certified),
+        ]
         for checkpoint, stored in stores:
             blocks = checkpoints.block_count(checkpoint, stored.snapshot.block_bytes)
             if checkpoint.digest == wanted.snapshot and wanted.index < blocks:
@@ -84,12 +103,12 @@ class Checkpointer:
                     return stored.snapshot.block(checkpoint, wanted.index)
                 except Damaged as error:
                     self._drafts.pop(checkpoint, None)
-                    self._shelf.discard_damaged(stored, error)
+                    self._snapshot_store.discard_damaged(stored, error)
         return None
 
     def committed(self, before: Progress, requested: bool) -> None:
         """Call after each commit. `requested` says that an administrator asked for a checkpoint."""
-        progress = self._machine.progress
+        progress = self._app_host.progress
         if self._writing and not requested:
             # The spacing is twice its size or more, so at this pace it ends before the next.
             self._advance((progress.volume_bytes - self._writing.progress.volume_bytes) * 5 // 8)
@@ -108,7 +127,7 @@ class Checkpointer:
             self.deadline_s = now_s if idle else now_s + limits.SNAPSHOT_PAUSE_S
         if not self._writing:
             self.deadline_s = math.inf
-        for former in self.heard.keys() - self._annals.peers.keys():
+        for former in self.heard.keys() - self._epoch_store.peers.keys():
             del self.heard[former]
         if self._news:
             self._news = False
@@ -121,14 +140,14 @@ class Checkpointer:
         """Drop everything that was under way, before the application is replaced or closed."""
         self._abandon()
         while self._drafts:
-            self._shelf.discard(self._drafts.popitem()[1])
+            self._snapshot_store.discard(self._drafts.popitem()[1])
 
     def stop(self) -> None:
         """Let go of the application's view, without touching the disk."""
         self._writing = None
 
     def _held(self) -> list[Checkpoint]:
-        return [*(held.checkpoint for held in self._shelf.certified), *self._drafts]
+        return [*(held.checkpoint for held in self._snapshot_store.certified), *self._drafts]
 
     def _statement(self, checkpoint: Checkpoint) -> bytes:
         return checkpoint.statement(self.epoch_of(checkpoint))
@@ -137,8 +156,8 @@ class Checkpointer:
         return Vote(checkpoint, self._ports.identity.sign(self._statement(checkpoint)))
 
     def _begin(self, progress: Progress) -> None:
-        stored = self._shelf.draft(progress.position)
-        notes = self._machine.prepare_checkpoint()
+        stored = self._snapshot_store.draft(progress.position)
+        notes = self._app_host.prepare_checkpoint()
         writer = SnapshotWriter(stored.snapshot, notes, self._frozen())
         self._writing = _Writing(stored, writer, progress)
 
@@ -146,7 +165,7 @@ class Checkpointer:
         """The application's state as of this call. Its errors wait until the chunks are read."""
         chunks: Iterable[bytes] | Exception
         try:
-            chunks = self._machine.app.freeze()
+            chunks = self._app_host.app.freeze()
         except Exception as error:
             chunks = error
 
@@ -185,41 +204,41 @@ class Checkpointer:
             )
             self._writing, self._drafts[checkpoint], self._news = None, writing.stored, True
             if len(self._drafts) > limits.SNAPSHOTS:
-                self._shelf.discard(self._drafts.pop(next(iter(self._drafts))))
-            self._ports.outbox.send(None, self.holdings())
+                self._snapshot_store.discard(self._drafts.pop(next(iter(self._drafts))))
+            self._ports.outbox.send(None, self.checkpoint_status())
 
     def _abandon(self) -> None:
         if self._writing:
-            self._shelf.discard(self._writing.stored)
+            self._snapshot_store.discard(self._writing.stored)
             self._writing = None
 
     def _tally(self, ours: Checkpoint) -> Certificate | None:
         agreeing = {self._ports.identity.key: self._vote(ours).signature}
         differing = set()
-        for peer, holdings in self.heard.items():
-            certificate = holdings.certificate
+        for peer, checkpoint_status in self.heard.items():
+            certificate = checkpoint_status.certificate
             if certificate and certificate.checkpoint == ours:
                 return certificate
-            for vote in holdings.votes:
+            for vote in checkpoint_status.votes:
                 if vote.checkpoint == ours:
                     agreeing[peer] = vote.signature
                 elif vote.checkpoint.position == ours.position:
                     differing.add(peer)
         epoch = self.epoch_of(ours)
-        if len(agreeing.keys() & epoch.seats) > epoch.committee.faults:
+        if len(agreeing.keys() & epoch.indices) > epoch.committee.faults:
             return Certificate.of(ours, epoch, agreeing)
         names = [member.name for member in epoch.members if member.key in differing]
-        if len(names) > max(epoch.committee.faults, self._annals.latest.committee.faults):
+        if len(names) > max(epoch.committee.faults, self._epoch_store.latest.committee.faults):
             raise divergence.diverged("snapshots", ours.position, names)
         return None
 
     def _certify(self, certificate: Certificate) -> None:
         position = certificate.checkpoint.position
         stored = self._drafts.pop(certificate.checkpoint)
-        self._shelf.certify(stored, certificate, self.epoch_of(certificate.checkpoint))
+        self._snapshot_store.certify(stored, certificate, self.epoch_of(certificate.checkpoint))
         for older in [draft for draft in self._drafts if draft.position < position]:
-            self._shelf.discard(self._drafts.pop(older))
-        if len(self._shelf.certified) == limits.SNAPSHOTS:
-            oldest = self._shelf.certified[0].checkpoint
-            self._logbook.prune(oldest.epoch, oldest.anchor - self._charter.horizon_rounds)
+            self._snapshot_store.discard(self._drafts.pop(older))
+        if len(self._snapshot_store.certified) == limits.SNAPSHOTS:
+            oldest = self._snapshot_store.certified[0].checkpoint
+            self._dag_stores.prune(oldest.epoch, oldest.anchor - self._charter.horizon_rounds)
         self._ports.logger.info("checkpoint at commit %d", position)

@@ -11,28 +11,28 @@ from collections.abc import Callable, Collection, Mapping
 from fides_bft import limits
 from fides_bft.replica.execution.progress import Progress
 from fides_bft.replica.ports import Ports
-from fides_bft.replica.reconfiguration.epoch_store import Annals
+from fides_bft.replica.reconfiguration.epoch_store import EpochStore
 from fides_bft.storage.snapshot_file import SnapshotFile
-from fides_bft.storage.snapshot_store import Shelf, Stored
-from fides_bft.wire.checkpoints import Block, Certificate, Checkpoint, Holdings
+from fides_bft.storage.snapshot_store import SnapshotStore, StoredSnapshot
+from fides_bft.wire.checkpoints import Block, Certificate, Checkpoint, CheckpointStatus
 from fides_bft.wire.download import Downloader, holders, holds
 
 
-class Transfer:
+class StateSync:
     def __init__(
         self,
         ports: Ports,
-        annals: Annals,
-        shelf: Shelf,
-        heard: Mapping[bytes, Holdings],
+        epoch_store: EpochStore,
+        snapshot_store: SnapshotStore,
+        heard: Mapping[bytes, CheckpointStatus],
         queues_requests: Callable[[bytes], bool],
     ) -> None:
         self._ports = ports
-        self._annals = annals
-        self._shelf = shelf
+        self._epoch_store = epoch_store
+        self._snapshot_store = snapshot_store
         self._heard = heard
         self._downloader = Downloader(self._begin, self._discard, queues_requests)
-        self._files: dict[Checkpoint, Stored] = {}
+        self._files: dict[Checkpoint, StoredSnapshot] = {}
         self._offered: dict[bytes, tuple[int, float]] = {}
         """For each peer: the first offer that we have yet to pass, and when its grace ends."""
         self._grace_ends_s = math.inf
@@ -47,7 +47,7 @@ class Transfer:
     def receive(self, peer: bytes, block: Block, now_s: float) -> None:
         self._downloader.receive(peer, block, now_s)
 
-    def take(self, progress: Progress) -> tuple[Stored, Certificate] | None:
+    def take(self, progress: Progress) -> tuple[StoredSnapshot, Certificate] | None:
         """A snapshot that has arrived whole, unless the log got there first."""
         self._downloader.drop_up_to(progress.position)
         if whole := self._downloader.take():
@@ -61,9 +61,10 @@ class Transfer:
         if not (offers or self._offered):
             return
         is_certain = len(offers) > max(
-            epoch.committee.faults for epoch in (self._annals.anchor, self._annals.latest)
+            epoch.committee.faults
+            for epoch in (self._epoch_store.trusted_epoch, self._epoch_store.latest)
         )
-        self.spared = self._annals.peers.keys() if is_certain else offers.keys()
+        self.spared = self._epoch_store.peers.keys() if is_certain else offers.keys()
         self._offered = {
             peer: first
             if (first := self._offered.get(peer)) and first[0] > progress.position
@@ -78,7 +79,7 @@ class Transfer:
             self._ports.outbox.send(*request)
 
     def _offers(self, progress: Progress, fruitless: Collection[bytes]) -> dict[bytes, Certificate]:
-        charter = self._ports.anchor.charter
+        charter = self._ports.trusted_epoch.charter
         floor = progress.epoch, max(0, progress.cursor.anchor - charter.horizon_rounds)
         if charter.origin and not progress.position:
             floor = 0, -1  # A restored cluster's log does not start from an empty state.
@@ -96,24 +97,24 @@ class Transfer:
         """We do not rely on epochs before our anchor: by now f+1 of their members may be hostile.
         Their snapshots count only where f+1 of the anchor's or the latest members stand by them.
         """
-        annals, checkpoint = self._annals, offer.checkpoint
-        if checkpoint.epoch < progress.epoch or not annals.chain.spans(
+        epoch_store, checkpoint = self._epoch_store, offer.checkpoint
+        if checkpoint.epoch < progress.epoch or not epoch_store.chain.spans(
             checkpoint.epoch, checkpoint.position
         ):
             return False
-        if checkpoint.epoch >= annals.anchor.number:
+        if checkpoint.epoch >= epoch_store.trusted_epoch.number:
             return True
-        vouching = set(offer.signed_by(annals.chain.handover(checkpoint.epoch).epoch))
+        vouching = set(offer.signed_by(epoch_store.chain.epoch_certificate(checkpoint.epoch).epoch))
         vouching.update(holders(checkpoint, self._heard))
         return any(
-            len(vouching & epoch.seats.keys()) > epoch.committee.faults
-            for epoch in (annals.anchor, annals.latest)
+            len(vouching & epoch.indices.keys()) > epoch.committee.faults
+            for epoch in (epoch_store.trusted_epoch, epoch_store.latest)
         )
 
     def _begin(self, checkpoint: Checkpoint) -> SnapshotFile:
-        stored = self._files[checkpoint] = self._shelf.incoming(checkpoint)
+        stored = self._files[checkpoint] = self._snapshot_store.incoming(checkpoint)
         self._ports.logger.info("taking the snapshot of commit %d", checkpoint.position)
         return stored.snapshot
 
     def _discard(self, checkpoint: Checkpoint) -> None:
-        self._shelf.discard(self._files.pop(checkpoint))
+        self._snapshot_store.discard(self._files.pop(checkpoint))

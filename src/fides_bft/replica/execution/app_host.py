@@ -8,14 +8,14 @@ from fides_bft.consensus.ordering import Commit
 from fides_bft.errors import FidesError, Halt
 from fides_bft.membership.chain import Chain
 from fides_bft.membership.epoch import Epoch
-from fides_bft.replica.execution.divergence import Audit
+from fides_bft.replica.execution.divergence import DivergenceCheck
 from fides_bft.replica.execution.executor import Executed, Executor, Send
 from fides_bft.replica.execution.progress import Progress
 from fides_bft.replica.execution.repeats import Answered
 from fides_bft.replica.ports import Ports
-from fides_bft.replica.reconfiguration.governance import Council
+from fides_bft.replica.reconfiguration.governance import Governance
 from fides_bft.storage.snapshot_file import Damaged
-from fides_bft.storage.snapshot_store import Certified, Shelf
+from fides_bft.storage.snapshot_store import CertifiedSnapshot, SnapshotStore
 
 _CLUSTER_NOTE = b"cluster"
 
@@ -24,14 +24,14 @@ def _cannot_save(error: OSError) -> Halt:
     return Halt(f"the application cannot save: {error}. Mend that and restart")
 
 
-class Machine:
-    def __init__(self, ports: Ports, shelf: Shelf) -> None:
+class AppHost:
+    def __init__(self, ports: Ports, snapshot_store: SnapshotStore) -> None:
         """Start from what the application saved or from a snapshot, whichever is later."""
         self._ports = ports
-        self._shelf = shelf
+        self._snapshot_store = snapshot_store
         self.answered = Answered()
         app, notes = ports.apps.load()
-        if notes.get(_CLUSTER_NOTE, ports.anchor.cluster) != ports.anchor.cluster:
+        if notes.get(_CLUSTER_NOTE, ports.trusted_epoch.cluster) != ports.trusted_epoch.cluster:
             where = ports.disk.describe("store")
             raise Halt(f"{where} belongs to another cluster: remove it, and it will be rebuilt")
         self._adopt(app, notes)
@@ -50,19 +50,19 @@ class Machine:
         return self._executor.app
 
     @property
-    def council(self) -> Council:
-        return self._executor.council
+    def governance(self) -> Governance:
+        return self._executor.governance
 
     def open_epoch(self, old: Epoch, new: Epoch) -> None:
         self._executor.open_epoch(old, new)
         if new.protocol != old.protocol:  # Peers that missed the upgrade have shown other commits.
-            self.audit = Audit(self.progress.position, self.progress.digest)
+            self.divergence = DivergenceCheck(self.progress.position, self.progress.digest)
 
     def execute(self, epoch: Epoch, commit: Commit, send: Send) -> Executed:
         self._may_save = False
         executed = self._executor.execute(epoch, commit, send)
         self._may_save = True
-        self.audit.record(self.progress.digest)
+        self.divergence.record(self.progress.digest)
         volume_bytes = self.progress.volume_bytes
         flush = volume_bytes - self._flushed_bytes >= limits.FLUSH_BYTES
         if flush or volume_bytes - self._saved_bytes >= limits.SAVE_BYTES:
@@ -74,7 +74,7 @@ class Machine:
         self._save(flush=True)
         return self._executor.notes()
 
-    def restore(self, held: Certified) -> None:
+    def restore(self, held: CertifiedSnapshot) -> None:
         """Raises `Damaged`, with nothing changed, if the snapshot is."""
         notes, chunks = held.snapshot.contents(held.checkpoint)
         self._may_save = False
@@ -92,12 +92,12 @@ class Machine:
 
     def rewind(self, chain: Chain) -> None:
         """Go back to the newest snapshot that lies within its epoch, or to the start."""
-        for held in self._shelf.certified.copy():
+        for held in self._snapshot_store.certified.copy():
             checkpoint = held.checkpoint
             if chain.get(checkpoint.epoch) and not chain.spans(
                 checkpoint.epoch, checkpoint.position
             ):
-                self._shelf.discard(held)
+                self._snapshot_store.discard(held)
         self._may_save = False
         self.close()
         self._adopt(self._ports.apps.blank(), {})
@@ -119,19 +119,19 @@ class Machine:
                 raise _cannot_save(error) from error
 
     def _restore_newest(self) -> None:
-        for held in reversed(self._shelf.certified.copy()):
+        for held in reversed(self._snapshot_store.certified.copy()):
             if held.checkpoint.position > self.progress.position:
                 try:
                     self.restore(held)
                 except Damaged as error:
-                    self._shelf.discard_damaged(held, error)
+                    self._snapshot_store.discard_damaged(held, error)
 
     def _adopt(self, app: StateMachine, notes: Mapping[bytes, bytes]) -> None:
         self._executor: Executor = Executor(app, notes, self.answered)
         self._may_save = True
         """False while the application's state is not that of a whole commit."""
         self._saved_bytes = self._flushed_bytes = self.progress.volume_bytes
-        self.audit = Audit(self.progress.position, self.progress.digest)
+        self.divergence = DivergenceCheck(self.progress.position, self.progress.digest)
 
     def _save(self, flush: bool) -> None:
         app, notes = self.app, self._executor.take_unsaved_notes()
@@ -142,7 +142,7 @@ class Machine:
             return
         self._may_save = False  # If this fails the notes are gone, so no later save may succeed.
         try:
-            app.save(notes | {_CLUSTER_NOTE: self._ports.anchor.cluster})
+            app.save(notes | {_CLUSTER_NOTE: self._ports.trusted_epoch.cluster})
             if flush:
                 app.flush()
         except OSError as error:

@@ -14,54 +14,54 @@ from fides_bft.membership.epoch import Epoch
 _Mark = Annotated[bytes, Meta(max_length=8)]
 
 
-class Trail(Message, frozen=True, tag="Trail"):
+class CommitDigests(Message, frozen=True, tag="Trail"):
     """The first bytes of the digests of the sender's latest commits, up to `position`."""
 
     position: Count
-    marks: Annotated[tuple[_Mark, ...], Meta(min_length=1, max_length=limits.TRAIL_COMMITS)]
+    marks: Annotated[tuple[_Mark, ...], Meta(min_length=1, max_length=limits.COMPARED_COMMITS)]
 
 
-class Audit:
+class DivergenceCheck:
     def __init__(self, position: int, digest: bytes) -> None:
         self._position = self._shared = position
-        self._marks = deque([digest[:8]], maxlen=limits.TRAIL_COMMITS)
-        self._ahead: dict[bytes, Trail] = {}
+        self._marks = deque([digest[:8]], maxlen=limits.COMPARED_COMMITS)
+        self._ahead: dict[bytes, CommitDigests] = {}
         self._differs_from: dict[bytes, int] = {}
 
     def record(self, digest: bytes) -> None:
         self._position += 1
         self._marks.append(digest[:8])
 
-    def share(self) -> Trail:
+    def share(self) -> CommitDigests:
         """Our commits since the last call, and the one before them."""
         count, self._shared = self._position - self._shared + 1, self._position
-        return Trail(self._position, tuple(islice(reversed(self._marks), count))[::-1])
+        return CommitDigests(self._position, tuple(islice(reversed(self._marks), count))[::-1])
 
-    def hear(self, peer: bytes, trail: Trail) -> None:
-        if trail.position <= self._position:
-            self._compare(peer, trail)
+    def receive(self, peer: bytes, digests: CommitDigests) -> None:
+        if digests.position <= self._position:
+            self._compare(peer, digests)
         else:
-            self._ahead.setdefault(peer, trail)
+            self._ahead.setdefault(peer, digests)
 
     def check(self, epoch: Epoch) -> None:
         """Stop if f+1 others differ from us, since at least one of them is correct."""
-        for peer, trail in list(self._ahead.items()):
-            if trail.position <= self._position:
+        for peer, digests in list(self._ahead.items()):
+            if digests.position <= self._position:
                 self._compare(peer, self._ahead.pop(peer))
         differing = [member for member in epoch.members if member.key in self._differs_from]
         if len(differing) > (faults := epoch.committee.faults):
             position = sorted(self._differs_from[member.key] for member in differing)[faults]
             raise diverged("results", position, [member.name for member in differing])
 
-    def _compare(self, peer: bytes, trail: Trail) -> None:
-        ours = islice(reversed(self._marks), self._position - trail.position, None)
+    def _compare(self, peer: bytes, digests: CommitDigests) -> None:
+        ours = islice(reversed(self._marks), self._position - digests.position, None)
         # Digests are chained, so those that differ are the newest ones.
-        for age, (mark, own) in enumerate(zip(reversed(trail.marks), ours, strict=False)):
+        for age, (mark, own) in enumerate(zip(reversed(digests.marks), ours, strict=False)):
             if mark == own:
                 if age == 0:
                     self._differs_from.pop(peer, None)
                 break
-            position = trail.position - age
+            position = digests.position - age
             self._differs_from[peer] = min(position, self._differs_from.get(peer, position))
 
 

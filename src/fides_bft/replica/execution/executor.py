@@ -17,8 +17,8 @@ from fides_bft.membership.epoch import Epoch
 from fides_bft.replica.execution.outcomes import Handler, Run
 from fides_bft.replica.execution.progress import Progress
 from fides_bft.replica.execution.repeats import Answered
-from fides_bft.replica.execution.reply_cache import Records
-from fides_bft.replica.reconfiguration.governance import Council
+from fides_bft.replica.execution.reply_cache import ReplyCache
+from fides_bft.replica.reconfiguration.governance import Governance
 from fides_bft.replica.version1.resends import Resends
 from fides_bft.wire import requests, version1
 from fides_bft.wire.requests import Cause, EpochReply, Kind, Reply, Request, Route
@@ -56,8 +56,8 @@ class Executor:
         self.progress = _PROGRESS.decode(notes[_PROGRESS_NOTE]) if notes else Progress()
         self.written = self.progress.position
         """No command has been applied since this commit. It is a hint, and no part of the state."""
-        self.council = Council(notes)
-        self._records = Records(notes)
+        self.governance = Governance(notes)
+        self._reply_cache = ReplyCache(notes)
         self._answered = answered or Answered()
         self._resends = Resends()
 
@@ -65,20 +65,20 @@ class Executor:
         """All the state that a replica keeps besides the application's."""
         return (
             {_PROGRESS_NOTE: codec.encode(self.progress)}
-            | self.council.notes()
-            | self._records.notes
+            | self.governance.notes()
+            | self._reply_cache.notes
         )
 
     def mark_unsaved(self) -> None:
-        self._records.unsaved.update(self._records.notes)
-        self.council.is_unsaved = True
+        self._reply_cache.unsaved.update(self._reply_cache.notes)
+        self.governance.is_unsaved = True
 
     def take_unsaved_notes(self) -> dict[bytes, bytes | None]:
-        unsaved, self._records.unsaved = self._records.unsaved, {}
+        unsaved, self._reply_cache.unsaved = self._reply_cache.unsaved, {}
         unsaved[_PROGRESS_NOTE] = codec.encode(self.progress)
-        if self.council.is_unsaved:
-            unsaved.update(self.council.notes())
-            self.council.is_unsaved = False
+        if self.governance.is_unsaved:
+            unsaved.update(self.governance.notes())
+            self.governance.is_unsaved = False
         return unsaved
 
     def open_epoch(self, old: Epoch, new: Epoch) -> None:
@@ -86,7 +86,7 @@ class Executor:
         self.progress = Progress(
             last.position, last.digest, last.time_ms, last.volume_bytes, new.number
         )
-        self.council.carry_over(old, new)
+        self.governance.carry_over(old, new)
         self._answered.epoch_changed()
 
     def execute(self, epoch: Epoch, commit: Commit, send: Send) -> Executed:
@@ -97,17 +97,17 @@ class Executor:
         if epoch.number and not before.clocks_ms:
             volume_bytes += epoch.charter.checkpoint_bytes // limits.EPOCHS_PER_CHECKPOINT
         for vertex in commit.vertices:
-            clocks_ms[vertex.stamp.source] = vertex.body.timestamp_ms
+            clocks_ms[vertex.header.source] = vertex.body.timestamp_ms
             volume_bytes += limits.VERTEX_VOLUME_BYTES + vertex.payload_bytes
         # At least one correct member's clock has reached the (f+1)-th highest.
         time_ms = max(before.time_ms, sorted(clocks_ms)[-1 - committee.faults])
 
-        order = [(v.stamp.round, v.stamp.source, v.stamp.body_digest) for v in commit.vertices]
+        order = [(v.header.round, v.header.source, v.header.body_digest) for v in commit.vertices]
         digest = crypto.digest("commit", epoch.digest, before.digest, order)
         executed = Executed(before.position + 1, time_ms, digest)
         for vertex in commit.vertices:
             for entry in vertex.body.payload:
-                if answer := self._execute_entry(epoch, entry, vertex.stamp.source, executed):
+                if answer := self._execute_entry(epoch, entry, vertex.header.source, executed):
                     send(*answer)
         self.progress = Progress(
             executed.position,
@@ -118,7 +118,7 @@ class Executor:
             tuple(clocks_ms),
             commit.cursor,
         )
-        self.council.decide(epoch, self.progress)
+        self.governance.decide(epoch, self.progress)
         return executed
 
     def _execute_entry(
@@ -147,7 +147,7 @@ class Executor:
             outcome = run.commands(self.app.query, request, context)
         elif is_applied:
             outcome = run.commands(self._handler(epoch, request, executed), request, context)
-            self._records.add(request_id, context.position, outcome)
+            self._reply_cache.add(request_id, context.position, outcome)
         elif may_skip:
             return None
         else:
@@ -159,22 +159,24 @@ class Executor:
 
         fields = request_id, context.position, outcome
         reply = Reply(*fields) if is_version1 else EpochReply(*fields, epoch.digest, run.wording)
-        is_resent = is_query and is_version1 and self._resends.hear(reply, proposer, is_repeat)
+        is_resent = is_query and is_version1 and self._resends.receive(reply, proposer, is_repeat)
         if is_repeat and not (is_applied or is_resent):
             return None
         self._answered.add(request)
         return request.route, reply
 
     def _may_apply(self, request: Request, request_id: bytes, context: Context) -> bool:
-        is_known = request_id in self._records or self._records.may_have_forgotten(request.since)
+        is_known = request_id in self._reply_cache or self._reply_cache.may_have_forgotten(
+            request.since
+        )
         return not is_known and request.since < context.position
 
     def _why_not_applied(self, run: Run, request: Request, request_id: bytes) -> bytes:
         """For a request that has been applied before, that is the outcome it had then."""
-        if (outcome := self._records.outcome(request_id)) is not None:
+        if (outcome := self._reply_cache.outcome(request_id)) is not None:
             wording = "the request was applied, but its results are no longer kept"
             return outcome or run.refusal(Cause.FORGOTTEN, "results-forgotten", wording)
-        if self._records.may_have_forgotten(request.since):
+        if self._reply_cache.may_have_forgotten(request.since):
             wording = f"the request expired: it is older than the last {limits.REQUEST_RECORDS}"
             return run.refusal(Cause.EXPIRED, "expired", wording)
         # Not a rejection, which would be a promise: the same request may be valid later.
@@ -183,8 +185,8 @@ class Executor:
     def _handler(self, epoch: Epoch, request: Request, executed: Executed) -> Handler:
         if request.kind == Kind.ADMIN:
             return partial(_administer, executed)
-        if request.kind == Kind.COUNCIL:
-            return lambda command, _: self.council.handle(epoch, request.client, command)
+        if request.kind == Kind.GOVERNANCE:
+            return lambda command, _: self.governance.handle(epoch, request.client, command)
         self.written = executed.position
         return self.app.apply
 

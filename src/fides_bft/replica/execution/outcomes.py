@@ -39,7 +39,7 @@ class Run:
         except ProtocolError:
             wording = f"a request holds a list of up to {limits.REQUEST_COMMANDS} byte strings"
             return self.refusal(Cause.REJECTED, "malformed-request", wording)
-        if request.kind == Kind.COUNCIL:
+        if request.kind == Kind.GOVERNANCE:
             # They are slow. As after a full reply, the client sends the rest again.
             del commands[1:]
         results: list[bytes | Failure] = []

@@ -18,7 +18,7 @@ def _key(index: int) -> bytes:
     return _PREFIX + index.to_bytes(8, "big")
 
 
-class Records:
+class ReplyCache:
     """Kept as notes, which is the form that saves and snapshots take."""
 
     def __init__(self, notes: Mapping[bytes, bytes]) -> None:

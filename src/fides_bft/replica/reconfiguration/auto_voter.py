@@ -8,56 +8,64 @@ from fides_bft import limits
 from fides_bft.base import codec, crypto, versions
 from fides_bft.enclave.calls import Dealing
 from fides_bft.errors import EnclaveRefused
-from fides_bft.membership.config_change import Change
+from fides_bft.membership.config_change import ConfigChange
 from fides_bft.membership.epoch import Epoch, Member
 from fides_bft.membership.seeding import Seed, Seeding
 from fides_bft.replica.ports import Ports
-from fides_bft.replica.reconfiguration.governance import Council
-from fides_bft.wire.governance import Approve, Command, Second
+from fides_bft.replica.reconfiguration.governance import Governance
+from fides_bft.wire.governance import Approve, Command, ReadyVote
 from fides_bft.wire.requests import Kind, Request
 from fides_bft.wire.version1 import Upgrade
 
 
-def council_request(
+def governance_request(
     signer: crypto.Signer, cluster: bytes, command: Command | Upgrade, since: int
 ) -> Request:
     commands = codec.encode([codec.encode(command)])
-    request = Request(signer.key, bytes(16), 0, since, Kind.COUNCIL, commands, b"")
+    request = Request(signer.key, bytes(16), 0, since, Kind.GOVERNANCE, commands, b"")
     return replace(request, signature=signer.sign(request.statement(cluster)))
 
 
-class Delegate:
+class AutoVoter:
     def __init__(self, ports: Ports, epoch: Epoch) -> None:
         self._ports = ports
         self._epoch = epoch
         self._asked_s: dict[tuple[type, bytes], float] = {}
 
     def requests(
-        self, council: Council, vetted: Mapping[bytes, Member], position: int, now_s: float
+        self, governance: Governance, verified: Mapping[bytes, Member], position: int, now_s: float
     ) -> Iterator[bytes]:
         """Signed requests for our backlog. Call it only while our enclave is seated."""
         me, epoch = self._ports.identity.key, self._epoch
         self._asked_s = {k: s for k, s in self._asked_s.items() if now_s - s < limits.ASK_AGAIN_S}
-        for member in vetted.values():
-            change = Change.readmitting(member)
-            motion = council.motions.get(change.id)
-            if not (motion and me in motion.approvals) and self._is_due(Approve, change, now_s):
+        for member in verified.values():
+            change = ConfigChange.readmitting(member)
+            pending_change = governance.pending_changes.get(change.id)
+            if not (pending_change and me in pending_change.approvals) and self._is_due(
+                Approve, change, now_s
+            ):
                 yield self.signed(
-                    council.sequenced(epoch, me, Approve(change, epoch.policy)), position
+                    governance.sequenced(epoch, me, Approve(change, epoch.policy)), position
                 )
-        for id, motion in council.motions.items():
-            change = motion.change
-            if not motion.is_approved(epoch) or me in motion.seconds or me in change.remove:
+        for id, pending_change in governance.pending_changes.items():
+            change = pending_change.change
+            if (
+                not pending_change.is_approved(epoch)
+                or me in pending_change.ready
+                or me in change.remove
+            ):
                 continue
             if change.protocol > versions.LATEST:
                 continue
-            if self._is_due(Second, change, now_s) and (seed := self.deal(change.seeding(epoch))):
+            if self._is_due(ReadyVote, change, now_s) and (
+                seed := self.deal(change.seeding(epoch))
+            ):
                 yield self.signed(
-                    council.sequenced(epoch, me, Second(epoch.number, id, seed)), position
+                    governance.sequenced(epoch, me, ReadyVote(epoch.number, id, seed)), position
                 )
 
     def signed(self, command: Command | Upgrade, position: int) -> bytes:
-        request = council_request(self._ports.identity, self._epoch.cluster, command, position)
+        request = governance_request(self._ports.identity, self._epoch.cluster, command, position)
         return codec.encode(request)
 
     def deal(self, seeding: Seeding) -> Seed | None:
@@ -68,7 +76,7 @@ class Delegate:
             ports.logger.warning("not dealing a seed: %s", error)
             return None
 
-    def _is_due(self, kind: type, change: Change, now_s: float) -> bool:
+    def _is_due(self, kind: type, change: ConfigChange, now_s: float) -> bool:
         is_due = (kind, change.id) not in self._asked_s
         self._asked_s.setdefault((kind, change.id), now_s)
         return is_due

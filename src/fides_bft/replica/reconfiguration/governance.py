@@ -17,7 +17,7 @@ from fides_bft import limits
 from fides_bft.base import codec
 from fides_bft.base.codec import Record
 from fides_bft.errors import CodedRejection, ProtocolError, Rejected
-from fides_bft.membership.config_change import Change
+from fides_bft.membership.config_change import ConfigChange
 from fides_bft.membership.epoch import Epoch
 from fides_bft.membership.seeding import Seed
 from fides_bft.replica.execution.progress import Progress
@@ -25,23 +25,23 @@ from fides_bft.wire import version1
 from fides_bft.wire.governance import (
     NO_CHANGE,
     OUT_OF_TURN,
-    Agenda,
     Approve,
     Command,
-    Motion,
-    Second,
+    PendingChange,
+    PendingChanges,
+    ReadyVote,
     Sequenced,
-    SequencedAgenda,
+    SequencedPendingChanges,
     Show,
     Withdraw,
     check,
-    seconds_needed,
+    ready_needed,
     sequenced,
 )
 
 
 class _State(Record, frozen=True):
-    motions: tuple[Motion, ...] = ()
+    pending_changes: tuple[PendingChange, ...] = ()
     successor: Epoch | None = None
 
 
@@ -52,10 +52,12 @@ _NUMBERS = codec.Decoder(dict[bytes, int])
 _NUMBERS_NOTE = b"council/numbers"
 
 
-class Council:
+class Governance:
     def __init__(self, notes: Mapping[bytes, bytes]) -> None:
         state = _STATE.decode(notes[_NOTE]) if _NOTE in notes else _State()
-        self.motions = {motion.change.id: motion for motion in state.motions}
+        self.pending_changes = {
+            pending_change.change.id: pending_change for pending_change in state.pending_changes
+        }
         self.successor = state.successor
         """The next epoch, once a commit has closed this one."""
         self.readmitted: bytes | None = None
@@ -67,13 +69,13 @@ class Council:
         self._upgrade: Seed | None = None
 
     def notes(self) -> dict[bytes, bytes]:
-        notes = {_NOTE: codec.encode(_State(tuple(self.motions.values()), self.successor))}
+        notes = {_NOTE: codec.encode(_State(tuple(self.pending_changes.values()), self.successor))}
         return (
             notes if self._numbers is None else notes | {_NUMBERS_NOTE: codec.encode(self._numbers)}
         )
 
     def sequenced(
-        self, epoch: Epoch, member: bytes, command: Approve | Withdraw | Second
+        self, epoch: Epoch, member: bytes, command: Approve | Withdraw | ReadyVote
     ) -> Command:
         """The command as this member must give it now."""
         return sequenced(epoch, self._next_number(_sequence(member, command)), command)
@@ -87,8 +89,8 @@ class Council:
         if command is None or not _is_in_version(command, epoch):
             raise CodedRejection("malformed-command", "malformed command")
         if isinstance(command, Show):
-            return self._agenda(epoch, signer, command.cards_of)
-        if signer not in epoch.seats:
+            return self._show_pending(epoch, signer, command.cards_of)
+        if signer not in epoch.indices:
             raise CodedRejection("not-a-member", "only a member may approve a change")
         self.is_unsaved = self._was_asked = True
         if isinstance(command, Sequenced):
@@ -101,24 +103,24 @@ class Council:
             if command.change != NO_CHANGE or version1.rules(epoch):
                 self._withdraw(signer, command.change)
         else:
-            self._second(epoch, signer, command)
-        is_routine = isinstance(command, Second) or (
+            self._ready_vote(epoch, signer, command)
+        is_routine = isinstance(command, ReadyVote) or (
             isinstance(command, Approve) and command.change.readmits
         )
-        return b"" if is_routine else self._agenda(epoch, signer, None)
+        return b"" if is_routine else self._show_pending(epoch, signer, None)
 
     def decide(self, epoch: Epoch, end: Progress) -> None:
         """Call at the end of each commit."""
         was_asked, self._was_asked = self._was_asked, False
         upgrade, self._upgrade = self._upgrade, None
-        for motion in self.motions.values() if was_asked else ():
+        for pending_change in self.pending_changes.values() if was_asked else ():
             if (
-                motion.seed
-                and motion.is_approved(epoch)
-                and len(motion.seconds) >= seconds_needed(motion.change, epoch)
+                pending_change.seed
+                and pending_change.is_approved(epoch)
+                and len(pending_change.ready) >= ready_needed(pending_change.change, epoch)
             ):
-                self.successor = motion.change.successor(epoch, motion.seed, end)
-                self.readmitted = self.motions.pop(motion.change.id).change.readmits
+                self.successor = pending_change.change.successor(epoch, pending_change.seed, end)
+                self.readmitted = self.pending_changes.pop(pending_change.change.id).change.readmits
                 return
         if upgrade:  # Last, since release 0.1.0 would make the other change.
             self.successor = version1.UPGRADE.successor(epoch, upgrade, end)
@@ -128,16 +130,25 @@ class Council:
         """People take days to approve, so their approvals outlast other changes. Not a change of
         policy, under which they checked the evidence.
         """
-        pending, self.motions, self.successor, self.is_unsaved = self.motions, {}, None, True
+        pending, self.pending_changes, self.successor, self.is_unsaved = (
+            self.pending_changes,
+            {},
+            None,
+            True,
+        )
         self.readmitted, self._numbers = None, None if self._numbers is None else {}
-        for id, motion in pending.items() if old.policy == new.policy else ():
-            approvals = tuple(key for key in motion.approvals if key in new.seats)
+        for id, pending_change in pending.items() if old.policy == new.policy else ():
+            approvals = tuple(key for key in pending_change.approvals if key in new.indices)
             try:
-                check(motion.change, new)
+                check(pending_change.change, new)
             except Rejected:
                 continue
-            if approvals and not (motion.change.readmits or _is_overtaken(motion.change, new)):
-                self.motions[id] = Motion(motion.change, motion.cards, approvals)
+            if approvals and not (
+                pending_change.change.readmits or _is_overtaken(pending_change.change, new)
+            ):
+                self.pending_changes[id] = PendingChange(
+                    pending_change.change, pending_change.cards, approvals
+                )
 
     def _next_number(self, sequence: bytes) -> int:
         return (self._numbers or {}).get(sequence, 0)
@@ -146,13 +157,13 @@ class Council:
         """Even if the command is then refused, so that no copy of it can come later."""
         sequence, is_numbered = (
             _sequence(member, given.command),
-            not isinstance(given.command, Second),
+            not isinstance(given.command, ReadyVote),
         )
         is_next = given.number == self._next_number(sequence)
         if given.epoch != epoch.digest or (is_numbered and not is_next):
             raise CodedRejection(*OUT_OF_TURN)
         # Only members are readmitted, and sequences for others would have no bound.
-        if is_numbered and (sequence == member or sequence[len(member) :] in epoch.seats):
+        if is_numbered and (sequence == member or sequence[len(member) :] in epoch.indices):
             self._numbers = (self._numbers or {}) | {sequence: given.number + 1}
 
     def _approve(self, epoch: Epoch, member: bytes, approve: Approve) -> None:
@@ -171,12 +182,12 @@ class Council:
                 "policy-changed", "the policy has changed since this was checked: try again"
             )
         check(change, epoch)
-        motion = self.motions.get(change.id) or Motion(change, approve.cards)
-        if member in motion.approvals:
+        pending_change = self.pending_changes.get(change.id) or PendingChange(change, approve.cards)
+        if member in pending_change.approvals:
             return
         alike = [
             id
-            for id, other in self.motions.items()
+            for id, other in self.pending_changes.items()
             if member in other.approvals and other.change.readmits == change.readmits
         ]
         if change.readmits:
@@ -187,46 +198,61 @@ class Council:
                 "too-many-approvals",
                 f"a member may approve {limits.APPROVALS} pending changes: withdraw one",
             )
-        self.motions[change.id] = replace(motion, approvals=(*motion.approvals, member))
+        self.pending_changes[change.id] = replace(
+            pending_change, approvals=(*pending_change.approvals, member)
+        )
 
     def _withdraw(self, member: bytes, id: bytes) -> None:
-        motion = self.motions.get(id)
-        if motion is None or member not in motion.approvals:
+        pending_change = self.pending_changes.get(id)
+        if pending_change is None or member not in pending_change.approvals:
             raise CodedRejection("not-approved", "this member has approved no such pending change")
-        if approvals := tuple(key for key in motion.approvals if key != member):
-            self.motions[id] = replace(motion, approvals=approvals)
+        if approvals := tuple(key for key in pending_change.approvals if key != member):
+            self.pending_changes[id] = replace(pending_change, approvals=approvals)
         else:
-            del self.motions[id]
+            del self.pending_changes[id]
 
-    def _second(self, epoch: Epoch, member: bytes, second: Second) -> None:
-        motion = self.motions.get(second.change)
-        is_current = motion and second.epoch == epoch.number and motion.is_approved(epoch)
-        if not (motion and is_current) or member in (*motion.change.remove, *motion.misdealt):
+    def _ready_vote(self, epoch: Epoch, member: bytes, ready_vote: ReadyVote) -> None:
+        pending_change = self.pending_changes.get(ready_vote.change)
+        is_current = (
+            pending_change
+            and ready_vote.epoch == epoch.number
+            and pending_change.is_approved(epoch)
+        )
+        if not (pending_change and is_current) or member in (
+            *pending_change.change.remove,
+            *pending_change.misdealt,
+        ):
             raise CodedRejection("nothing-to-second", "this member has no such change to second")
-        if member in motion.seconds:
+        if member in pending_change.ready:
             return
-        seeding = motion.change.seeding(epoch)
-        if not seeding.is_sound(second.seed, epoch.member(member)):
-            self.motions[second.change] = replace(motion, misdealt=(*motion.misdealt, member))
+        seeding = pending_change.change.seeding(epoch)
+        if not seeding.is_sound(ready_vote.seed, epoch.member(member)):
+            self.pending_changes[ready_vote.change] = replace(
+                pending_change, misdealt=(*pending_change.misdealt, member)
+            )
             raise CodedRejection(
                 "misdealt", "the seed was not dealt by this member for the new list"
             )
-        self.motions[second.change] = replace(
-            motion, seconds=(*motion.seconds, member), seed=seeding.merged(motion.seed, second.seed)
+        self.pending_changes[ready_vote.change] = replace(
+            pending_change,
+            ready=(*pending_change.ready, member),
+            seed=seeding.merged(pending_change.seed, ready_vote.seed),
         )
 
-    def _agenda(self, epoch: Epoch, asker: bytes, cards_of: bytes | None) -> bytes:
+    def _show_pending(self, epoch: Epoch, asker: bytes, cards_of: bytes | None) -> bytes:
         shown = tuple(
-            replace(motion, seed=None, cards=motion.cards if id == cards_of else b"")
-            for id, motion in self.motions.items()
-            if not motion.change.readmits
+            replace(
+                pending_change, seed=None, cards=pending_change.cards if id == cards_of else b""
+            )
+            for id, pending_change in self.pending_changes.items()
+            if not pending_change.change.readmits
         )
         if version1.rules(epoch):
-            return codec.encode(Agenda(epoch.number, shown))
-        return codec.encode(SequencedAgenda(epoch.number, shown, self._next_number(asker)))
+            return codec.encode(PendingChanges(epoch.number, shown))
+        return codec.encode(SequencedPendingChanges(epoch.number, shown, self._next_number(asker)))
 
 
-def _sequence(member: bytes, command: Approve | Withdraw | Second) -> bytes:
+def _sequence(member: bytes, command: Approve | Withdraw | ReadyVote) -> bytes:
     readmitted = command.change.readmits if isinstance(command, Approve) else None
     return member + (readmitted or b"")
 
@@ -239,7 +265,7 @@ def _is_in_version(command: Command, epoch: Epoch) -> bool:
     return not isinstance(command, Sequenced)
 
 
-def _is_overtaken(change: Change, epoch: Epoch) -> bool:
+def _is_overtaken(change: ConfigChange, epoch: Epoch) -> bool:
     """Whether the change that opened this epoch has just moved a member that this one would."""
     moved = dict(epoch.opening.addresses if epoch.opening else ())
     return bool(change.replaces) and any(m.name in moved for m in change.replaced_in(epoch))

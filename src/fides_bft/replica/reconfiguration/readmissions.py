@@ -6,31 +6,31 @@ from collections import defaultdict
 from fides_bft import limits
 from fides_bft.errors import EvidenceRefused, FidesError, Rejected
 from fides_bft.membership.card import Card
-from fides_bft.membership.config_change import Change
+from fides_bft.membership.config_change import ConfigChange
 from fides_bft.membership.epoch import Epoch, Member
 from fides_bft.replica.ports import Ports
 
 
-class Lobby:
+class Readmissions:
     def __init__(self, ports: Ports) -> None:
         self._ports = ports
         self.own: Card | None = None
-        self.vetted: dict[bytes, Member] = {}
+        self.verified: dict[bytes, Member] = {}
         """The new enclave of each such member, once we have checked its evidence."""
         self._challenge = b""
         self._heard: dict[bytes, Card] = {}
         self._checked: dict[bytes, Card] = {}
         self._busy_until_s: dict[bytes, float] = defaultdict(lambda: -math.inf)
         self._uncharged: list[bytes] = []
-        self._own_life: int | None = None
+        self._own_generation: int | None = None
         self._renew_s = -math.inf
 
-    def hear(self, peer: bytes, card: Card) -> None:
+    def receive(self, peer: bytes, card: Card) -> None:
         self._heard[peer] = card
 
     def charge(self, readmitted: bytes | None) -> None:
         """Call as an epoch ends. A member pays for its readmission, whoever checked the card."""
-        if readmitted and readmitted not in self.vetted:
+        if readmitted and readmitted not in self.verified:
             self._uncharged = [*self._uncharged, readmitted][-limits.READMISSIONS :]
 
     def poll(self, epoch: Epoch, is_spent: bool, now_s: float, clock_ms: int) -> None:
@@ -38,12 +38,12 @@ class Lobby:
         while self._uncharged:
             self._use_allowance(self._uncharged.pop(), limits.READMISSION_S, now_s)
         if self._challenge != epoch.digest:
-            self._challenge, self.own, self._own_life = epoch.digest, None, None
-            self.vetted, self._checked = {}, {}
+            self._challenge, self.own, self._own_generation = epoch.digest, None, None
+            self.verified, self._checked = {}, {}
         self._renew_own(epoch, is_spent, now_s)
         heard, self._heard = self._heard, {}
         for key, card in heard.items():
-            is_theirs = key in epoch.seats and card.identity.owner == key
+            is_theirs = key in epoch.indices and card.identity.owner == key
             if not is_theirs or card.challenge != epoch.digest or card == self._checked.get(key):
                 continue
             if self._may_check(card, now_s):
@@ -54,8 +54,8 @@ class Lobby:
         identity = enclave.identity
         if identity is None or (identity.signing_key == me.enclave_key and not is_spent):
             return
-        if self._own_life != enclave.life:
-            self.own, self._own_life, self._renew_s = None, enclave.life, now_s
+        if self._own_generation != enclave.generation:
+            self.own, self._own_generation, self._renew_s = None, enclave.generation, now_s
         try:
             if now_s >= self._renew_s and (evidence := enclave.evidence(epoch.digest)):
                 card = Card(me.name, "", epoch.digest, identity, evidence)
@@ -72,8 +72,8 @@ class Lobby:
 
     def _may_check(self, card: Card, now_s: float) -> bool:
         """Fresh evidence for an enclave that we have accepted in this epoch costs little."""
-        vetted = self.vetted.get(card.identity.owner)
-        is_renewal = vetted and vetted.enclave_key == card.identity.signing_key
+        verified = self.verified.get(card.identity.owner)
+        is_renewal = verified and verified.enclave_key == card.identity.signing_key
         cost_s = limits.STATUS_S if is_renewal else limits.READMISSION_S
         return self._use_allowance(card.identity.owner, cost_s, now_s)
 
@@ -89,9 +89,9 @@ class Lobby:
         listed = epoch.member(card.identity.owner)
         self._checked[listed.key] = card
         try:
-            member = card.vet(epoch.policy, epoch.charter, clock_ms / 1000)
-            Change.readmitting(member).draft(epoch)
+            member = card.verify(epoch.policy, epoch.charter, clock_ms / 1000)
+            ConfigChange.readmitting(member).draft(epoch)
         except (EvidenceRefused, Rejected) as error:
             self._ports.logger.warning("not readmitting %s: %s", listed.name, error)
         else:
-            self.vetted[listed.key] = member
+            self.verified[listed.key] = member

@@ -30,7 +30,7 @@ from fides_bft import limits
 from fides_bft.base import crypto
 from fides_bft.base.codec import Count, Digest, Message, PublicKey, Record, Signature, pack_mask
 from fides_bft.errors import ProtocolError, Rejected
-from fides_bft.membership.config_change import Change
+from fides_bft.membership.config_change import ConfigChange
 from fides_bft.membership.epoch import Epoch, Member
 from fides_bft.membership.seeding import Seed, Seeding
 from fides_bft.replica.execution.progress import Progress
@@ -40,7 +40,7 @@ class Ballot(Record, frozen=True):
     position: Count
     history: Digest
     """The replicas' digest at that commit."""
-    change: Change
+    change: ConfigChange
     seed: Seed
 
     def statement(self, epoch: Epoch, attempt: int) -> bytes:
@@ -69,7 +69,7 @@ class Lock(Record, frozen=True):
     def is_signed(self, epoch: Epoch, sender: bytes) -> bool:
         statement, everyone = (
             self.ballot.statement(epoch, self.attempt),
-            (1 << len(epoch.seats)) - 1,
+            (1 << len(epoch.indices)) - 1,
         )
         return bool(epoch.signers(statement, pack_mask(everyone), self.signatures))
 
@@ -86,7 +86,7 @@ class HardState(Record, frozen=True):
     is_unsure: bool = False
 
 
-class ResumptionStatus(Message, frozen=True, tag="ResumptionStatus"):
+class RecoveryStatus(Message, frozen=True, tag="ResumptionStatus"):
     state: HardState
     position: Count
     has_lost_enclave: bool
@@ -108,13 +108,13 @@ class Situation:
     now_s: float
 
 
-class Resumption:
+class UnanimousRecovery:
     def __init__(self, epoch: Epoch, signer: crypto.Signer, state: HardState | None) -> None:
         self._epoch = epoch
         self._signer = signer
         self.state = state if state and state.epoch == epoch.digest else HardState(epoch.digest)
-        self.status: ResumptionStatus | None = None
-        self._peers: dict[bytes, ResumptionStatus] = {}
+        self.status: RecoveryStatus | None = None
+        self._peers: dict[bytes, RecoveryStatus] = {}
         self._seen_unjoined: set[bytes] = set()
         self._timeout_s = math.inf
 
@@ -163,7 +163,7 @@ class Resumption:
         """It may have lost its data since it last spoke."""
         self._peers.pop(peer, None)
 
-    def hear(self, peer: bytes, status: ResumptionStatus) -> None:
+    def receive(self, peer: bytes, status: RecoveryStatus) -> None:
         state, epoch = status.state, self._epoch
         if state.epoch != epoch.digest:
             return
@@ -185,7 +185,7 @@ class Resumption:
             self._lock(now)
         checked = tuple(card.enclave_key for card in now.cards.values() if self.state.attempt > 1)
         position = now.progress.position
-        self.status = ResumptionStatus(self.state, position, now.has_lost_enclave, checked)
+        self.status = RecoveryStatus(self.state, position, now.has_lost_enclave, checked)
 
     # Attempts
 
@@ -251,7 +251,7 @@ class Resumption:
         prepares = {peer: status.state.prepare for peer, status in self._peers.items()}
         signatures = tuple(
             prepare.signature
-            for key in self._epoch.seats
+            for key in self._epoch.indices
             if (prepare := prepares.get(key, own))
             and (prepare.attempt, prepare.ballot) == (own.attempt, own.ballot)
         )
@@ -308,8 +308,8 @@ class Resumption:
             )
         )
 
-    def _readmitting(self, new: Mapping[bytes, Member]) -> Change:
-        return Change.readmitting(*(new[key] for key in self._epoch.seats if key in new))
+    def _readmitting(self, new: Mapping[bytes, Member]) -> ConfigChange:
+        return ConfigChange.readmitting(*(new[key] for key in self._epoch.indices if key in new))
 
     def _all_lost(self, now: Situation) -> set[bytes]:
         return self.lost | ({self._signer.key} if now.has_lost_enclave else set())

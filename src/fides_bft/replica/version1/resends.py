@@ -14,7 +14,7 @@ class Resends:
         """A mask for each query, oldest first."""
         self._position = self._resent_bytes = 0
 
-    def hear(self, reply: Reply, proposer: int, is_repeat: bool) -> bool:
+    def receive(self, reply: Reply, proposer: int, is_repeat: bool) -> bool:
         """Call for each query that is ordered. Returns whether it is a repeat to be answered."""
         if not is_repeat:
             self._proposers[reply.request] = 1 << proposer

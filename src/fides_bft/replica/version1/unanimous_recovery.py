@@ -21,60 +21,60 @@ from fides_bft import limits
 from fides_bft.base import crypto
 from fides_bft.base.codec import Count, Digest, Message, Record
 from fides_bft.errors import Rejected
-from fides_bft.membership.config_change import Change
+from fides_bft.membership.config_change import ConfigChange
 from fides_bft.membership.epoch import Epoch, Member
 from fides_bft.membership.seeding import Seed, Seeding
 from fides_bft.replica.execution.progress import Progress
 
 
 class Ballot(Record, frozen=True):
-    change: Change
+    change: ConfigChange
     seed: Seed
 
 
-class Promise(Record, frozen=True):
+class RecoveryPromise(Record, frozen=True):
     """What must be on disk before anyone hears of it."""
 
     epoch: Count
     position: Count
-    vetted: tuple[tuple[Digest, ...], ...]
+    verified: tuple[tuple[Digest, ...], ...]
     """For each member, the enclaves that we checked. Their evidence may expire before we vote."""
     ballot: Ballot | None = None
 
 
-class Stance(Message, frozen=True, tag="Stance"):
+class PromiseStatus(Message, frozen=True, tag="Stance"):
     epoch: Count
     position: Count
     roster: Digest
     ballot: Ballot | None
 
 
-class Vacancy(Message, frozen=True, tag="Vacancy"):
+class EnclaveDown(Message, frozen=True, tag="Vacancy"):
     """In place of a card, from a member whose enclave stays out of reach."""
 
     epoch: Count
 
 
 def _mark(member: Member) -> bytes:
-    return crypto.digest("vetted", Change.readmitting(member).id)
+    return crypto.digest("vetted", ConfigChange.readmitting(member).id)
 
 
-class Resumption:
-    def __init__(self, epoch: Epoch, me: bytes, promise: Promise | None) -> None:
+class UnanimousRecovery:
+    def __init__(self, epoch: Epoch, me: bytes, promise: RecoveryPromise | None) -> None:
         self._epoch = epoch
         self._me = me
         self.promise = promise if promise and promise.epoch == epoch.number else None
-        self._stances: dict[bytes, Stance] = {}
+        self._promise_statuses: dict[bytes, PromiseStatus] = {}
         self.vacant: set[bytes] = set()
-        self.stance: Stance | None = None
+        self.promise_status: PromiseStatus | None = None
 
     @property
     def last_position(self) -> int | None:
         """How far we may commit, if there is a limit."""
         if self.promise is None:
             return None
-        others = () if self.promise.ballot else self._stances.values()
-        return max([self.promise.position, *(stance.position for stance in others)])
+        others = () if self.promise.ballot else self._promise_statuses.values()
+        return max([self.promise.position, *(promise_status.position for promise_status in others)])
 
     def about_to_execute(self, position: int) -> None:
         """A restart must come as far again, since a client may hear of these commits."""
@@ -83,10 +83,10 @@ class Resumption:
 
     def unheard(self) -> list[str]:
         others = (member for member in self._epoch.members if member.key != self._me)
-        return [member.name for member in others if member.key not in self._stances]
+        return [member.name for member in others if member.key not in self._promise_statuses]
 
-    def hear(self, member: bytes, stance: Stance) -> None:
-        self._stances[member] = stance
+    def receive(self, member: bytes, promise_status: PromiseStatus) -> None:
+        self._promise_statuses[member] = promise_status
 
     def successor(self, end: Progress) -> Epoch | None:
         """What we voted for, once we stand where we did then."""
@@ -106,52 +106,63 @@ class Resumption:
         epoch = self._epoch
         if self.promise is None and len(self.vacant.union(cards)) < epoch.committee.support:
             return
-        promise = self.promise or Promise(epoch.number, position, ((),) * len(epoch.members))
+        promise = self.promise or RecoveryPromise(
+            epoch.number, position, ((),) * len(epoch.members)
+        )
         change = self._readmitting(cards)
         if promise.ballot is None:
-            promise = Promise(epoch.number, position, self._with(promise.vetted, change))
+            promise = RecoveryPromise(epoch.number, position, self._with(promise.verified, change))
             with suppress(Rejected):  # Two members show one enclave, as only software ones can.
                 if may_vote:
                     ballot = self._adopted(promise) or self._first_ballot(position, change, deal)
                     promise = replace(promise, ballot=ballot)
         self.promise = promise
         ballot = promise.ballot if promise.position == position else None
-        self.stance = Stance(epoch.number, position, change.id, ballot)
+        self.promise_status = PromiseStatus(epoch.number, position, change.id, ballot)
 
-    def _readmitting(self, new: Mapping[bytes, Member]) -> Change:
-        return Change.readmitting(*(new[key] for key in self._epoch.seats if key in new))
+    def _readmitting(self, new: Mapping[bytes, Member]) -> ConfigChange:
+        return ConfigChange.readmitting(*(new[key] for key in self._epoch.indices if key in new))
 
     def _with(
-        self, vetted: tuple[tuple[bytes, ...], ...], change: Change
+        self, verified: tuple[tuple[bytes, ...], ...], change: ConfigChange
     ) -> tuple[tuple[bytes, ...], ...]:
-        marks = list(vetted)
+        marks = list(verified)
         for member in change.add:
-            seat = self._epoch.seats[member.key]
-            if (mark := _mark(member)) not in marks[seat]:
-                marks[seat] = (*marks[seat], mark)[-limits.VETTED_ENCLAVES :]
+            index = self._epoch.indices[member.key]
+            if (mark := _mark(member)) not in marks[index]:
+                marks[index] = (*marks[index], mark)[-limits.VERIFIED_ENCLAVES :]
         return tuple(marks)
 
     def _first_ballot(
-        self, position: int, change: Change, deal: Callable[[Seeding], Seed | None]
+        self, position: int, change: ConfigChange, deal: Callable[[Seeding], Seed | None]
     ) -> Ballot | None:
-        epoch, level = self._epoch, Stance(self._epoch.number, position, change.id, None)
+        epoch, level = self._epoch, PromiseStatus(self._epoch.number, position, change.id, None)
         is_ours = change.add and change.add[0].key == self._me
-        if not is_ours or self.unheard() or any(s != level for s in self._stances.values()):
+        if (
+            not is_ours
+            or self.unheard()
+            or any(s != level for s in self._promise_statuses.values())
+        ):
             return None
         seed = deal(change.seeding(epoch))
         return Ballot(change, seed) if seed and self._is_dealt(change, seed) else None
 
-    def _adopted(self, promise: Promise) -> Ballot | None:
+    def _adopted(self, promise: RecoveryPromise) -> Ballot | None:
         """One whose enclaves we checked. Or f+1 voters did, since we may have lost our disk."""
         cast = [
-            s.ballot for s in self._stances.values() if s.ballot and s.position == promise.position
+            s.ballot
+            for s in self._promise_statuses.values()
+            if s.ballot and s.position == promise.position
         ]
         for ballot in cast:
-            change, seats = ballot.change, self._epoch.seats
+            change, indices = ballot.change, self._epoch.indices
             if (
                 change == self._readmitting({member.key: member for member in change.add})
                 and (
-                    all(_mark(member) in promise.vetted[seats[member.key]] for member in change.add)
+                    all(
+                        _mark(member) in promise.verified[indices[member.key]]
+                        for member in change.add
+                    )
                     or cast.count(ballot) > self._epoch.committee.faults
                 )
                 and self._is_dealt(change, ballot.seed)
@@ -159,5 +170,5 @@ class Resumption:
                 return ballot
         return None
 
-    def _is_dealt(self, change: Change, seed: Seed) -> bool:
+    def _is_dealt(self, change: ConfigChange, seed: Seed) -> bool:
         return bool(change.add) and change.seeding(self._epoch).is_sound(seed, change.add[0])

@@ -22,7 +22,7 @@ from fides_bft.replica.ports import PeerMessage
 from fides_bft.sim.attacks import Attack
 from fides_bft.sim.host import FROM_PEER, Host, vertex_in
 from fides_bft.wire import checkpoints
-from fides_bft.wire.checkpoints import Block, GetBlock, Holdings
+from fides_bft.wire.checkpoints import Block, CheckpointStatus, GetBlock
 from fides_bft.wire.requests import Reply, Request
 
 _MEMORY = 512
@@ -44,7 +44,7 @@ class Selective(Attack):
             lambda: deque(maxlen=_MEMORY)
         )
 
-    def meddle(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+    def tamper(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
         raise NotImplementedError
 
     def made(self, message: PeerMessage) -> None:
@@ -52,11 +52,11 @@ class Selective(Attack):
 
     def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
         if self._is_target(peer) and not self.is_accomplice(peer) and self.picks(message):
-            return self.meddle(peer, message)
+            return self.tamper(peer, message)
         return [message]
 
     def picks(self, message: object) -> bool:
-        if module := self.stage.scenario.meddled:
+        if module := self.cluster.scenario.tampered:
             return type(message).__module__.endswith(f".{module}")
         return self._is_kind(type(message).__name__) and self.world.chance(self._rate)
 
@@ -68,7 +68,7 @@ class Selective(Attack):
 
 
 class Omission(Selective):
-    def meddle(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+    def tamper(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
         self.world.marks["omitted message"] += 1
         return []
 
@@ -87,9 +87,9 @@ class Delay(Selective):
         self._trickles = self.world.chance(0.75)
         self._wait_s = self.random.choice(_TRICKLES_S if self._trickles else _WAITS_S)
         self._free_s: dict[tuple[int | None, type], float] = {}
-        self.stage.network.schedules[Delay] = self._head_start_s
+        self.cluster.network.schedules[Delay] = self._head_start_s
 
-    def meddle(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+    def tamper(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
         return [message]
 
     def wait_s(self, peer: int | None, message: object) -> float:
@@ -107,7 +107,7 @@ class Delay(Selective):
 
     def _head_start_s(self, sender: int, receiver: int, message: object) -> float:
         """It has the quickest links, so what it does not hold back is heard first."""
-        return -0.5 * self.stage.network.mean_delay_s * self.is_accomplice(sender)
+        return -0.5 * self.cluster.network.mean_delay_s * self.is_accomplice(sender)
 
 
 class Replay(Selective):
@@ -116,7 +116,7 @@ class Replay(Selective):
     def overhear(self, message: PeerMessage) -> None:
         self.made(message)
 
-    def meddle(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+    def tamper(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
         self.world.marks["replayed message"] += 1
         return [message, self.earlier(message)]
 
@@ -134,9 +134,13 @@ class Staleness(Selective):
 
     def made(self, message: PeerMessage) -> None:
         super().made(message)
-        if isinstance(message, Holdings) and message.certificate and (node := self.host.node):
+        if (
+            isinstance(message, CheckpointStatus)
+            and message.certificate
+            and (node := self.host.node)
+        ):
             checkpoint = message.certificate.checkpoint
-            block_bytes = checkpoints.block_bytes(self.stage.charter.checkpoint_bytes)
+            block_bytes = checkpoints.block_bytes(self.cluster.charter.checkpoint_bytes)
             is_new = (checkpoint.digest, 0) not in self._blocks
             for index in range(is_new and checkpoints.block_count(checkpoint, block_bytes)):
                 if block := node.checkpoints.serve(GetBlock(checkpoint.digest, index)):
@@ -147,7 +151,7 @@ class Staleness(Selective):
             return self._blocks.get((message.snapshot, message.index))
         return None
 
-    def meddle(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+    def tamper(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
         past = self._past[type(message)]
         if isinstance(message, Block) or not past:
             return [message]
@@ -159,7 +163,7 @@ class Staleness(Selective):
 class Alteration(Selective):
     """Changes one field, however deep, to an extreme or to what it held in an earlier message."""
 
-    def meddle(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
+    def tamper(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
         self.world.marks["altered message"] += 1
         data = codec.encode(altered(self.random, message, self.earlier(message)))
         try:
@@ -189,18 +193,18 @@ class Hiding(Attack):
         if self.is_accomplice(peer):
             return [message]
         own = self.host.last_vertex
-        if own and vertex_in(message) is own and (own.epoch, own.stamp.round) >= self._next:
-            self._hidden.add((own.epoch, *own.place))
-            gap = self.stage.charter.horizon_rounds * self.random.uniform(1.1, 2)
-            self._next = own.epoch, own.stamp.round + int(gap)
+        if own and vertex_in(message) is own and (own.epoch, own.header.round) >= self._next:
+            self._hidden.add((own.epoch, *own.ref))
+            gap = self.cluster.charter.horizon_rounds * self.random.uniform(1.1, 2)
+            self._next = own.epoch, own.header.round + int(gap)
             self.world.marks["hidden vertex"] += 1
         if isinstance(message, Fetched):
-            shown = tuple(v for v in message.vertices if (v.epoch, *v.place) not in self._hidden)
+            shown = tuple(v for v in message.vertices if (v.epoch, *v.ref) not in self._hidden)
             return [structs.replace(message, vertices=shown)]
         if isinstance(message, Certified):
-            name = message.epoch, message.round, own.stamp.source if own else -1
+            name = message.epoch, message.round, own.header.source if own else -1
             return [] if name in self._hidden else [message]
-        is_hidden = isinstance(message, Vertex) and (message.epoch, *message.place) in self._hidden
+        is_hidden = isinstance(message, Vertex) and (message.epoch, *message.ref) in self._hidden
         return [] if is_hidden else [message]
 
 

@@ -17,15 +17,15 @@ _SHARE = 0.11
 Theme = Callable[[Random, Scenario], Scenario]
 
 
-def with_epoch_theme(drawn: Scenario) -> Scenario | None:
+def with_epoch_preset(drawn: Scenario) -> Scenario | None:
     """None for the seeds that get none."""
     random = Random(f"epochs {drawn.seed}")
     is_fit = drawn.protocol > versions.FIRST and drawn.ordering not in BASELINES
     if not (is_fit and drawn.seed >= FIRST_SEED and random.random() < _SHARE):
         return None
     trusted = set((drawn.trusted or "").split(","))
-    themes = {theme: weight for theme, (weight, needs) in _THEMES.items() if needs <= trusted}
-    (theme,) = random.choices(list(themes), list(themes.values()))
+    themes = {preset: weight for preset, (weight, needs) in _PRESETS.items() if needs <= trusted}
+    (preset,) = random.choices(list(themes), list(themes.values()))
     small = replace(
         drawn,
         replicas=3 if "mc" in trusted else 4,
@@ -40,7 +40,7 @@ def with_epoch_theme(drawn: Scenario) -> Scenario | None:
         think_delays=8,
         limits=(),
     )
-    return theme(random, small)
+    return preset(random, small)
 
 
 def _wavering(random: Random, drawn: Scenario) -> Scenario:
@@ -102,7 +102,7 @@ def _perhaps(random: Random, *faults: str) -> list[str]:
     return random.sample(faults, random.random() < 0.4)
 
 
-_THEMES: dict[Theme, tuple[int, set[str]]] = {
+_PRESETS: dict[Theme, tuple[int, set[str]]] = {
     _wavering: (7, set()),
     _resuming: (12, {"mc"}),
     _restored: (3, set()),

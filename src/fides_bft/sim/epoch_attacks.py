@@ -9,48 +9,50 @@ from fides_bft.base import crypto
 from fides_bft.base.codec import bits, unpack_mask
 from fides_bft.consensus.messages import Status
 from fides_bft.consensus.vertex import Vertex
-from fides_bft.enclave.calls import Answer, Call, Dealing, Ready
+from fides_bft.enclave.calls import Dealing, Ready, SignedHeader, SignVertex
 from fides_bft.errors import EnclaveRefused
 from fides_bft.membership.card import Card
-from fides_bft.membership.chain import Endorsement, Epochs, Handover, endorsement
-from fides_bft.membership.config_change import Change
+from fides_bft.membership.chain import EpochCertificate, Epochs, EpochVote, vote_statement
+from fides_bft.membership.config_change import ConfigChange
 from fides_bft.membership.epoch import ListedClient
 from fides_bft.replica.ports import PeerMessage
-from fides_bft.replica.reconfiguration.unanimous_recovery import ResumptionStatus
-from fides_bft.replica.version1.unanimous_recovery import Stance
+from fides_bft.replica.reconfiguration.unanimous_recovery import RecoveryStatus
+from fides_bft.replica.version1.unanimous_recovery import PromiseStatus
 from fides_bft.sim.attacks import Attack
 from fides_bft.sim.enclave import SimEnclave
 from fides_bft.sim.failures import Failure, Violation
 from fides_bft.sim.host import Host
-from fides_bft.wire.governance import Approve, Second
+from fides_bft.wire.governance import Approve, ReadyVote
 
 
-class Coup(Attack):
+class UnilateralChange(Attack):
     """Approves and seconds a change of its own, and shows an epoch that only its kind signed."""
 
     def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
         node = self.host.node
-        if isinstance(message, Stance | ResumptionStatus):
+        if isinstance(message, PromiseStatus | RecoveryStatus):
             return [replace(message, position=self.random.choice((0, message.position, 2**62)))]
-        if not (node and node.term and isinstance(message, Status) and self.world.chance(0.3)):
+        if not (node and node.driver and isinstance(message, Status) and self.world.chance(0.3)):
             return [message]
-        epoch = node.term.epoch
-        change = Change(add_clients=(ListedClient("usurper", crypto.digest("usurper"), "admin"),))
-        own, enclave = self.stage.identities[self.host.index], self.host.enclave
+        epoch = node.driver.epoch
+        change = ConfigChange(
+            add_clients=(ListedClient("usurper", crypto.digest("usurper"), "admin"),)
+        )
+        own, enclave = self.cluster.identities[self.host.index], self.host.enclave
         if not (
             dealing := change.seeding(epoch).make(own, lambda deal: enclave.ask(deal, Dealing))
         ):
             return [message]
-        self.host.address_council(Approve(change, epoch.policy))
-        self.host.address_council(Second(epoch.number, change.id, dealing))
+        self.host.address_governance(Approve(change, epoch.policy))
+        self.host.address_governance(ReadyVote(epoch.number, change.id, dealing))
         false = change.successor(epoch, dealing, node.progress, resumed=self.world.chance(0.5))
-        signers = self.stage.identities[: self.stage.scenario.hostile]
-        signatures = {signer.key: signer.sign(endorsement(false.digest)) for signer in signers}
+        signers = self.cluster.identities[: self.cluster.scenario.hostile]
+        signatures = {signer.key: signer.sign(vote_statement(false.digest)) for signer in signers}
         self.world.marks["coup"] += 1
         return [
             message,
-            Endorsement(epoch.number, false.digest, signatures[self.host.key]),
-            Epochs((Handover(false, *epoch.tally(signatures)),)),
+            EpochVote(epoch.number, false.digest, signatures[self.host.key]),
+            Epochs((EpochCertificate(false, *epoch.tally(signatures)),)),
         ]
 
 
@@ -66,12 +68,16 @@ class Cloning(Attack):
     def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
         node = self.host.node
         if (
-            not (node and node.term and isinstance(message, Vertex))
+            not (node and node.driver and isinstance(message, Vertex))
             or message is not self.host.last_vertex
             or self.host.enclave.keys.sealed
         ):
             return [message]
-        epoch, clone, owner = node.term.epoch, self._clone, self.stage.identities[self.host.index]
+        epoch, clone, owner = (
+            node.driver.epoch,
+            self._clone,
+            self.cluster.identities[self.host.index],
+        )
         if clone is None or clone.core.identity.signing_key in epoch.committee.enclave_keys:
             clone = self._clone = SimEnclave(self.world, owner, epoch.charter)
         with suppress(EnclaveRefused):
@@ -90,16 +96,16 @@ class Cloning(Attack):
 
     def _twins(self, vertex: Vertex) -> list[Vertex]:
         """From the first enclave, told that its epoch has begun anew."""
-        node, stamp, enclave = self.host.node, vertex.stamp, self.host.enclave
-        if not (node and node.term):
+        node, header, enclave = self.host.node, vertex.header, self.host.enclave
+        if not (node and node.driver):
             return []
-        dag, body = node.term.consensus.dag, replace(vertex.body, payload=(b"twin",))
-        parents = [dag.get((stamp.round - 1, s)) for s in bits(unpack_mask(stamp.parents))]
-        quorum = tuple(parent.stamp for parent in parents if parent)
+        dag, body = node.driver.consensus.dag, replace(vertex.body, payload=(b"twin",))
+        parents = [dag.get((header.round - 1, s)) for s in bits(unpack_mask(header.parents))]
+        quorum = tuple(parent.header for parent in parents if parent)
         try:
-            enclave.ask(node.term.epoch.entry_for(self.host.key), Ready)
-            answer = enclave.ask(Call(stamp.round - 1, quorum, body.digest()), Answer)
+            enclave.ask(node.driver.epoch.entry_for(self.host.key), Ready)
+            answer = enclave.ask(SignVertex(header.round - 1, quorum, body.digest()), SignedHeader)
         except EnclaveRefused:
             self.world.marks["twin refused"] += 1
             return []
-        return [Vertex(answer.stamp, body)] if answer else []
+        return [Vertex(answer.header, body)] if answer else []

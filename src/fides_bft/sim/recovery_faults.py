@@ -8,21 +8,21 @@ from functools import partial
 
 from fides_bft.consensus.messages import DagMessage
 from fides_bft.membership.card import Card
-from fides_bft.membership.chain import Endorsement
-from fides_bft.replica.reconfiguration.unanimous_recovery import HardState, ResumptionStatus
+from fides_bft.membership.chain import EpochVote
+from fides_bft.replica.reconfiguration.unanimous_recovery import HardState, RecoveryStatus
+from fides_bft.sim.cluster import SimCluster
 from fides_bft.sim.host import Host
-from fides_bft.sim.stage import Stage
 
 _MOST_SETBACKS = 6
 """Well within a member's allowance of readmissions."""
 
 
-class Setbacks:
-    def __init__(self, stage: Stage, hosts: list[Host], fragile: list[Host]) -> None:
+class RecoveryFaults:
+    def __init__(self, cluster: SimCluster, hosts: list[Host], fragile: list[Host]) -> None:
         """The fragile may lose their data."""
-        self._stage = stage
-        self._world = stage.world
-        self._random = random = stage.world.random
+        self._cluster = cluster
+        self._world = cluster.world
+        self._random = random = cluster.world.random
         self._hosts = hosts
         self._fragile = fragile
         self._said: dict[int, HardState] = {}
@@ -39,26 +39,28 @@ class Setbacks:
         ]
         self._rates = [random.choice(rates) for rates in ((0, 0, 0.3), (0.3, 1), (0, 0.5))]
         """How likely a fault is when a member joins an attempt, prepares and locks."""
-        self._slow_kind = random.choice((DagMessage, DagMessage, Card, Endorsement, ()))
-        self._slow_until_s = stage.world.now_s + random.uniform(15, 40) * stage.network.mean_delay_s
-        stage.network.schedules[Setbacks] = self._watch
-        if fragile and stage.world.chance(0.35):
+        self._slow_kind = random.choice((DagMessage, DagMessage, Card, EpochVote, ()))
+        self._slow_until_s = (
+            cluster.world.now_s + random.uniform(15, 40) * cluster.network.mean_delay_s
+        )
+        cluster.network.schedules[RecoveryFaults] = self._watch
+        if fragile and cluster.world.chance(0.35):
             self._begin_with_a_late_commit()
         else:
             self._begin_anyhow()
 
     def _begin_anyhow(self) -> None:
-        stage, random, hosts = self._stage, self._random, self._hosts
+        cluster, random, hosts = self._cluster, self._random, self._hosts
         self._kinds = random.sample(self._kinds, random.randint(1, 3))
         # At times one goes first, so that its readmission is on its way through the log.
-        if lead := random.choice((0, 2 + stage.scenario.evidence_delays)):
+        if lead := random.choice((0, 2 + cluster.scenario.evidence_delays)):
             self._restart_enclave(random.choice(hosts))
-        support = min(stage.oracle.latest.committee.support, len(hosts))
+        support = min(cluster.oracle.latest.committee.support, len(hosts))
         for host in random.sample(hosts, random.choice((support, len(hosts)))):
             (lose,) = random.choices(
                 (self._restart_enclave, self._refuse_evidence, self._kill_enclave), (8, 2, 1)
             )
-            stage.later(lead, lead + 2, partial(lose, host))
+            cluster.later(lead, lead + 2, partial(lose, host))
 
     def _begin_with_a_late_commit(self) -> None:
         """The last vertices are slow, so the logs together may hold a commit that nobody has made.
@@ -66,18 +68,18 @@ class Setbacks:
         """
         self._slow_kind, self._kinds, self._rates = DagMessage, [self._blank], [0, 1, 0]
         for host in self._hosts:
-            self._stage.later(2, 3, partial(self._restart_enclave, host))
+            self._cluster.later(2, 3, partial(self._restart_enclave, host))
 
     def _watch(self, sender: int, receiver: int, message: object) -> float:
         """Returns how long the message is held up."""
-        if isinstance(message, ResumptionStatus) and self._said.get(sender) != message.state:
+        if isinstance(message, RecoveryStatus) and self._said.get(sender) != message.state:
             state = self._said[sender] = message.state
             step = 2 if state.lock else int(state.prepare is not None)
-            is_open = state.attempt and self._left and self._stage.hosts[sender] in self._hosts
+            is_open = state.attempt and self._left and self._cluster.hosts[sender] in self._hosts
             if is_open and self._world.chance(self._rates[step]):
-                self._strike(self._stage.hosts[sender])
+                self._strike(self._cluster.hosts[sender])
         until_s = self._slow_until_s if isinstance(message, self._slow_kind) else 0.0
-        if isinstance(message, ResumptionStatus):
+        if isinstance(message, RecoveryStatus):
             until_s = self._uninformed_until_s.get(receiver, 0.0)
         return max(0.0, until_s - self._world.now_s)
 
@@ -89,7 +91,7 @@ class Setbacks:
         host = stepper if is_aimed else self._random.choice(self._hosts)
         self._left -= 1
         self._world.marks["setback in a resumption"] += 1
-        self._stage.later(0, self._random.choice((0, 1.5)), partial(setback, host))
+        self._cluster.later(0, self._random.choice((0, 1.5)), partial(setback, host))
 
     def _restart_enclave(self, host: Host) -> None:
         host.enclave.stop()
@@ -99,18 +101,18 @@ class Setbacks:
     def _restart_replica(self, host: Host) -> None:
         host.crash_after_steps = self._random.randrange(6)
         host.crash_cuts_power = self._world.chance(0.6)
-        host.after_crash = lambda _: self._stage.later(0, 15, host.start)
+        host.after_crash = lambda _: self._cluster.later(0, 15, host.start)
 
     def _cut_links(self, host: Host) -> None:
         links = {(host.index, peer.index) for peer in self._hosts if self._world.chance(0.7)}
         if self._world.chance(0.5):
             links |= {(b, a) for a, b in links}
-        cut = self._stage.network.cut
+        cut = self._cluster.network.cut
         cut |= links
-        self._stage.later(5, 50, partial(cut.difference_update, links))
+        self._cluster.later(5, 50, partial(cut.difference_update, links))
 
     def _slow_evidence(self, host: Host) -> None:
-        host.enclave.evidence_s = self._random.uniform(10, 60) * self._stage.network.mean_delay_s
+        host.enclave.evidence_s = self._random.uniform(10, 60) * self._cluster.network.mean_delay_s
         self._restart_enclave(host)
 
     def _refuse_evidence(self, host: Host) -> None:
@@ -127,12 +129,12 @@ class Setbacks:
 
     def _may_do_without(self, host: Host) -> bool:
         others = sum(not other.enclave.is_written_off for other in self._hosts if other is not host)
-        return others >= self._stage.oracle.latest.committee.quorum
+        return others >= self._cluster.oracle.latest.committee.quorum
 
     def _blank(self, host: Host) -> None:
         """It may then catch up well before it hears how far the resumption has come."""
         host.lose_data()
-        wait_s = self._random.choice((0, 30, 30)) * self._stage.network.mean_delay_s
+        wait_s = self._random.choice((0, 30, 30)) * self._cluster.network.mean_delay_s
         self._uninformed_until_s[host.index] = max(self._world.now_s, self._slow_until_s) + wait_s
         self._world.marks["blank in a resumption"] += 1
-        self._stage.later(2, 15, host.start)
+        self._cluster.later(2, 15, host.start)

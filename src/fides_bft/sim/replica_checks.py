@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from fides_bft.base import codec
 from fides_bft.consensus.messages import Fetched
 from fides_bft.sim.failures import Failure, Violation
-from fides_bft.wire.checkpoints import Block, Holdings
+from fides_bft.wire.checkpoints import Block, CheckpointStatus
 from fides_bft.wire.requests import Reply
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ It must also have caught up with what was there when it started.
 """
 
 
-class Conduct:
+class ReplicaChecks:
     def __init__(self, host: "Host") -> None:
         self._host = host
         self._began_s = host.world.now_s
@@ -49,12 +49,12 @@ class Conduct:
         self._replies.clear()
 
     def sends(self, message: object) -> None:
-        if isinstance(message, Holdings) and message.floor != self._floor:
+        if isinstance(message, CheckpointStatus) and message.floor != self._floor:
             self._floor = message.floor
             self._check_floor(*message.floor)
 
     def replies(self, reply: Reply) -> None:
-        sent_s = self._host.stage.oracle.sent_s.get(reply.request, [])
+        sent_s = self._host.cluster.oracle.sent_s.get(reply.request, [])
         if sent_s and sent_s[0] > self.deleted_s:  # An earlier one may have been synced in time.
             raise self._violation(Failure.LOST_STORAGE, "answers although its data is deleted")
         self._replies[reply.request] += 1
@@ -65,36 +65,36 @@ class Conduct:
     def is_sent(self, sender: "Host", message: object) -> None:
         if isinstance(message, Block):
             self.last_block_s = self._host.world.now_s
-        if not sender.is_correct or self._host.world.now_s < self._host.stage.healed_s:
+        if not sender.is_correct or self._host.world.now_s < self._host.cluster.healed_s:
             return
         if isinstance(message, Block):
             self._take({(message.snapshot, message.index): message})
         elif isinstance(message, Fetched):
-            self._take({(vertex.epoch, vertex.place): vertex for vertex in message.vertices})
+            self._take({(vertex.epoch, vertex.ref): vertex for vertex in message.vertices})
 
     def check_readiness(self) -> None:
         """Call only while it can reach every other correct replica."""
         host, now_s = self._host, self._host.world.now_s
-        if now_s < max(self._began_s, host.stage.healed_s) + _HEARING_S or host.node is None:
+        if now_s < max(self._began_s, host.cluster.healed_s) + _HEARING_S or host.node is None:
             return
         progress = host.node.progress
-        then = host.stage.oracle.progress_at(max(now_s - _READINESS_S, self._began_s))
+        then = host.cluster.oracle.progress_at(max(now_s - _READINESS_S, self._began_s))
         lag = then.cursor.anchor - (progress.cursor.anchor if progress.epoch == then.epoch else 0)
-        is_far = progress.epoch <= then.epoch and lag > host.anchor.charter.horizon_rounds
-        if is_far and host.node.trouble(now_s) is None:
+        is_far = progress.epoch <= then.epoch and lag > host.trusted_epoch.charter.horizon_rounds
+        if is_far and host.node.unready_reason(now_s) is None:
             raise self._violation(
                 Failure.FALSE_READINESS,
                 f"is ready at commit {progress.position}, long after {then.position} was made",
             )
 
-    def check_roll_call(self) -> None:
+    def check_amnesia_recovery(self) -> None:
         """After each step, since a vertex that comes later may put it right by luck."""
         host = self._host
-        if not (host.stage.scenario.faults and host.node and (term := host.node.term)):
+        if not (host.cluster.scenario.faults and host.node and (driver := host.node.driver)):
             return
-        roll_call, signed = term.consensus.roll_call, term.consensus.roll_call.signed
-        truly = host.stage.oracle.last_signed(term.epoch.number, term.consensus.me)
-        if roll_call.finished and signed is not None and signed < truly:
+        amnesia, signed = driver.consensus.amnesia, driver.consensus.amnesia.signed
+        truly = host.cluster.oracle.last_signed(driver.epoch.number, driver.consensus.me)
+        if amnesia.finished and signed is not None and signed < truly:
             raise self._violation(
                 Failure.TWIN, f"would go on from round {signed}, having signed {truly}"
             )
@@ -102,11 +102,11 @@ class Conduct:
     def _check_floor(self, epoch: int, floor: int) -> None:
         """Every round up to an anchor has vertices, so a log that starts at `floor` holds some."""
         host = self._host
-        term = host.node and host.node.term
-        if not term or term.epoch.number != epoch or "bit-flip" in host.stage.scenario.faults:
+        driver = host.node and host.node.driver
+        if not driver or driver.epoch.number != epoch or "bit-flip" in host.cluster.scenario.faults:
             return
-        rounds = range(floor + 1, term.consensus.dag.floor + 1)
-        if gone := [round for round in rounds if not term.journal.sources(round)]:
+        rounds = range(floor + 1, driver.consensus.dag.floor + 1)
+        if gone := [round for round in rounds if not driver.dag_store.sources(round)]:
             raise self._violation(
                 Failure.FALSE_FLOOR, f"offers the rounds after {floor}, and lacks {gone[0]}"
             )
@@ -117,7 +117,7 @@ class Conduct:
         self._needed_bytes += sum(sizes[name] for name in sizes.keys() - self._taken)
         self._largest_bytes = max(self._largest_bytes, sum(sizes.values()))
         self._taken.update(sizes)
-        spare_bytes = _SPARE_ANSWERS * (len(self._host.stage.hosts) - 1) * self._largest_bytes
+        spare_bytes = _SPARE_ANSWERS * (len(self._host.cluster.hosts) - 1) * self._largest_bytes
         if self._taken_bytes > _WASTE_FACTOR * self._needed_bytes + spare_bytes:
             raise self._violation(
                 Failure.WASTE, f"was sent {self._taken_bytes} bytes for {self._needed_bytes}"

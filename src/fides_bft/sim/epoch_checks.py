@@ -7,39 +7,39 @@ from itertools import count
 
 from fides_bft import limits
 from fides_bft.errors import Rejected
-from fides_bft.membership.config_change import Change
+from fides_bft.membership.config_change import ConfigChange
 from fides_bft.membership.epoch import Epoch
+from fides_bft.sim.cluster import SimCluster
 from fides_bft.sim.failures import Failure, Violation
-from fides_bft.sim.stage import Stage
 
 
-class Consent:
+class ApprovalCheck:
     """A correct member wants a change from signing for it until its withdrawal is counted, the
     change has had its effect, or another has added that member again. The hostile want everything.
     """
 
-    def __init__(self, stage: Stage) -> None:
-        self._stage = stage
-        self.wanted: defaultdict[bytes, dict[Change, int]] = defaultdict(dict)
+    def __init__(self, cluster: SimCluster) -> None:
+        self._cluster = cluster
+        self.wanted: defaultdict[bytes, dict[ConfigChange, int]] = defaultdict(dict)
         """By each member, with the serial number of its latest signature."""
         self._serials = count()
-        stage.oracle.epoch_checks.append(self._check_quorum)
+        cluster.oracle.epoch_checks.append(self._check_quorum)
 
-    def signed(self, member: bytes, change: Change) -> None:
-        self._stage.oracle.approved(change)
+    def signed(self, member: bytes, change: ConfigChange) -> None:
+        self._cluster.oracle.approved(change)
         self.wanted[member][change] = next(self._serials)
 
-    def withdrawing(self, member: bytes, change: Change) -> Callable[[], None]:
+    def withdrawing(self, member: bytes, change: ConfigChange) -> Callable[[], None]:
         """Returns what to call once it is counted. It covers no signature that is made later."""
         return partial(self._withdrawn, member, change, self.wanted[member][change])
 
-    def _withdrawn(self, member: bytes, change: Change, serial: int) -> None:
+    def _withdrawn(self, member: bytes, change: ConfigChange, serial: int) -> None:
         if self.wanted[member].get(change) == serial:
             del self.wanted[member][change]
-            self._stage.world.marks["withdrawal"] += 1
+            self._cluster.world.marks["withdrawal"] += 1
 
     def _check_quorum(self, old: Epoch, new: Epoch) -> None:
-        backers = {host.key for host in self._stage.hosts if not host.is_correct}
+        backers = {host.key for host in self._cluster.hosts if not host.is_correct}
         again = _with_new_enclaves(old, new) | {name for name, _ in _addresses(new)}
         for member, changes in self.wanted.items():
             for change in list(changes):
@@ -47,38 +47,38 @@ class Consent:
                     backers.add(member)
                 if is_made or any(added.name in again for added in change.add):
                     del changes[change]
-        wanting = len(backers & old.seats.keys())
+        wanting = len(backers & old.indices.keys())
         if wanting < old.committee.quorum and not _only_readmits(old, new):
             raise Violation(
                 Failure.UNWANTED_CHANGE, f"only {wanting} members still wanted epoch {new.number}"
             )
 
 
-class Readmissions:
-    def __init__(self, stage: Stage) -> None:
-        self._stage = stage
+class ReadmissionCheck:
+    def __init__(self, cluster: SimCluster) -> None:
+        self._cluster = cluster
         self._times: Counter[str] = Counter()
-        stage.oracle.epoch_checks.append(self._check)
+        cluster.oracle.epoch_checks.append(self._check)
 
     def _check(self, old: Epoch, new: Epoch) -> None:
-        stage = self._stage
+        cluster = self._cluster
         if not _only_readmits(old, new):
             return
         # A replica keeps its count in memory.
-        bursts = 1 + sum(host.life - 1 for host in stage.hosts if host.is_correct and host.life)
-        allowed = bursts * (limits.READMISSIONS + 1) + stage.world.now_s // limits.READMISSION_S
+        bursts = 1 + sum(host.life - 1 for host in cluster.hosts if host.is_correct and host.life)
+        allowed = bursts * (limits.READMISSIONS + 1) + cluster.world.now_s // limits.READMISSION_S
         for name in sorted(_with_new_enclaves(old, new)):
             self._times[name] += 1
-            stage.world.marks["last allowed readmission"] += self._times[name] == allowed
+            cluster.world.marks["last allowed readmission"] += self._times[name] == allowed
             if self._times[name] > allowed:
                 raise Violation(
                     Failure.READMISSIONS, f"{name} was readmitted {self._times[name]} times"
                 )
 
 
-def check_evictions(stage: Stage, old: Epoch, new: Epoch) -> None:
-    for host in stage.members():
-        was_running = host.key in old.seats and host.has_enclave_of(old)
+def check_evictions(cluster: SimCluster, old: Epoch, new: Epoch) -> None:
+    for host in cluster.members():
+        was_running = host.key in old.indices and host.has_enclave_of(old)
         if host.is_correct and was_running and not host.has_enclave_of(new):
             raise Violation(
                 Failure.EVICTION,
@@ -100,7 +100,7 @@ def _only_readmits(old: Epoch, new: Epoch) -> bool:
     return is_same and not _addresses(new)
 
 
-def _leads_to(change: Change, old: Epoch, new: Epoch) -> bool:
+def _leads_to(change: ConfigChange, old: Epoch, new: Epoch) -> bool:
     try:
         draft = change.draft(old)
     except Rejected:

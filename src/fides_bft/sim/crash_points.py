@@ -12,7 +12,7 @@ from fides_bft.sim.host import Host
 _MOST_CRASHES = 16
 
 
-class Traps:
+class CrashPoints:
     def __init__(self, hosts: list[Host], restart: Callable[[Host], None]) -> None:
         self._restart = restart
         self._names = {host: set(host.disk.files) for host in hosts}

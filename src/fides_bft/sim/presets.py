@@ -38,15 +38,15 @@ def _far_behind(random: Random, drawn: Scenario) -> Scenario:
 def _misled(random: Random, drawn: Scenario) -> Scenario:
     """Likewise, beside hosts that help the others get ahead before they turn."""
     behind, hostile = _far_behind(random, drawn), _most_faults(drawn)
-    meddled = random.choice((None, "checkpoints", "checkpoints"))
+    tampered = random.choice((None, "checkpoints", "checkpoints"))
     attacks = dict.fromkeys(random.choices(_ANY_MESSAGE, (1, 5, 1, 3, 1), k=random.randint(1, 2)))
     return replace(
         behind,
         hostile=hostile,
         attacks=tuple(attacks) if hostile else (),
-        meddled=meddled,
+        tampered=tampered,
         chase_s=random.choice((0, 0, 3)),
-        loyal_delays=behind.faulty_delays * (0.5 if meddled else random.choice((0.5, 1))),
+        loyal_delays=behind.faulty_delays * (0.5 if tampered else random.choice((0.5, 1))),
         limits=tuple((dict(behind.limits) | {"BLOCK_BYTES": 256}).items()),
     )
 
@@ -112,7 +112,9 @@ def _haunted(random: Random, drawn: Scenario) -> Scenario:
         think_delays=4,
         horizon_rounds=12,
         checkpoint_bytes=128 * limits.KIB,
-        limits=tuple((dict(drawn.limits) | {"WAITING_VERTICES": 2, "FETCH_VERTICES": 16}).items()),
+        limits=tuple(
+            (dict(drawn.limits) | {"SUSPENDED_VERTICES": 2, "FETCH_VERTICES": 16}).items()
+        ),
     )
 
 
@@ -137,7 +139,7 @@ def _most_faults(drawn: Scenario) -> int:
     return Committee(b"", 0, keys, (), drawn.trusted or "", drawn.spare_enclaves).faults
 
 
-THEMES: dict[Callable[[Random, Scenario], Scenario], int] = {
+PRESETS: dict[Callable[[Random, Scenario], Scenario], int] = {
     _anything: 49,
     _haunted: 8,
     _misled: 25,

@@ -16,7 +16,7 @@ from fides_bft.enclave.calls import Dealing
 from fides_bft.enclave.core import Enclave
 from fides_bft.errors import ConfigError
 from fides_bft.membership import threshold
-from fides_bft.membership.epoch import Charter, Epoch, ListedClient, Member
+from fides_bft.membership.epoch import Epoch, GenesisParams, ListedClient, Member
 from fides_bft.membership.seeding import Seeding, coin_key
 from fides_bft.sim.enclave import SimEnclave
 from fides_bft.sim.network import Network
@@ -33,13 +33,13 @@ _CLIENTS = 3
 
 
 @dataclass
-class Stage:
+class SimCluster:
     """Machines are numbered in the order that they were made, whichever epochs list them."""
 
     scenario: Scenario
     world: World
     network: Network
-    charter: Charter
+    charter: GenesisParams
     protocol: Protocol
     client_keys: list[crypto.Signer]
     identities: list[crypto.Signer] = field(default_factory=list)
@@ -90,7 +90,7 @@ class Stage:
         """Ahead of time, as no real adversary knows it."""
         if slot.leader is not None:
             return slot.leader
-        numbers = [self.numbers[key] for key in epoch.seats]
+        numbers = [self.numbers[key] for key in epoch.indices]
         if not self.charter.trusts("rng"):
             secrets = [self.identities[number].secret for number in numbers]
             return foreseen(epoch, secrets, slot.round + slot.coin_depth + 1)
@@ -106,7 +106,7 @@ class Stage:
 
     def members(self) -> list["Host"]:
         """Those of the latest epoch that any correct replica has entered."""
-        return [self.hosts[self.numbers[key]] for key in self.oracle.latest.seats]
+        return [self.hosts[self.numbers[key]] for key in self.oracle.latest.indices]
 
 
 class _Starved(Pipelined):
@@ -118,18 +118,23 @@ class _Starved(Pipelined):
 
 
 def foreseen(epoch: Epoch, secrets: list[bytes], round: int) -> int:
-    seats, message = tuple(range(epoch.committee.faults + 1)), coin_message(epoch.committee, round)
-    shares = tuple(threshold.share(secrets[seat], message) for seat in seats)
-    boxes = tuple(epoch.members[seat].boxes for seat in seats)
-    return threshold.toss(seats, shares, boxes) % len(epoch.members)
+    indices, message = (
+        tuple(range(epoch.committee.faults + 1)),
+        coin_message(epoch.committee, round),
+    )
+    shares = tuple(threshold.share(secrets[index], message) for index in indices)
+    boxes = tuple(epoch.members[index].boxes for index in indices)
+    return threshold.toss(indices, shares, boxes) % len(epoch.members)
 
 
-def found(scenario: Scenario) -> Stage:
+def found(scenario: Scenario) -> SimCluster:
     trusted = scenario.trusted or default_trusted(scenario.ordering)
     shared = ("ordering", "restart", "horizon_rounds", "checkpoint_bytes", "spare_enclaves")
     settings = {name: getattr(scenario, name) for name in shared}
     try:
-        charter = convert(settings | {"app": "sim", "store": "memory", "trusted": trusted}, Charter)
+        charter = convert(
+            settings | {"app": "sim", "store": "memory", "trusted": trusted}, GenesisParams
+        )
         charter.check_size(scenario.replicas)
     except ValueError as error:
         raise ConfigError(str(error)) from None
@@ -141,4 +146,4 @@ def found(scenario: Scenario) -> Stage:
     protocol = protocol_for(scenario.ordering, trusted)
     if scenario.starve_leaders and isinstance(protocol.rule, Pipelined):
         protocol = protocol._replace(rule=_Starved(scenario.replicas - 1))
-    return Stage(scenario, world, network, charter, protocol, client_keys)
+    return SimCluster(scenario, world, network, charter, protocol, client_keys)
