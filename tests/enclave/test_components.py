@@ -24,7 +24,7 @@ def sign(enclave, round, sources, body=ONE):
     return enclave.answer(SignVertex(round - 1, DAG.quorum(round - 1, sources), body)).header
 
 
-def test_a_stamp_certifies_its_parents_and_verifies(enclave):
+def test_a_header_certifies_its_parents_and_verifies(enclave):
     header = sign(enclave, 3, "bc")
     assert (header.round, header.source, header.parents) == (3, 0, b"\x06")
     assert DAG.committee.is_authentic(header, DAG.committee.digest(header))

@@ -205,7 +205,7 @@ def test_whatever_one_peer_and_the_clients_send_the_others_agree_and_go_on(seed,
 
     provoke_every_message(
         cluster, seen
-    )  # Unhindered, since a resumption needs every member's help.
+    )  # Unhindered, since a unanimous recovery needs every member's help.
     meddle()
     provoke_a_transfer(cluster, seen)
     run_until(cluster, lambda: delivered.keys() > kinds_for(seed))

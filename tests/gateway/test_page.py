@@ -166,14 +166,14 @@ def test_pages_share_one_poll_which_writes_nothing_and_ends_unseen(world, site, 
     before = support.wait_until_level(world.folder, [1, 2])
     wait_for(lambda: not liar.links, "other clients to leave")
     liar.asked.clear()
-    monkeypatch.setattr(limits, "SURVEY_LINGER_S", PATIENCE_S)
+    monkeypatch.setattr(limits, "POLL_LINGER_S", PATIENCE_S)
     with ThreadPoolExecutor(10) as pool:
         assert len(list(pool.map(site.get, ["/page/live"] * 200))) == 200
     wait_for(lambda: liar.asked[GetReport], "a question")
     assert len(liar.links) <= 1
     assert liar.asked[GetReport] < 100
 
-    monkeypatch.setattr(limits, "SURVEY_LINGER_S", 0.1)
+    monkeypatch.setattr(limits, "POLL_LINGER_S", 0.1)
     wait_for(lambda: not liar.links, "the asking to end")
     assert liar.asked.keys() <= {GetReport, GetActivity, GetDagView, messages.Ping}
     assert support.wait_until_level(world.folder, [1, 2]) == before
@@ -190,8 +190,8 @@ def test_pages_share_one_poll_which_writes_nothing_and_ends_unseen(world, site, 
     ],
     ids=["no such member", "another epoch", "too long"],
 )
-def test_a_member_whose_sketch_is_unsound_gives_way(world, site, dag_view, monkeypatch):
-    monkeypatch.setattr(limits, "SURVEY_S", 0.2)
+def test_a_member_whose_dag_view_is_unsound_gives_way(world, site, dag_view, monkeypatch):
+    monkeypatch.setattr(limits, "POLL_S", 0.2)
     world.liar.unready_reason, world.liar.dag_view = None, dag_view
 
     def is_another_s():

@@ -19,7 +19,7 @@ from tests.real.support import brief, found, run, status, wait_for
 
 
 def accepted(home):
-    """The stamp of each vertex in a stopped replica's logs."""
+    """The header of each vertex in a stopped replica's logs."""
     folder, disk = ReplicaFolder.load(home), RealDisk(home / "data")
     certificates = stored_epochs(disk, folder.cluster.epoch.cluster, folder.identity)
     epochs = {

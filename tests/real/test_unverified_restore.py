@@ -84,7 +84,7 @@ def old(filled, tmp_path):
     return shutil.copytree(filled, tmp_path / "old")
 
 
-def test_a_survivor_yields_its_commits_and_the_write_that_it_could_not_commit(tmp_path):
+def test_one_replica_yields_its_commits_and_the_write_that_it_could_not_commit(tmp_path):
     old, new = found_small(tmp_path / "old"), tmp_path / "new"
     with running(old) as cluster:
         with Churn(old) as load:

@@ -20,6 +20,19 @@ _PACKAGE = Path(fides_bft.__file__).parent
 # No other process or later run reads what these encode with our codec, or hash.
 _TOOLS = "lab", "sim"
 
+# An array holds its fields by position, so their names in the release are no part of the format.
+_RENAMED_FIELDS = {
+    "annex": "extension",
+    "dots": "vertices",
+    "handovers": "certificates",
+    "motions": "pending_changes",
+    "seconds": "ready",
+    "stamp": "header",
+    "standing": "reputation",
+    "trouble": "unready_reason",
+    "vetted": "verified",
+}
+
 
 @cache
 def _trees():
@@ -67,6 +80,13 @@ def key_of(cls):
 
 def names_of(cls):
     return " ".join(cls.__struct_encode_fields__)
+
+
+def fields_of(cls, released):
+    """By the names that the release gave them, where those are among `released`."""
+    is_array = cls.__struct_config__.array_like
+    old = {new: old for old, new in _RENAMED_FIELDS.items() if is_array and old in released}
+    return {old.get(f.encode_name, f.encode_name): f for f in msgspec.structs.fields(cls)}
 
 
 def has_explicit_tag(cls):

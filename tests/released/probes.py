@@ -44,10 +44,11 @@ SIGNER = crypto.Signer(A)
 
 def sample(cls):
     """The fullest value of this type in `formats.txt`."""
-    names = catalogue.names_of(cls)
     for key, lines in golden.read("formats.txt").items():
-        is_its_own = key == catalogue.key_of(cls) or (
-            key.startswith("map of ") and set(key.split()[2:]) <= set(names.split())
+        released = key.split()[2:]
+        names = list(catalogue.fields_of(cls, released))
+        is_its_own = key in (catalogue.key_of(cls), f"array of {' '.join(names)}") or (
+            key.startswith("map of ") and set(released) <= set(names)
         )
         if is_its_own:
             data = next(value for label, value in lines if label == "bytes")

@@ -20,34 +20,14 @@ ADDED_TAGS = {
 }
 ADDED_PURPOSES = {"prepare", "upgrade"}
 
-# An array holds its fields by position, so their names in the release are no part of the format.
-RENAMED_FIELDS = {
-    "annex": "extension",
-    "dots": "vertices",
-    "handovers": "certificates",
-    "motions": "pending_changes",
-    "seconds": "ready",
-    "stamp": "header",
-    "standing": "reputation",
-    "trouble": "unready_reason",
-    "vetted": "verified",
-}
 
 FORMATS = golden.read("formats.txt")
 DECODERS = FORMATS.pop("decoders")
 DIGESTS = golden.read("digests.txt")
 
 
-def fields_of(cls, names):
-    """By the names that the release gave them."""
-    is_array = cls.__struct_config__.array_like
-    released = {new: old for old, new in RENAMED_FIELDS.items() if is_array and old in names}
-    fields = msgspec.structs.fields(cls)
-    return {released.get(field.encode_name, field.encode_name): field for field in fields}
-
-
 def differences(cls, lines):
-    fields = fields_of(cls, dict(lines).get("fields", "").split())
+    fields = catalogue.fields_of(cls, dict(lines).get("fields", "").split())
     for label, value in lines:
         if label == "fields":
             # A map leaves out a field that has its default, so it alone may gain some.
@@ -72,7 +52,7 @@ def differences(cls, lines):
 def test_a_released_type_keeps_its_bytes(key):
     if " of " in key:  # With no tag, any type that has those fields and bytes will do.
         names = set(key.split()[2:])
-        alike = [c for c in catalogue.structs() if names <= fields_of(c, names).keys()]
+        alike = [c for c in catalogue.structs() if names <= catalogue.fields_of(c, names).keys()]
         found = {cls: list(differences(cls, FORMATS[key])) for cls in alike}
         assert [] in found.values(), found or "no type has these fields"
     else:

@@ -22,7 +22,7 @@ import pathlib
 from fides_bft.address import Address
 from fides_bft.cluster.founding import Terms, found
 addresses = [Address("127.0.0.1", {port} + index) for index in range({size})]
-found(pathlib.Path({folder!r}), addresses, Terms(**{terms!r}))
+found(pathlib.Path({folder!r}), addresses, Terms(**{genesis_options!r}))
 """
 _ONLY_ON_REQUEST_BYTES = 1024 * limits.MIB
 """With checkpoints this far apart, the log goes back to before the upgrade."""

@@ -194,7 +194,7 @@ def test_a_download_resumes_after_a_power_cut_from_its_last_sound_block(behind, 
     cluster, laggard, asked = behind
     laggard.start()
     run_until(cluster, lambda: len(asked) > 2)  # So a block has come, and the window has moved on.
-    (download,) = laggard.node._transfer._downloader.downloads.values()
+    (download,) = laggard.node._state_sync._downloader.downloads.values()
     laggard.crash(cut_power=True)
     first, pending = asked[0], download.index
     assert 0 < pending < first

@@ -177,7 +177,7 @@ def test_each_reply_leaves_before_the_next_request_runs(executor):
     assert applied == [1, 2]
 
 
-def test_a_request_to_the_council_has_one_command_run(executor):
+def test_a_request_to_governance_has_one_command_run(executor):
     (outcome,) = run(executor, request(b"junk", b"junk", kind=Kind.GOVERNANCE))
     assert outcome.results == [Failure(Cause.REJECTED, "malformed command")]
 
@@ -196,7 +196,7 @@ def test_one_lying_clock_moves_nothing_and_time_never_goes_back(executor):
     assert (executor.app.context.position, executor.app.context.client) == (3, "writer")
 
 
-def audit_of(*digests):
+def check_of(*digests):
     divergence = DivergenceCheck(0, bytes(32))
     for digest in digests:
         divergence.record(digest)
@@ -204,9 +204,9 @@ def audit_of(*digests):
 
 
 def test_a_replica_stops_when_f_plus_one_differ_and_names_the_first_commit_where():
-    ours = audit_of(b"a", b"b", b"X", b"Y")
-    ours.receive(GENESIS.members[1].key, audit_of(b"a", b"b", b"c").share())
-    ours.receive(GENESIS.members[2].key, audit_of(b"a", b"b", b"c", b"d", b"e").share())
+    ours = check_of(b"a", b"b", b"X", b"Y")
+    ours.receive(GENESIS.members[1].key, check_of(b"a", b"b", b"c").share())
+    ours.receive(GENESIS.members[2].key, check_of(b"a", b"b", b"c", b"d", b"e").share())
     ours.check(GENESIS)
     ours.record(b"Z")
     with pytest.raises(Halt, match="at commit 3 this replica and replica-1, replica-2 differ"):

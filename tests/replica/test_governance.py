@@ -30,7 +30,7 @@ def visitor(number=0):
 
 
 class Hall:
-    """A council whose members, by number, say what a test tells them to."""
+    """Governance whose members, by number, say what a test tells them to."""
 
     def __init__(self, replicas=3, trusted=None):
         self.cluster = found(Scenario(replicas=replicas, trusted=trusted))
@@ -146,7 +146,7 @@ def test_the_seed_must_be_dealt_by_the_members_own_enclave_for_the_new_list():
             hall.say(member, ReadyVote(0, change.id, dealing))
 
 
-def test_a_member_gets_one_try_at_seconding_and_a_late_one_does_not_use_it_up():
+def test_a_member_gets_one_try_at_voting_ready_and_a_late_one_does_not_use_it_up():
     hall, change = Hall(), visitor()
     hall.approve(change, 0, 1)
     for member, epoch in ((0, 0), (1, 7)):
@@ -228,7 +228,7 @@ def test_approvals_outlast_other_changes_but_not_their_member_or_the_policy():
     assert hall.pending() == []
 
 
-def test_a_member_cannot_fill_the_agenda_and_may_withdraw():
+def test_a_member_cannot_approve_without_bound_and_may_withdraw():
     hall = Hall()
     for number in range(limits.APPROVALS):
         hall.approve(visitor(number), 2)
@@ -315,7 +315,7 @@ def test_any_epoch_proves_all_the_others_in_pages(hall, anchor, monkeypatch):
     assert [chain.epoch_certificate(number) for number in range(4)] == hall.certificates
 
 
-def test_a_handover_needs_f_plus_1_of_the_epoch_just_before(hall):
+def test_an_epoch_certificate_needs_f_plus_1_of_the_epoch_just_before(hall):
     chain = Chain(hall.epoch)
     hall.approve(visitor(), 3, 4)
     hall.second(visitor(), 3, 4)

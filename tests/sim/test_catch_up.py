@@ -428,7 +428,7 @@ def test_a_laggard_says_so_and_declines_requests_until_it_is_level(needs, other)
     assert not refusal(absence)
 
 
-def test_a_replica_whose_enclave_needs_no_roll_call_still_waits_to_hear_from_a_quorum():
+def test_a_replica_whose_enclave_needs_no_amnesia_recovery_still_waits_to_hear_from_a_quorum():
     absence = needing_log(KIB, KIB, restart="rejoin")
     absence.laggard.enclave_outlives = lambda: True
     absence.laggard.start()

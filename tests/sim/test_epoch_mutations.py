@@ -99,17 +99,17 @@ MUTATIONS = {
     "an attempt never times out": Mutation(
         [(limits, name, math.inf) for name in ("ATTEMPT_S", "ATTEMPT_MAX_S")],
         Failure.STALL,
-        "resumption",
+        "recovery",
         20,
     ),
-    "a member endorses what it has only prepared": Mutation(
-        [(UnanimousRecovery, "successor", successor_once_prepared)], Failure.STALL, "resumption", 20
+    "a member votes for what it has only prepared": Mutation(
+        [(UnanimousRecovery, "successor", successor_once_prepared)], Failure.STALL, "recovery", 20
     ),
     "a blank member is sure of itself": Mutation(
-        [(UnanimousRecovery, "forget", nothing)], Failure.STALL, "resumption", 40
+        [(UnanimousRecovery, "forget", nothing)], Failure.STALL, "recovery", 40
     ),
     "a refused enclave does not count as lost": Mutation(
-        [(EpochChange, "_has_restarted", lost_once_verified)], Failure.STALL, "resumption", 20
+        [(EpochChange, "_has_restarted", lost_once_verified)], Failure.STALL, "recovery", 20
     ),
     "a restored member trusts its cluster.toml": Mutation(
         [(Continuity, "_record", lambda continuity, _: setattr(continuity, "is_unbroken", True))],
@@ -127,13 +127,13 @@ MUTATIONS = {
         [(KnownEpochs, "admits", lambda *_: True)], Failure.WRONG_ANSWER, "fork", 6
     ),
     "a replica's approval of a readmission outlasts its epoch": Mutation(
-        [(Governance, "_take_turn", any_epoch)], Failure.EVICTION, "resumption", 20
+        [(Governance, "_take_turn", any_epoch)], Failure.EVICTION, "recovery", 20
     ),
 }
 
 EVIDENCE = {
-    "hoard": ("held council request", "withdrawal", "enclave renewed"),
-    "resumption": ("setback in a resumption", "blank in a resumption", "enclave dead for good"),
+    "hoard": ("held governance request", "withdrawal", "enclave renewed"),
+    "recovery": ("setback in a recovery", "blank in a recovery", "enclave dead for good"),
     "restore": ("old cluster.toml",),
     "rotate": ("last allowed readmission",),
     "fork": ("reply from a fork",),

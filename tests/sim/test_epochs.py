@@ -62,13 +62,13 @@ def test_members_come_and_go_amid_crashes_and_wipes(policy):
     marks = survived(scenarios(12, ("epoch", "epoch", "crash", "wipe"), restart=policy))
     kinds = [mark for mark in marks if mark.startswith("change of")]
     assert len(kinds) >= 5 and marks["installed the snapshot of commit"]
-    assert bool(marks["resumption"]) == (policy == "rejoin")
+    assert bool(marks["recovery"]) == (policy == "rejoin")
 
 
 @pytest.mark.parametrize("attacks", [("coup", "lie"), ("clone", "withhold"), ("silent",)])
 def test_members_come_and_go_beside_a_hostile_host(attacks):
     hostile = {"hostile": 1, "attacks": attacks, "restart": "rejoin"}
-    assert survived(scenarios(6, ("epoch", "epoch", "crash"), **hostile))["handover"]
+    assert survived(scenarios(6, ("epoch", "epoch", "crash"), **hostile))["epoch change"]
 
 
 @pytest.mark.parametrize("replicas", [1, 2, 3, 5])
@@ -258,7 +258,7 @@ def test_the_members_of_a_past_epoch_cannot_hand_out_a_snapshot(position):
     assert not cluster.world.marks["taking the snapshot of commit"]
 
 
-def test_a_resumption_ends_even_if_the_only_member_to_gather_the_votes_loses_its_disk():
+def test_a_recovery_ends_even_if_the_only_member_to_gather_the_votes_loses_its_disk():
     cluster = prepare(Scenario(restart="rejoin", **SMALL))
     cluster.world.run(1)
     restart(*cluster.hosts)
@@ -298,7 +298,7 @@ def test_one_restarted_enclave_is_readmitted_by_the_others_until_it_overdoes_it(
         cluster.world.run(3)
     assert "awaits readmission" in cluster.hosts[2].node.unready_reason(cluster.world.now_s)
     run_until(cluster, lambda: cluster.hosts[2].node.unready_reason(cluster.world.now_s) is None)
-    assert not cluster.world.marks["resumption"]
+    assert not cluster.world.marks["recovery"]
 
 
 def test_a_lost_log_and_a_lost_enclave_together_are_no_deadlock():

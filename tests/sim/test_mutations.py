@@ -57,9 +57,11 @@ BOUNDED_REPLAY = SuspendedVertices, "keep", SuspendedVertices.hold
 
 MUTATIONS = {
     "the log is never synced": Mutation([(Wal, "sync", Wal.write)], Failure.LOST_WRITE, 10),
-    "replay goes through the waiting room": Mutation([BOUNDED_REPLAY], Failure.SHORT_REPLAY, 30),
-    # While peers regain their whole logs, their word alone takes a roll call far enough.
-    "the roll call ignores our own stamp": Mutation(
+    "replay goes through the bounded suspended vertices": Mutation(
+        [BOUNDED_REPLAY], Failure.SHORT_REPLAY, 30
+    ),
+    # While peers regain their whole logs, their word alone takes a amnesia recovery far enough.
+    "amnesia recovery ignores our own header": Mutation(
         [BOUNDED_REPLAY, (AmnesiaRecovery, "shown", nothing)],
         Failure.TWIN,
         240,

@@ -1,4 +1,4 @@
-"""A replica's sketch of its DAG, and the picture of that."""
+"""A replica's DAG view of its DAG, and the picture of that."""
 
 import shlex
 from collections import defaultdict
@@ -26,7 +26,7 @@ def places(dag_view, kind):
 
 
 def run(scenario, monkeypatch):
-    """The stage, with replica 0's commits and its sketch at the last round."""
+    """The stage, with replica 0's commits and its DAG view at the last round."""
     commits, dag_views, committed = {}, [], Host.committed
 
     def record(host, commit, progress):
@@ -44,7 +44,7 @@ def run(scenario, monkeypatch):
 
 
 @pytest.mark.parametrize("ordering", ORDERINGS)
-def test_a_sketch_tells_what_each_commit_took(ordering, monkeypatch):
+def test_a_dag_view_tells_what_each_commit_took(ordering, monkeypatch):
     size = 4 if default_trusted(ordering) == "none" else 3
     cluster, commits, dag_view = run(Scenario(2, size, ordering, "jitter", rounds=26), monkeypatch)
     assert len(dag_view.rounds) == limits.DAG_VIEW_ROUNDS
@@ -128,11 +128,11 @@ def test_a_run_that_fails_is_drawn_too(monkeypatch):
     ],
     ids=["source", "parent", "twice", "leader"],
 )
-def test_a_sketch_that_names_no_seat_does_not_fit(round):
+def test_a_dag_view_that_names_no_index_does_not_fit(round):
     assert not DagView(0, 1, (round,)).fits(3)
 
 
-def test_the_worst_sketch_that_fits_makes_a_sound_picture_of_bounded_size():
+def test_the_worst_dag_view_that_fits_makes_a_sound_picture_of_bounded_size():
     size, first = limits.MEMBERS, 2**62
     weak_edges = (first, 0), (first + 1, 1), (0, 5), (first - 1, 127)
     vertices = tuple(

@@ -57,7 +57,7 @@ def test_a_replica_whose_vertices_pass_the_horizon_loses_none_of_its_clients_req
     assert play(cluster).failure is None and missed
 
 
-def test_without_a_quorum_the_backlog_stays_bounded_however_clients_reconnect():
+def test_without_a_quorum_the_mempool_stays_bounded_however_clients_reconnect():
     cluster = prepare(Scenario())
     signer, node = cluster.client_keys[0], cluster.hosts[0].node
     request = Request(

@@ -42,7 +42,7 @@ def test_every_set_up_survives_a_hostile_host_and_crashes(trusted):
 
 def test_with_no_enclaves_members_come_and_go_and_lost_disks_are_repaired():
     marks = survived(runs("none", 4, faults=("epoch", "epoch", "wipe", "crash"), faulty_delays=200))
-    assert marks["handover"] and marks["installed the snapshot of commit"]
+    assert marks["epoch change"] and marks["installed the snapshot of commit"]
 
 
 TWINS = {"hostile": 1, "attacks": ("equivocate",), "faults": ("crash", "crash", "crash")}

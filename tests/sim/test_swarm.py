@@ -117,7 +117,7 @@ def test_a_larger_swarm(first):
         ),
         ((SimDisk, "sync", lambda _: None), afflicted("pipelined", "crash", seeds=20)),
     ],
-    ids=["no records", "no signatures", "no roll call", "no folder sync"],
+    ids=["no records", "no signatures", "no amnesia recovery", "no folder sync"],
 )
 def test_the_runs_catch_a_missing_safeguard(mutation, scenarios, monkeypatch):
     monkeypatch.setattr(*mutation)

@@ -176,7 +176,9 @@ class CertifiedConsensus(Consensus):
         super()._take_part(now_s)
         self._give_up_s = math.inf
         if self.amnesia.finished and (signed := self.amnesia.signed) is not None:
-            if self._acknowledged is None:  # The roll call bounds these as it does our proposals.
+            if (
+                self._acknowledged is None
+            ):  # The amnesia recovery bounds these as it does our proposals.
                 past = [Acknowledged(source, signed, b"") for source in range(self._committee.size)]
                 self._acknowledged = dict(enumerate(past))
                 self._persist(AllAcknowledged(tuple(past)))

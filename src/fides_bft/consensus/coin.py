@@ -15,7 +15,7 @@ def coin_message(committee: Committee, round: int) -> bytes:
 
 
 class Coin:
-    """The enclaves' coin, which is in every stamp."""
+    """The enclaves' coin, which is in every header."""
 
     share_bytes = 0
 

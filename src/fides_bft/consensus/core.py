@@ -75,7 +75,7 @@ class Consensus:
         self._epoch = epoch
         committee, signed, last_proposal = epoch.committee, start.signed, start.last_proposal
         self.me = me = epoch.indices.get(identity.key, committee.size)
-        """Our seat. It is past the committee's if we follow an epoch that we were no member of."""
+        """Our index. It is past the committee's if we follow an epoch that we were no member of."""
         self.dag = Dag(committee, epoch.charter.horizon_rounds, start.cursor)
         has_rng = committee.trusts("rng")
         self.coin = Coin(self.dag) if has_rng else ThresholdCoin(self.dag, epoch, identity)
@@ -293,7 +293,7 @@ class Consensus:
         return held[0].header if held else None
 
     def _witness(self, header: VertexHeader) -> None:
-        """Take note of an authentic stamp."""
+        """Take note of an authentic header."""
         latest = self._latest[header.source]
         twin = self._known(header) or (latest if latest and latest.round == header.round else None)
         if twin and self._committee.digest(twin) != self._committee.digest(header):

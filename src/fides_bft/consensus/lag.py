@@ -59,7 +59,7 @@ class Lag:
         self._late.add(peer) if is_late else self._late.discard(peer)
 
     def proven(self, round: int, now_s: float) -> None:
-        """By a certifier's stamp. Correct members may hold only what lies a margin below it."""
+        """By a certifier's header. Correct members may hold only what lies a margin below it."""
         self._note(self._proofs, Claim(now_s, round - MARGIN_ROUNDS, 0))
 
     def poll(self, now_s: float, delay_s: float) -> None:

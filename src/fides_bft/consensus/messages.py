@@ -102,7 +102,7 @@ class Watermark(Message, frozen=True, tag="Watermark"):
 
 
 class Conflict(Message, frozen=True, tag="Conflict"):
-    """Two valid stamps of one round, with one source or two coins: proof of a broken enclave."""
+    """Two valid headers of one round, with one source or two coins: proof of a broken enclave."""
 
     first: VertexHeader
     second: VertexHeader

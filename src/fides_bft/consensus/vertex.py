@@ -1,4 +1,4 @@
-"""A vertex: a stamp that its author's enclave signed, and the body that the stamp covers."""
+"""A vertex: a header that its author's enclave signed, and the body that the header covers."""
 
 from typing import Annotated
 

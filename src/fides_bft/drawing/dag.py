@@ -1,4 +1,4 @@
-"""Lays a sketch out as SVG: a row for each member, and a column for each round."""
+"""Lays a DAG view out as SVG: a row for each member, and a column for each round."""
 
 import math
 from collections import defaultdict
@@ -17,7 +17,7 @@ _FEW_MEMBERS = 10
 
 
 def draw(dag_view: DagView, names: Sequence[str], columns: int) -> str:
-    """The last `columns` rounds of a sketch that `fits` these members."""
+    """The last `columns` rounds of a DAG view that `fits` these members."""
     return _Picture(dag_view, names, columns).svg()
 
 

@@ -1,4 +1,4 @@
-"""The members of an epoch as the enclaves know them, and the stamp that an enclave signs."""
+"""The members of an epoch as the enclaves know them, and the header that an enclave signs."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -76,7 +76,7 @@ class Committee:
 
     @cached_property
     def domain(self) -> bytes:
-        """Covered by every stamp, so an enclave given a false list signs nothing of use."""
+        """Covered by every header, so an enclave given a false list signs nothing of use."""
         lists = self.enclave_keys, self.seed_commitments
         return crypto.digest("committee", self.cluster, self.epoch, *lists, self.trusted)
 

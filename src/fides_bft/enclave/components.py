@@ -37,7 +37,7 @@ class Components:
         )
 
     def leader(self, round: int) -> int:
-        """RNG: the same in every enclave. It leaves only in a stamp, so after a certificate."""
+        """RNG: the same in every enclave. It leaves only in a header, so after a certificate."""
         draw = blake3(crypto.digest("coin", self.committee.domain, round), key=self._seed)
         return int.from_bytes(draw.digest(), "big") % self.committee.size
 

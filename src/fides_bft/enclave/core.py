@@ -1,8 +1,8 @@
 """An enclave: its keys, the seeds that it deals and receives, and the epoch that it signs for.
 
-It need not judge lists. A dealing is signed for one list, and is a new share each time. Every stamp
-and coin covers the committee, with the commitments to its seed. So a host that shows its enclave a
-false list gets only shares, signatures and coins that nobody accepts.
+It need not judge lists. A dealing is signed for one list, and is a new share each time. Every
+header and coin covers the committee, with the commitments to its seed. So a host that shows its
+enclave a false list gets only shares, signatures and coins that nobody accepts.
 """
 
 from collections.abc import Callable

@@ -124,7 +124,7 @@ async def _message(signer: crypto.Signer, scratch: Path, size_bytes: int, sample
 
 
 def _log(cluster: SimCluster, scratch: Path, samples: int) -> tuple[Line, Line, Line]:
-    """Appending to a real journal, and the work and the wait of syncing it."""
+    """Appending to a real DAG store, and the work and the wait of syncing it."""
     (scratch / "log").mkdir()
     dag_stores = DagStores(
         RealDisk(scratch / "log"), cluster.identities[0], lambda _: cluster.genesis

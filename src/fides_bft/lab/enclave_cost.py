@@ -46,7 +46,7 @@ def measure(scratch: Path, samples: int) -> Iterator[EnclaveCall]:
 def _calls(
     enclave: EnclaveLink | NullEnclave, enter: Enter, peers: list[crypto.Signer], samples: int
 ) -> Iterator[float]:
-    """Round after round, so no signature is met twice. Each quorum holds the caller's own stamp."""
+    """Round after round, so no signature is met twice. Each quorum holds the caller's header."""
     enclave.ask(enter, Ready)
     committee = enter.committee()
     quorum: tuple[VertexHeader, ...] = ()

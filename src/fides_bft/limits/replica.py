@@ -123,7 +123,7 @@ CARD_RETRY_S = 5.0
 
 ATTEMPT_S = 1.0
 ATTEMPT_MAX_S = 30.0
-"""What each attempt at a resumption gets more than the one before, and the most that one gets."""
+"""What each attempt at a recovery gets more than the one before, and the most that one gets."""
 
 READMISSIONS = 16
 READMISSION_S = 60.0
@@ -132,7 +132,7 @@ an epoch, which everyone keeps for good.
 """
 
 VERIFIED_ENCLAVES = 256
-"""Enclaves of one member that a replica remembers having checked, during a resumption."""
+"""Enclaves of one member that a replica remembers having checked, during a unanimous recovery."""
 
 INVENTORY_S = 1.0
 """How often a replica looks for every file that a restart needs, even if it writes nothing."""

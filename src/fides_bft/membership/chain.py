@@ -40,7 +40,7 @@ class EpochCertificate(Record, frozen=True):
     def of(
         cls, before: Epoch, epoch: Epoch, signatures: Mapping[bytes, bytes]
     ) -> "EpochCertificate | None":
-        """Given checked signatures by key, a handover if they are enough."""
+        """Given checked signatures by key, an epoch certificate if they are enough."""
         epoch_certificate = cls(epoch, *before.tally(signatures))
         return (
             epoch_certificate
@@ -60,13 +60,13 @@ class EpochCertificate(Record, frozen=True):
         )
 
     def _needed(self, before: Epoch) -> int:
-        # No log orders a resumption, so only unanimity rules out a second one, or a later commit.
+        # No log orders a recovery, so only unanimity rules out a second one, or a later commit.
         is_resumed = self.epoch.opening and self.epoch.opening.resumed
         return len(before.members) if is_resumed else before.committee.faults + 1
 
 
 class Epochs(Message, frozen=True, tag="Epochs"):
-    """Consecutive handovers, oldest first."""
+    """Consecutive epoch certificates, oldest first."""
 
     certificates: Annotated[tuple[EpochCertificate, ...], Meta(max_length=limits.PAGE_EPOCHS)]
 

@@ -118,7 +118,7 @@ def are_shares(message: bytes, keys: Points, shares: Points) -> bool:
 
 @lru_cache(maxsize=1024)
 def toss(indices: tuple[int, ...], shares: Points, boxes: Points) -> int:
-    """From f+1 sound shares, with their members' seats and boxes."""
+    """From f+1 sound shares, with their members' indices and boxes."""
     _check_library()
     weighted = [
         _g1(each) * _lagrange(index, indices) for index, each in zip(indices, shares, strict=True)

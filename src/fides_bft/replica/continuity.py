@@ -27,7 +27,7 @@ class Continuity:
         self._record_files = record_files
         self._first = trusted_epoch.number
         self.is_current = False
-        """Whether a roll call since this start has shown that the data is no old copy."""
+        """Whether a amnesia recovery since this start has shown that the data is no old copy."""
         self._recovered: tuple[int, int] | None = None
         stored = record_files.read(_FILE, _IS_UNBROKEN)
         self.is_unbroken = any(stored)
@@ -54,7 +54,7 @@ class Continuity:
         elif amnesia.finished and not self.is_unbroken:
             if self._recovered is None or self._recovered[0] != number:
                 self._recovered = number, amnesia.signed
-            # A commit past the roll call shows that no later epoch had begun by then.
+            # A commit past the amnesia recovery shows that no later epoch had begun by then.
             if driver.consensus.dag.cursor.anchor > self._recovered[1]:
                 self._record(True)
 

@@ -1,4 +1,4 @@
-"""One epoch's protocol, over its journal and the enclave.
+"""One epoch's protocol, over its DAG store and the enclave.
 
 One rule governs the order: nothing leaves a replica before what it rests on is synced. Every step
 is synchronous, so whatever arrives during one sync shares the next.
@@ -36,7 +36,7 @@ class EpochDriver:
         self._refusal = ""
 
     def replay(self) -> Iterator[None]:
-        """Rebuild the DAG from the journal, pausing now and then for the caller to run it."""
+        """Rebuild the DAG from the DAG store, pausing now and then for the caller to run it."""
         consensus, dag_store = self.consensus, self.dag_store
         for round in range(consensus.dag.floor + 1, dag_store.top + 1):
             for source in bits(dag_store.sources(round)):
@@ -140,7 +140,7 @@ class EpochDriver:
                 self.consensus.detach_enclave()
 
     def _number(self, peer: bytes) -> int:
-        """A member's seat. Those who joined later are numbered past the seats."""
+        """A member's index. Those who joined later are numbered past the indices."""
         if peer not in self._numbers:
             self._numbers[peer] = len(self._keys)
             self._keys.append(peer)

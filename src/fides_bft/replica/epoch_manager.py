@@ -149,7 +149,7 @@ class EpochManager:
                 if epoch and epoch.number < latest.number:
                     phase = Phase.DRAINING
                 elif self._ports.identity.key not in latest.indices:
-                    # We would not know where to stop, if its members closed it by resumption.
+                    # We would not know where to stop, if its members closed it by a recovery.
                     return Phase.NOT_MEMBER
                 else:
                     phase = Phase.ACTIVE if epoch else Phase.CATCHING_UP

@@ -184,7 +184,7 @@ def _vertices(dag_store: DagStore, epoch: Epoch, key: bytes, floor: int) -> Iter
         for source in codec.bits(dag_store.sources(round)):
             if vertex := dag_store.read((round, source)):
                 yield vertex
-    # Our last vertex is sent once its proposal is synced, so a power cut may take its stamp.
+    # Our last vertex is sent once its proposal is synced, so a power cut may take its header.
     if (last := dag_store.last_proposal) and last.round > floor:
         index, call = epoch.indices[key], last.call
         if not dag_store.sources(last.round) >> index & 1:

@@ -1,6 +1,6 @@
-"""Remembers enough of the latest commits to sketch them, since the DAG forgets.
+"""Remembers enough of the latest commits to DAG view them, since the DAG forgets.
 
-A commit costs one note for each vertex. The rest is worked out only when a sketch is wanted, and
+A commit costs one note for each vertex. The rest is worked out only when a DAG view is wanted, and
 on a DAG and a coin of its own, so that looking can change nothing.
 """
 
@@ -25,7 +25,7 @@ from fides_bft.replica.execution.progress import Progress
 from fides_bft.wire.dag_view import DagView, Fate, Leader, Round, VertexView
 
 _Note = tuple[VertexRef, tuple[VertexRef, ...], int, bytes]
-"""A vertex's place, weak edges, number of requests and annex."""
+"""A vertex's place, weak edges, number of requests and extension."""
 
 
 class _Entry(NamedTuple):

@@ -106,8 +106,8 @@ def _blaming_lost_files(disk: Inventory) -> Iterator[None]:
 async def _serve(
     folder: ReplicaFolder, metrics: Address | None, is_supervised: bool, logger: logging.Logger
 ) -> None:
-    loop, anchor, data = asyncio.get_running_loop(), folder.cluster.epoch, folder.path / "data"
-    charter, address = anchor.charter, own_address(folder)
+    loop, epoch, data = asyncio.get_running_loop(), folder.cluster.epoch, folder.path / "data"
+    charter, address = epoch.charter, own_address(folder)
     app = find_app(charter.app, charter.store, app_folders(folder))
     apps = FolderApps(app, data / "store", logger)
     sealed = folder.path / "enclave" / "sealed"
@@ -129,7 +129,7 @@ async def _serve(
             probes = stack.enter_context(closing(Probes(metrics_listener)))
             bound = Address(*metrics_listener.getsockname()[:2])
             logger.info("metrics and probes are at http://%s", bound)
-        logger.info("starting from %s, in the cluster %s", folder.path, anchor.cluster.hex()[:16])
+        logger.info("starting from %s, in the cluster %s", folder.path, epoch.cluster.hex()[:16])
         enclave: EnclavePort = NullEnclave(folder.identity)
         if charter.trusted != "none":
             enclave_client = EnclaveClient(folder, lambda: server.step_soon(), logger)
@@ -137,7 +137,7 @@ async def _serve(
 
         def make_node(outbox: Outbox) -> Node:
             parts = folder.identity, disk, enclave, apps, outbox, logger
-            return Node(Ports(anchor, folder.move_on, *parts))
+            return Node(Ports(epoch, folder.move_on, *parts))
 
         server: Server = Server(folder, make_node, logger)
         stack.callback(server.node.close)

@@ -114,7 +114,7 @@ class Salvage:
                     gaps.append(f"its files show that the cluster reached commit {self._reached}")
                 damage = [*found.damage, *logger.lines]
                 damage += [f"its store was passed over: {failed}"] if failed else []
-                damage = [self._in_its_terms(line, copy) for line in damage]
+                damage = [self._with_original_paths(line, copy) for line in damage]
                 if not (found.position or found.unordered):
                     causes = "".join(f": {line}" for line in [*damage, *gaps][:1])
                     raise ConfigError(f"{self._data} yields no commit to recover{causes}")
@@ -123,7 +123,7 @@ class Salvage:
         finally:
             shutil.rmtree(copy, ignore_errors=True)
 
-    def _in_its_terms(self, line: str, copy: Path) -> str:
+    def _with_original_paths(self, line: str, copy: Path) -> str:
         """What was done to the copy was not done to the replica's folder."""
         return line.replace(str(copy), str(self._data)).partition(" (set aside as ")[0]
 

@@ -97,7 +97,7 @@ stays as it is: a sender that keeps to the smaller value keeps to that one too.
 """
 
 _FOR_PRESETS = {"READMISSIONS"}
-"""Limits that only a theme shrinks, since correct members need their real values."""
+"""Limits that only a preset shrinks, since correct members need their real values."""
 
 
 @contextmanager

@@ -26,7 +26,7 @@ from fides_bft.wire.governance import Approve, ReadyVote
 
 
 class UnilateralChange(Attack):
-    """Approves and seconds a change of its own, and shows an epoch that only its kind signed."""
+    """Casts both votes for a change of its own, and shows an epoch that only its kind signed."""
 
     def outgoing(self, peer: int, message: PeerMessage) -> Iterable[PeerMessage]:
         node = self.host.node

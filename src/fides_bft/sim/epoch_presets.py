@@ -1,4 +1,4 @@
-"""Themes about changes of epoch. They have a `Random` of their own, so they shift no other draw."""
+"""Presets about changes of epoch. They have their own `Random`, so they shift no other draw."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,11 +10,11 @@ from fides_bft.consensus.registry import BASELINES
 from fides_bft.sim.scenario import Scenario
 
 FIRST_SEED = 240
-"""Those before it are left to the other themes, whose rarest finds are among them."""
+"""Those before it are left to the other presets, whose rarest finds are among them."""
 _SHARE = 0.11
 """Of the seeds that suit them, which makes about one in twelve of all."""
 
-Theme = Callable[[Random, Scenario], Scenario]
+Preset = Callable[[Random, Scenario], Scenario]
 
 
 def with_epoch_preset(drawn: Scenario) -> Scenario | None:
@@ -24,8 +24,8 @@ def with_epoch_preset(drawn: Scenario) -> Scenario | None:
     if not (is_fit and drawn.seed >= FIRST_SEED and random.random() < _SHARE):
         return None
     trusted = set((drawn.trusted or "").split(","))
-    themes = {preset: weight for preset, (weight, needs) in _PRESETS.items() if needs <= trusted}
-    (preset,) = random.choices(list(themes), list(themes.values()))
+    presets = {preset: weight for preset, (weight, needs) in _PRESETS.items() if needs <= trusted}
+    (preset,) = random.choices(list(presets), list(presets.values()))
     small = replace(
         drawn,
         replicas=3 if "mc" in trusted else 4,
@@ -50,7 +50,7 @@ def _wavering(random: Random, drawn: Scenario) -> Scenario:
         drawn,
         hostile=1,
         attacks=("hoard",),
-        faults=("council", *restarts, *_perhaps(random, "reorder", "crash", "partition")),
+        faults=("governance", *restarts, *_perhaps(random, "reorder", "crash", "partition")),
         faulty_delays=130,
         evidence_delays=min(drawn.evidence_delays, 5),
         think_delays=40,
@@ -62,7 +62,7 @@ def _resuming(random: Random, drawn: Scenario) -> Scenario:
         drawn,
         replicas=random.choices((2, 3, 4, 5), (1, 16, 1, 2))[0],
         restart="rejoin",
-        faults=("resumption", *_perhaps(random, "reorder", "loss")),
+        faults=("recovery", *_perhaps(random, "reorder", "loss")),
         faulty_delays=80,
         evidence_delays=min(drawn.evidence_delays, 5),
         think_delays=2,
@@ -102,7 +102,7 @@ def _perhaps(random: Random, *faults: str) -> list[str]:
     return random.sample(faults, random.random() < 0.4)
 
 
-_PRESETS: dict[Theme, tuple[int, set[str]]] = {
+_PRESETS: dict[Preset, tuple[int, set[str]]] = {
     _wavering: (7, set()),
     _resuming: (12, {"mc"}),
     _restored: (3, set()),

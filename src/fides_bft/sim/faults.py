@@ -18,7 +18,7 @@ from fides_bft.sim.scheduler import AdversarialScheduler
 from fides_bft.sim.stale_restore import StaleRestore
 from fides_bft.sim.unsteady_operators import UnsteadyOperators
 
-_LOSING_DATA = {"bit-flip", "wipe", "old-copy", "deletion", "blackout", "restore", "resumption"}
+_LOSING_DATA = {"bit-flip", "wipe", "old-copy", "deletion", "blackout", "restore", "recovery"}
 
 
 class Nemesis:
@@ -327,9 +327,9 @@ FAULTS: dict[str, Callable[[Nemesis], None]] = {
 }
 
 EPOCH_FAULTS: dict[str, Callable[[Nemesis], None]] = {
-    "council": Nemesis.waver,
-    "resumption": Nemesis.upset_recovery,
+    "governance": Nemesis.waver,
+    "recovery": Nemesis.upset_recovery,
     "restore": Nemesis.restore,
     "fork": Nemesis.fork,
 }
-"""Each needs protocol version 2 and a set-up that suits it, so only themes draw them."""
+"""Each needs protocol version 2 and a set-up that suits it, so only presets draw them."""

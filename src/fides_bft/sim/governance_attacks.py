@@ -1,4 +1,4 @@
-"""Hostile hosts in the council: they misuse others' approvals, and the right to be readmitted."""
+"""Hostile hosts in governance: they misuse others' approvals, and the right to be readmitted."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -34,7 +34,7 @@ def governance_requests_in(message: object) -> Iterator[Request]:
 
 
 class Hoarding(Attack):
-    """Holds back the council requests that it is given, copies those that it sees, and proposes
+    """Holds back governance requests that it is given, copies those that it sees, and proposes
     them later. It backs whatever is pending, also in its own time.
     """
 
@@ -52,7 +52,7 @@ class Hoarding(Attack):
             self._held.append((request, self._moment_for(request)))
             if isinstance(command := command_in(request).command, Approve):
                 self._backs_from[command.change.id] = 0
-            self.world.marks["held council request"] += 1
+            self.world.marks["held governance request"] += 1
         return not is_held
 
     def overhear(self, message: PeerMessage) -> None:

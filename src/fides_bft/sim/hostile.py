@@ -39,7 +39,7 @@ EPOCH_ATTACKS: dict[str, type[attacks.Attack]] = {
     "hoard": governance_attacks.Hoarding,
     "rotate": governance_attacks.Rotation,
 }
-"""Protocol version 1 is open to these, so only themes draw them."""
+"""Protocol version 1 is open to these, so only presets draw them."""
 
 
 class HostileHost(Host):

@@ -52,7 +52,7 @@ class Oracle:
         if epoch.number == len(self.epochs):
             self.epochs.append(epoch)
             self._world.marks[
-                "resumption" if epoch.opening and epoch.opening.resumed else "handover"
+                "recovery" if epoch.opening and epoch.opening.resumed else "epoch change"
             ] += 1
             self._close_at(epoch.opening.position if epoch.opening else 0)
             for check in self.epoch_checks:

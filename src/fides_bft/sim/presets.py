@@ -1,6 +1,6 @@
 """Regions that a free draw seldom reaches, since they take several choices at once.
 
-A theme fixes only what it takes to get there. What happens there is still drawn.
+A preset fixes only what it takes to get there. What happens there is still drawn.
 """
 
 from collections.abc import Callable

@@ -63,8 +63,8 @@ def _hurry(cluster: SimCluster, client: SimClient, healthy: Collection[int]) -> 
 
 def _longest_s(cluster: SimCluster) -> float:
     """The default deadline, unless a hostile member of the quorum makes every round slow."""
-    terms = (host.node.driver for host in cluster.members() if host.is_correct and host.node)
-    delay_s = max((driver.consensus.pacemaker.delay_s for driver in terms if driver), default=0.0)
+    drivers = (host.node.driver for host in cluster.members() if host.is_correct and host.node)
+    delay_s = max((driver.consensus.pacemaker.delay_s for driver in drivers if driver), default=0.0)
     return max(limits.TIMEOUT_S, _SLOWEST_CALL_DELAYS * delay_s)
 
 

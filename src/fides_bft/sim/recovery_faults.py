@@ -1,4 +1,4 @@
-"""Losing more enclaves than a quorum can spare, and then faults at the steps of the resumption.
+"""Losing more enclaves than a quorum can spare, and then faults at the steps of the recovery.
 
 A step is a change in what a member says of its attempt, its prepare or its lock.
 """
@@ -64,7 +64,7 @@ class RecoveryFaults:
 
     def _begin_with_a_late_commit(self) -> None:
         """The last vertices are slow, so the logs together may hold a commit that nobody has made.
-        It takes a quick resumption and a blank member to come upon it.
+        It takes a quick recovery and a blank member to come upon it.
         """
         self._slow_kind, self._kinds, self._rates = DagMessage, [self._blank], [0, 1, 0]
         for host in self._hosts:
@@ -90,7 +90,7 @@ class RecoveryFaults:
         is_aimed = setback == self._blank or self._world.chance(0.6)
         host = stepper if is_aimed else self._random.choice(self._hosts)
         self._left -= 1
-        self._world.marks["setback in a resumption"] += 1
+        self._world.marks["setback in a recovery"] += 1
         self._cluster.later(0, self._random.choice((0, 1.5)), partial(setback, host))
 
     def _restart_enclave(self, host: Host) -> None:
@@ -132,9 +132,9 @@ class RecoveryFaults:
         return others >= self._cluster.oracle.latest.committee.quorum
 
     def _blank(self, host: Host) -> None:
-        """It may then catch up well before it hears how far the resumption has come."""
+        """It may then catch up well before it hears how far the recovery has come."""
         host.lose_data()
         wait_s = self._random.choice((0, 30, 30)) * self._cluster.network.mean_delay_s
         self._uninformed_until_s[host.index] = max(self._world.now_s, self._slow_until_s) + wait_s
-        self._world.marks["blank in a resumption"] += 1
+        self._world.marks["blank in a recovery"] += 1
         self._cluster.later(2, 15, host.start)

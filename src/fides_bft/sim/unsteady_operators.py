@@ -25,7 +25,7 @@ from fides_bft.wire.governance import (
 from fides_bft.wire.requests import Reply, Request, Route
 
 _MOST_WANTED = 4
-"""By one operator at a time, so that the council has room for the change that a member needs."""
+"""By one operator at a time, so that governance has room for the change that a member needs."""
 _REMEMBERED_CHANGES = 3
 _HABITS = (0.2, 0.3, 0.6), (1.0, 0.0, 0.0), (1.0, 0.8, 0.0), (0.7, 0.3, 0.2)
 """How often a change moves a member, a move renews its enclave, and an approval is withdrawn."""

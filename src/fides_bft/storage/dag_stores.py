@@ -1,4 +1,4 @@
-"""A replica's journals: one for each epoch, without a gap from the oldest to the newest."""
+"""A replica's DAG stores: one for each epoch, without a gap from the oldest to the newest."""
 
 from collections.abc import Callable
 
@@ -40,7 +40,7 @@ class DagStores:
         return self._stores[epoch.number]
 
     def find(self, number: int) -> DagStore | None:
-        """The journal of an epoch, for reading."""
+        """The DAG store of an epoch, for reading."""
         epoch = self._epoch_numbered(number)
         dag_store = self.open(epoch) if epoch and number in self._numbers else None
         if dag_store and number < max(self._numbers):

@@ -31,7 +31,7 @@ _NEW = "log.new"
 _OFFSET_BITS = 32
 _TAIL_BYTES = 64
 
-# Syncing in place spares the file system a journal commit, which halves the cost of a small sync.
+# Syncing in place spares the file system a DAG store commit, which halves the cost of a small sync.
 _SMALL_WRITE_BYTES = 16 * limits.KIB
 
 

@@ -43,7 +43,7 @@ class DagView(Message, frozen=True, tag="Sketch"):
     rounds: Annotated[tuple[Round, ...], Meta(max_length=limits.DAG_VIEW_ROUNDS)]
 
     def fits(self, size: int) -> bool:
-        """Whether it names only the seats of a committee of this size, and each once a round."""
+        """Whether it names only the indices of a committee of this size, and each once a round."""
         for round in self.rounds:
             for marks in (round.vertices, round.leaders):
                 if len({mark.source for mark in marks if mark.source < size}) < len(marks):

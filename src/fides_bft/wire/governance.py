@@ -1,7 +1,7 @@
 """The commands by which members approve a reconfiguration, and the checks that both ends make.
 
 Any member can hold back another's command, or propose it again. So each names its epoch and a
-sequence number, and counts only in that epoch and turn. `spec/Changes.tla` models this.
+sequence number, and counts only in that epoch and turn. `spec/Governance.tla` models this.
 """
 
 from msgspec.structs import replace
@@ -41,7 +41,7 @@ class Sequenced(Message, frozen=True, tag="Sequenced"):
     """How a member gives a command, from protocol version 2 on.
 
     It numbers its operator's commands, and apart from those its replica's about each other member.
-    A second needs no number, since it only says that the replica is ready.
+    A `ReadyVote` needs no number, since repeating it changes nothing.
     """
 
     epoch: Digest

@@ -18,7 +18,7 @@ class Kind(IntEnum):
     APPLY = 1
     ADMIN = 2
     GOVERNANCE = 3
-    """Open to all who are listed. The council knows which of its commands are for members."""
+    """Open to all who are listed. Governance knows which of its commands are for members."""
 
 
 CHECKPOINT = b"checkpoint"

@@ -5,7 +5,7 @@ and snapshot is byte for byte what that release makes of it:
 
 - The digest chains the outcome of every request that is ordered, queries and repeats included.
 - A refusal's outcome holds its wording, and not its code.
-- A council command that the release does not know is refused as malformed.
+- A governance command that the release does not know is refused as malformed.
 
 So votes to upgrade cannot be counted in the log, as snapshots have no room for the count. Members
 gather signatures outside it, and one `Upgrade` command carries them all. It is refused like any
@@ -74,7 +74,7 @@ def votes_needed(epoch: Epoch) -> int:
 
 
 def upgrade_in(command: bytes, epoch: Epoch, signer: bytes) -> Seed | None:
-    """The next epoch's seed, if this council command is a sound upgrade."""
+    """The next epoch's seed, if this governance command is a sound upgrade."""
     if not rules(epoch) or signer not in epoch.indices:
         return None
     try:

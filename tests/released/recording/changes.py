@@ -1,4 +1,4 @@
-"""Commits that reach each result and each refusal of the council."""
+"""Commits that reach each result and each refusal of governance."""
 
 from msgspec import msgpack
 from msgspec.structs import replace

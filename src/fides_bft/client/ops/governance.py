@@ -1,4 +1,4 @@
-"""A member's operator in the council: checking a change for itself, and then approving it."""
+"""A member's operator in governance: checking a change for itself, and then approving it."""
 
 import asyncio
 import contextlib

@@ -46,7 +46,7 @@ class View:
     members: list[ReplicaStatus]
     dag_view: DagView | None = None
     witness: int | None = None
-    """The seat whose sketch that is."""
+    """The index whose DAG view that is."""
 
     @property
     def is_ready(self) -> bool:
@@ -108,7 +108,7 @@ class StatusPoller:
         self._heard: dict[bytes, _Heard] = {}
         self._dag_view: DagView | None = None
         self._turn = 0
-        """Whose turn it is to sketch."""
+        """Whose turn it is to DAG view."""
         self._news = asyncio.Event()
 
     async def look(self) -> View:

@@ -1,4 +1,4 @@
-"""The page's routes. However many ask, there is one survey, and one rendering of each view."""
+"""The page's routes. However many ask, there is one poller, and one rendering of each view."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -30,11 +30,11 @@ class _Content:
         self._poller = StatusPoller(self._settings)
         self._rendered: tuple[View, str] | None = None
         self._turn = asyncio.Lock()
-        """So that no survey is closed while somebody waits for its first view."""
+        """So that no poller is closed while somebody waits for its first view."""
 
     async def html(self) -> str:
         async with self._turn:
-            # A survey follows changes of members only while somebody looks.
+            # A poller follows changes of members only while somebody looks.
             if (latest := self._latest_settings()).cluster is not self._settings.cluster:
                 old, self._settings, self._poller = self._poller, latest, StatusPoller(latest)
                 await old.close()

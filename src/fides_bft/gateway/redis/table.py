@@ -16,7 +16,7 @@ class Entry:
     arity: int
     """Its words with its name, as Redis counts: negative for "at least"."""
     run: "Callable[..., Plan | Reply] | None"
-    """None for the commands that steer a `Dialogue`, and for those that need a subcommand."""
+    """None for the commands that steer a `Session`, and for those that need a subcommand."""
     flags: tuple[str, ...] = ()
     keys: tuple[int, int, int] = 0, 0, 0
     """Among its words: the first, the last, and the step between them."""

@@ -1,9 +1,9 @@
 """A performance model: the shipped protocols and client, on modelled machines.
 
 `fides_bft.sim` looks for faults, and does all the work of a replica. This looks for speed, and does
-only what decides the order of events. It drives the real `Term`, `Consensus`, commit rules, pacer,
-fetcher, enclave code and client `Session`, and charges measured costs for the rest. A run is a
-function of its point and the costs. `ASSUMPTIONS` says what it takes for granted.
+only what decides the order of events. It drives the real `EpochDriver`, `Consensus`, commit rules,
+pacemaker, fetcher, enclave code and client `Session`, and charges measured costs for the rest. A
+run is a function of its point and the costs. `ASSUMPTIONS` says what it takes for granted.
 """
 
 ASSUMPTIONS = (

@@ -35,7 +35,7 @@ _TIMER_S = 0.001  # The least that the server's timer waits.
 
 class Replica(Thread):
     signed, conflict = 0, None
-    """As the journal: it is never lost, and nobody here equivocates."""
+    """As the DAG store: it is never lost, and nobody here equivocates."""
 
     def __init__(self, world: World, index: int) -> None:
         super().__init__(world.loop)
@@ -108,7 +108,7 @@ class Replica(Thread):
         wake_s = now_s if more else min(self._status_s, self.consensus.deadline_s)
         return wake_s if wake_s <= now_s else max(wake_s, self.clock_s + _TIMER_S)
 
-    # What the term calls
+    # What the driver calls
 
     def append(self, records: list[LogRecord], sync: bool) -> None:
         """Once for each poll."""

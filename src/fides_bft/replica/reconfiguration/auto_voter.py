@@ -1,4 +1,4 @@
-"""What a replica says in the council with no operator: it readmits enclaves, and seconds."""
+"""A replica's votes that need no operator: to readmit an enclave, and that it is ready."""
 
 from collections.abc import Iterator, Mapping
 
@@ -35,7 +35,7 @@ class AutoVoter:
     def requests(
         self, governance: Governance, verified: Mapping[bytes, Member], position: int, now_s: float
     ) -> Iterator[bytes]:
-        """Signed requests for our backlog. Call it only while our enclave is seated."""
+        """Signed requests for our mempool. Call it only while our enclave can sign."""
         me, epoch = self._ports.identity.key, self._epoch
         self._asked_s = {k: s for k, s in self._asked_s.items() if now_s - s < limits.ASK_AGAIN_S}
         for member in verified.values():

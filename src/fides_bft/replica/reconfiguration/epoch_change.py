@@ -1,4 +1,4 @@
-"""A member's part in ending the latest epoch: through its log, or by resumption."""
+"""A member's part in ending the latest epoch: through its log, or by unanimous recovery."""
 
 import math
 
@@ -60,7 +60,7 @@ class EpochChange:
             self.recovery_driver.receive(peer, message)
         elif message.epoch == self._epoch.number:
             if not crypto.verify(peer, vote_statement(message.successor), message.signature):
-                raise ProtocolError("an endorsement's signature is wrong")
+                raise ProtocolError("an epoch vote's signature is wrong")
             self._votes[peer] = message
 
     def share(self, peer: bytes) -> None:
@@ -79,7 +79,7 @@ class EpochChange:
         if successor := governance.successor or self.recovery_driver.successor(progress):
             self._vote_for(successor)
             return False
-        # While nothing commits, what we last asked for is still in the backlog.
+        # While nothing commits, what we last asked for is still in the mempool.
         if consensus.has_ended or (progress.position == self._asked_at and consensus.mempool):
             return False
         asked = self._upgrade.requests(self._driver, self._auto_voter, progress.position, now_s)

@@ -67,7 +67,7 @@ class EpochStore:
                 self._ports.outbox.send(peer, page)
         earliest = self.chain.earliest
         if earliest.number == theirs.latest + 1:
-            # We have lost its handover, perhaps the only one. They can make another with this.
+            # We have lost its certificate, perhaps the only one. They can make another with this.
             signature = self._ports.identity.sign(vote_statement(earliest.digest))
             self._ports.outbox.send(peer, EpochVote(theirs.latest, earliest.digest, signature))
 

@@ -1,12 +1,9 @@
-"""How the members change their epoch, through its log.
+"""How the members decide on a reconfiguration, through the log. This is replicated state.
 
 A change is *approved* once a quorum of members has signed for it, each after its own check of the
-evidence. Then the replicas that would stay *second* it, each with a seed that it deals for
-the new list. It takes effect when they make a quorum of that list, or when all of them have, so it
-cannot leave the quorum to members that are down.
-
-Any member can hold back another's command, or propose it again. So each names its epoch and a
-sequence number, and counts only in that epoch and turn. `spec/Reconfiguration.tla` models this.
+evidence. Then each replica that would stay votes that it is *ready*, with a seed that it deals for
+the new list. The change takes effect when they make a quorum of that list, or when all of them have
+voted, so it cannot leave the quorum to members that are down. `wire.governance` has the commands.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""Carries out a resumption: its state goes to the disk, and only then to the peers."""
+"""Carries out a unanimous recovery: its state goes to the disk, and only then to the peers."""
 
 from fides_bft.base import codec
 from fides_bft.membership.epoch import Epoch

@@ -1,16 +1,16 @@
 """Closing an epoch that has lost too many enclaves to order anything, its own end included.
 
 The members agree on a *ballot*: where the epoch ends, and the enclaves of the next. They do so by
-single-decree Paxos in which every quorum is all of them. `spec/Resumption.tla` models it.
+single-decree Paxos in which every quorum is all of them. `spec/UnanimousRecovery.tla` models it.
 
 1. In each numbered *attempt* one member proposes a ballot, and each member *prepares* at most one,
    at its own last commit. It is then *frozen*: it commits nothing more.
 2. A member that sees all prepare one ballot in its current attempt *locks* on it. Only then does it
-   endorse the resulting epoch, and it never prepares another ballot. So all locks are on one.
+   vote for the resulting epoch, and it never prepares another ballot. So all locks are on one.
 3. An attempt that brings no lock gives way to the next. Once every member has left it without a
    lock, none can ever arise from it, and the frozen may commit again.
 
-The handover needs every member's endorsement, so no correct member has executed or acknowledged
+The epoch certificate needs every member's vote, so no correct member has executed or acknowledged
 anything past it. A hostile member can hold all this up, but leaves nothing that outlasts it.
 
 A member that has lost its data is *unsure*, since a prepare that it has forgotten may yet complete
@@ -140,7 +140,7 @@ class UnanimousRecovery:
         return next(iter(positions[self._witnesses - 1 :]), 0)
 
     def unheard(self) -> list[str] | None:
-        """The members that it waits for, or None if no resumption is called for."""
+        """The members that it waits for, or None if no recovery is called for."""
         is_needed = self.status and self._is_needed(self.status.has_lost_enclave)
         if not (is_needed or self.state.prepare):
             return None
@@ -170,7 +170,7 @@ class UnanimousRecovery:
         if peer not in self._peers or state != self._peers[peer].state:
             parts = state.prepare, state.lock
             if not all(part.is_signed(epoch, peer) for part in parts if part):
-                raise ProtocolError("a signature on a resumption's ballot is wrong")
+                raise ProtocolError("a signature on a recovery's ballot is wrong")
         self._peers[peer] = status
         if not state.attempt:
             self._seen_unjoined.add(peer)

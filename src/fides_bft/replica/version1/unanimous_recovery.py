@@ -1,15 +1,17 @@
-"""Resumption as release 0.1.0 does it, which has no second attempt.
+"""Unanimous recovery as release 0.1.0 does it, which has no second attempt.
 
-1. A member that learns of more lost enclaves than a quorum can spare *pledges* to commit no further
-   than some pledged member has. Otherwise a late vertex could take it past what the rest sign.
+1. A member that learns of more lost enclaves than a quorum can spare *promises* to commit no
+   further than some promised member has. Otherwise a late vertex could take it past what the rest
+   sign.
 2. It catches up with the furthest, and says which list it has checked: the old one, with the
    enclave on each member's latest card.
 3. Once all stand at one commit with one list, the first member with a card deals a seed, and
    votes for the resulting epoch. The others vote for the same.
 
 Safety rests on the vote alone. A member votes once, at its own last commit, and never goes on from
-there, and the handover needs every vote. So no correct member has executed or acknowledged anything
-later. But restarts at the wrong moment can split the votes, and the epoch then never closes.
+there, and the epoch certificate needs every vote. So no correct member has executed or acknowledged
+anything later. But restarts at the wrong moment can split the votes, and the epoch then never
+closes.
 """
 
 from collections.abc import Callable, Mapping

@@ -48,7 +48,7 @@ class UpgradeVoter:
     def requests(
         self, driver: EpochDriver, auto_voter: AutoVoter, position: int, now_s: float
     ) -> list[bytes]:
-        """For our backlog: the one that closes the epoch, if it is due."""
+        """For our mempool: the one that closes the epoch, if it is due."""
         epoch, me = self._epoch_store.latest, self._ports.identity.key
         if not version1.rules(epoch) or not (self.approves or me in self._votes):
             return []
