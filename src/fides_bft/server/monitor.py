@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from logging import Logger
 
 from fides_bft import limits
-from fides_bft.base import codec, framing
+from fides_bft.base import codec, framing, versions
 from fides_bft.membership.epoch import Epoch
 from fides_bft.replica.node import Node
 from fides_bft.server.meter import Meter
-from fides_bft.wire.messages import Activity, Report
+from fides_bft.wire.messages import Activity, Details, Report
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,9 @@ class Monitor:
         self.meter = Meter()
         self.latest: Reading | None = None
         """None until the replica serves."""
+        self.slow_call: str | None = None
+        """A sentence on the application's present or recent slow call, for whoever times it."""
+        self.slow_calls = 0
         self._logged: str | None = "starting"
         self._viewed_s, self._dag_view = -math.inf, b""
 
@@ -53,6 +56,13 @@ class Monitor:
         round, progress = node.driver.consensus.dag.top if node.driver else 0, node.progress
         shown = unready_reason and codec.printable(unready_reason)
         return Report(progress.epoch, round, progress.position, progress.digest, shown)
+
+    def details(self) -> Details:
+        node = self._node
+        slow_call = self.slow_call and codec.printable(self.slow_call)
+        return Details(
+            versions.RELEASE, versions.LATEST, node.upgrade.approves, node.phase.value, slow_call
+        )
 
     def dag_view_frame(self) -> bytes:
         if time.monotonic() - self._viewed_s > limits.DAG_VIEW_S:

@@ -8,7 +8,7 @@ from functools import partial
 from logging import Logger
 
 from fides_bft import limits
-from fides_bft.base import codec, framing, versions
+from fides_bft.base import codec, framing
 from fides_bft.cluster.config import ReplicaFolder
 from fides_bft.consensus.ordering import Commit
 from fides_bft.errors import Halt, ProtocolError, Rejected
@@ -34,7 +34,6 @@ from fides_bft.wire.messages import (
     GetReport,
     Hello,
     Position,
-    Release,
     ReportWrites,
     Written,
 )
@@ -180,8 +179,7 @@ class Server:
         elif isinstance(message, GetRelease | ApproveUpgrade):
             if isinstance(message, ApproveUpgrade):
                 self._approve_upgrade(route, message.approves)
-            state = self.node.upgrade.approves, self.node.phase.value
-            link.send(Release(versions.RELEASE, versions.LATEST, *state))
+            link.send(self.monitor.details())
 
     def _approve_upgrade(self, route: Route, approves: bool) -> None:
         if route[0] != self._own.signer.key:

@@ -66,12 +66,12 @@ class GetRelease(Message, frozen=True, tag="GetRelease"):
 
 
 class ApproveUpgrade(Message, frozen=True, tag="ApproveUpgrade"):
-    """From a replica's own operator, under protocol version 1. `Release` answers it."""
+    """From a replica's own operator, under protocol version 1. `Details` answers it."""
 
     approves: bool
 
 
-class Release(Message, frozen=True, tag="Release"):
+class Details(Message, frozen=True, tag="Release"):
     """What a replica runs, and whatever else `Report` has no room for."""
 
     name: Annotated[str, Meta(pattern=r"\A[0-9A-Za-z.+-]{1,40}\Z")]
@@ -79,6 +79,7 @@ class Release(Message, frozen=True, tag="Release"):
     """The latest that it knows."""
     approves_upgrade: bool
     phase: Annotated[str, Meta(pattern=r"\A[a-z ]{1,40}\Z")] | None = None
+    slow_call: Reason | None = None
 
 
 class GetActivity(Message, frozen=True, tag="GetActivity"):
@@ -121,7 +122,7 @@ FromClient = (
 )
 ToClient = (
     (Reply | EpochReply | Position | Written | Declined | Epochs)
-    | (Report | Activity | DagView | Release)
+    | (Report | Activity | DagView | Details)
     | (CheckpointStatus | Block)
 )
 

@@ -12,15 +12,15 @@ from fides_bft.cluster.config import Cluster
 from fides_bft.membership.epoch import Epoch
 from fides_bft.wire.messages import (
     ApproveUpgrade,
+    Details,
     GetRelease,
     GetReport,
     Position,
-    Release,
     Report,
     ToClient,
 )
 
-_FIRST = Release(versions.FIRST_RELEASE, versions.FIRST, approves_upgrade=False)
+_FIRST = Details(versions.FIRST_RELEASE, versions.FIRST, approves_upgrade=False)
 
 
 class Reports(NamedTuple):
@@ -28,13 +28,13 @@ class Reports(NamedTuple):
     """As it is now."""
     heard: dict[bytes, Report | str]
     """Each member's report, or why there is none."""
-    releases: dict[bytes, Release]
+    releases: dict[bytes, Details]
 
 
 async def reports(settings: Settings, vote: ApproveUpgrade | None = None) -> Reports:
     """`vote` goes to the member whose key we hold."""
     heard: dict[bytes, Report | str] = {}
-    releases: dict[bytes, Release] = {}
+    releases: dict[bytes, Details] = {}
     tried = settings.cluster.by_key()
     complete = asyncio.Event()
 
@@ -54,7 +54,7 @@ async def reports(settings: Settings, vote: ApproveUpgrade | None = None) -> Rep
             else:
                 links.send(member, vote if vote and member == settings.signer.key else GetRelease())
             links.send(member, GetReport())
-        elif isinstance(message, Release):
+        elif isinstance(message, Details):
             releases[member] = message
         elif isinstance(message, Report):
             settle(member, message)
