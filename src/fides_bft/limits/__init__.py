@@ -5,13 +5,14 @@
 | `enclave` | Every enclave of one build | Build and admit a new image |
 | `agreed` | All replicas | Add a protocol version |
 | `links` | The two ends of a link | Raise the receiver's first |
-| `replica`, `client`, `gateway`, `tools` | Nobody | Edit it |
+| `replica`, `client`, `connections`, `gateway`, `tools` | Nobody | Edit it |
 
 Code reads each as `limits.NAME` where it is used, so that the simulator can shrink it for a run.
 """
 
 from fides_bft.limits.agreed import *  # noqa: F403
 from fides_bft.limits.client import *  # noqa: F403
+from fides_bft.limits.connections import *  # noqa: F403
 from fides_bft.limits.enclave import *  # noqa: F403
 from fides_bft.limits.gateway import *  # noqa: F403
 from fides_bft.limits.links import *  # noqa: F403

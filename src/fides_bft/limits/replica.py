@@ -4,10 +4,6 @@ from fides_bft.limits.enclave import KIB, MIB
 
 # Queues and storage
 
-CLIENT_LINKS = 512
-STRANGERS = 128
-"""Clients' links, and links yet to say hello. With the peers' they fit in 1,024 open files."""
-
 MEMPOOL_BYTES = 8 * MIB
 MEMPOOL_MAX_BYTES = 32 * MIB
 """Requests waiting for a vertex. Past the first, each link is paused after one more request. Past

@@ -4,24 +4,23 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Callable
-from functools import partial
 from logging import Logger
 
 from fides_bft import limits
-from fides_bft.base import codec, framing
+from fides_bft.base import codec
 from fides_bft.cluster.config import ReplicaFolder
 from fides_bft.consensus.ordering import Commit
 from fides_bft.errors import Halt, ProtocolError, Rejected
-from fides_bft.net import handshake
-from fides_bft.net.handshake import PEER_SESSION, Credentials
+from fides_bft.net.handshake import Credentials
 from fides_bft.net.link import Link
 from fides_bft.net.stepper import Stepper
 from fides_bft.replica.execution.progress import Progress
 from fides_bft.replica.node import Node
 from fides_bft.replica.ports import Outbox, PeerMessage
+from fides_bft.server.admission import Admission, Callbacks
 from fides_bft.server.monitor import Monitor
 from fides_bft.server.peers import Peers
-from fides_bft.wire import messages, requests
+from fides_bft.wire import requests
 from fides_bft.wire.checkpoints import GetBlock
 from fides_bft.wire.messages import (
     ApproveUpgrade,
@@ -32,8 +31,6 @@ from fides_bft.wire.messages import (
     GetDagView,
     GetRelease,
     GetReport,
-    Hello,
-    Position,
     ReportWrites,
     Written,
 )
@@ -46,11 +43,6 @@ class Server:
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._own = Credentials(folder.cluster.epoch.cluster, folder.identity)
-        self._links: dict[Link, None] = {}
-        self._strangers: dict[Link, None] = {}
-        self._clients: dict[Route, Link] = {}
-        self._told: dict[Route, int] = {}
-        """The latest epoch that each client has been sent."""
         self._watching: dict[Route, Link] = {}
         self._announced = 0
         """The last write that those clients have been told of."""
@@ -61,6 +53,11 @@ class Server:
         self._stopped: asyncio.Future[None] = self._loop.create_future()
         self.node = node = make_node(self)
         self._peers = Peers(folder, node.epoch_store, node.connected, self._from_peer, logger)
+        callbacks = Callbacks(
+            self._peers.up, node.client_connected, self._client_down, self._from_client
+        )
+        self._admission = Admission(self._own, node, callbacks, logger)
+        self._clients = self._admission.clients
         self.monitor = Monitor(node, self._peers.links, self._clients, logger)
 
     async def run(self) -> None:
@@ -70,75 +67,22 @@ class Server:
         self.step_soon()
         self._peers.update_membership()
         self.monitor.read()
-        beat = self._loop.create_task(self._beat())
+        tasks = [self._loop.create_task(job) for job in (self._admission.run(), self._watch())]
         try:
             await self._stopped
         finally:
             self._is_running = False
-            beat.cancel()
             await self._peers.close()
-            for link in list(self._links):
-                link.close("stopping")
-            await asyncio.gather(beat, return_exceptions=True)
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
 
     def stop(self, error: BaseException | None = None) -> None:
         if not self._stopped.done():
             self._stopped.set_exception(error) if error else self._stopped.set_result(None)
 
-    # Admitting
-
     def accept(self) -> Link:
-        return Link(self._on_open)
-
-    def _on_open(self, link: Link) -> None:
-        self._links[link] = self._strangers[link] = None
-        link.on_close.append(lambda _: self._forget(link))
-        handshake.challenge(link, self._own, self._admit)
-        if len(self._strangers) > limits.STRANGERS:
-            next(iter(self._strangers)).refuse("too slow to say hello")
-
-    def _forget(self, link: Link) -> None:
-        self._links.pop(link)
-        self._strangers.pop(link, None)
-
-    def _admit(self, link: Link, hello: Hello) -> None:
-        epoch_store, is_peer = self.node.epoch_store, hello.session == PEER_SESSION
-        if not link.speaks(epoch_store.latest.protocol):
-            return
-        if hello.key not in (epoch_store.peers if is_peer else epoch_store.latest.parties):
-            self._tell(link, hello.epoch, epoch_store.dropped(hello.key, hello.epoch))
-            raise ProtocolError(f"this key is not listed in epoch {epoch_store.latest.number}")
-        if not is_peer and len(self._clients) >= limits.CLIENT_LINKS:
-            raise ProtocolError(f"over the limit of {limits.CLIENT_LINKS} client connections")
-        del self._strangers[link]
-        link.trust()
-        told = self._tell(link, hello.epoch, epoch_store.latest.number)
-        link.send(Position(self.node.progress.position))
-        if is_peer:
-            self._peers.up(hello.key, link)
-            return
-        route = hello.key, hello.session
-        if route in self._clients:
-            self._clients[route].close("replaced")
-        self._clients[route], self._told[route] = link, told
-        self.node.client_connected(route)
-        link.on_close.append(lambda _: self._client_down(route))
-        link.expect(messages.FROM_CLIENT, partial(self._from_client, route, link))
-
-    def _tell(self, link: Link, known: int, through: int) -> int:
-        """Send the epochs after `known`, as far as the link takes them. Returns how far that is."""
-        while (page := self.node.epoch_store.chain.after(known, through)) and link.send(page):
-            known = page.certificates[-1].epoch.number
-        return known
-
-    def _tell_clients(self) -> None:
-        latest = self.node.epoch_store.latest
-        for route, link in list(self._clients.items()):
-            if not link.speaks(latest.protocol):
-                continue
-            self._told[route] = self._tell(link, self._told[route], latest.number)
-            if route[0] not in latest.parties:
-                link.refuse(f"this key is not listed in epoch {latest.number}")
+        return self._admission.accept()
 
     # Peers
 
@@ -155,9 +99,7 @@ class Server:
 
     # Clients
 
-    def _client_down(self, route: Route) -> None:
-        link = self._clients.pop(route)
-        del self._told[route]
+    def _client_down(self, route: Route, link: Link) -> None:
         self._watching.pop(route, None)
         if link in self._paused:
             self._paused.remove(link)
@@ -221,13 +163,9 @@ class Server:
             link.pause()
             self._paused.append(link)
 
-    async def _beat(self) -> None:
+    async def _watch(self) -> None:
         while True:
             await asyncio.sleep(limits.SILENCE_S / 5)
-            heartbeat = framing.frame(Position(self.node.progress.position))
-            for link in self._clients.values():
-                link.send_frame(heartbeat)
-            self._tell_clients()
             self.monitor.log_any_change()
 
     # The node's outbox
@@ -238,7 +176,7 @@ class Server:
     def membership_changed(self) -> None:
         if self._is_running:
             self._peers.update_membership()
-            self._tell_clients()
+            self._admission.tell_clients()
 
     def reply(self, route: Route, reply: Reply) -> None:
         link = self._clients.get(route)
