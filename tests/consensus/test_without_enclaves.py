@@ -20,7 +20,8 @@ from fides_bft.consensus.messages import (
 from fides_bft.consensus.vertex import Body
 from fides_bft.errors import ConfigError, Halt, ProtocolError
 from fides_bft.membership import threshold
-from fides_bft.sim.cluster import foreseen, found
+from fides_bft.sim.cluster import found
+from fides_bft.sim.environment import foreseen
 from fides_bft.sim.scenario import Scenario
 from tests.consensus.dags import Signed, Watcher, full_rounds, name
 

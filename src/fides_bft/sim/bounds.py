@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from fides_bft import limits
 from fides_bft.base import codec
@@ -13,12 +13,10 @@ from fides_bft.errors import ConfigError
 from fides_bft.limits import KIB
 from fides_bft.membership.chain import Epochs
 from fides_bft.replica.execution.divergence import CommitDigests
+from fides_bft.sim.environment import HostView
 from fides_bft.wire import requests
 from fides_bft.wire.checkpoints import Block
 from fides_bft.wire.requests import Cause, Reply
-
-if TYPE_CHECKING:
-    from fides_bft.sim.host import Host
 
 _REQUEST_WEIGHT_BYTES = limits.PROPOSAL_BYTES // limits.VERTEX_REQUESTS
 
@@ -27,11 +25,11 @@ class Bound(NamedTuple):
     values: tuple[int, ...]
     shown_by: type
     """The kind of message at whose sending we look."""
-    is_reached: Callable[["Host", Any, int], object]
+    is_reached: Callable[[HostView, Any, int], object]
     """Given the sender, the message and the limit."""
 
 
-def _most_waiting(host: "Host", size: Callable[[Vertex], int]) -> int:
+def _most_waiting(host: HostView, size: Callable[[Vertex], int]) -> int:
     sizes: Counter[int] = Counter()
     for vertex, _ in host.consensus.suspended.in_order():
         sizes[vertex.header.source] += size(vertex)
@@ -116,7 +114,7 @@ def shrunk(values: Iterable[tuple[str, int]]) -> Iterator[None]:
         vars(limits).update(before)
 
 
-def mark_reached(host: "Host", message: object) -> None:
+def mark_reached(host: HostView, message: object) -> None:
     for name, value in host.cluster.scenario.limits:
         bound = BOUNDS.get(name)
         if bound and isinstance(message, bound.shown_by) and bound.is_reached(host, message, value):

@@ -11,8 +11,9 @@ from fides_bft.client.session import Results, Session
 from fides_bft.errors import OutcomeUnknown
 from fides_bft.membership.chain import Chain, Epochs
 from fides_bft.membership.epoch import Epoch
-from fides_bft.sim.cluster import SimCluster
+from fides_bft.sim.environment import Environment
 from fides_bft.sim.failures import Failure, Violation
+from fides_bft.sim.host import Host
 from fides_bft.sim.world import Alarm
 from fides_bft.wire import requests
 from fides_bft.wire.requests import Kind, Reply, Request
@@ -26,7 +27,7 @@ class _Connection:
 
 
 class SimClient:
-    def __init__(self, cluster: SimCluster, index: int) -> None:
+    def __init__(self, cluster: Environment[Host], index: int) -> None:
         self._cluster = cluster
         self._world = cluster.world
         self._index = index

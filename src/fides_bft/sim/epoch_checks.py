@@ -10,7 +10,9 @@ from fides_bft.errors import Rejected
 from fides_bft.membership.config_change import ConfigChange
 from fides_bft.membership.epoch import Epoch
 from fides_bft.sim.cluster import SimCluster
+from fides_bft.sim.environment import Environment
 from fides_bft.sim.failures import Failure, Violation
+from fides_bft.sim.host import Host
 
 
 class ApprovalCheck:
@@ -55,7 +57,7 @@ class ApprovalCheck:
 
 
 class ReadmissionCheck:
-    def __init__(self, cluster: SimCluster) -> None:
+    def __init__(self, cluster: Environment[Host]) -> None:
         self._cluster = cluster
         self._times: Counter[str] = Counter()
         cluster.oracle.epoch_checks.append(self._check)

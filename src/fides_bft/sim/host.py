@@ -23,8 +23,8 @@ from fides_bft.replica.reconfiguration.auto_voter import governance_request
 from fides_bft.replica.startup import create_dag_store
 from fides_bft.sim import bounds
 from fides_bft.sim.app import SimApps
-from fides_bft.sim.cluster import SimCluster
 from fides_bft.sim.disk import SimDisk
+from fides_bft.sim.environment import Environment
 from fides_bft.sim.failures import Failure, Violation
 from fides_bft.sim.oracle import START_MS
 from fides_bft.sim.replica_checks import ReplicaChecks
@@ -54,7 +54,7 @@ class _Crash(BaseException):
 class _Marker(logging.Logger):
     """Counts what a node logs, by the start of its template."""
 
-    def __init__(self, cluster: SimCluster) -> None:
+    def __init__(self, cluster: "Environment[Host]") -> None:
         super().__init__("sim")
         self._marks = cluster.world.marks
 
@@ -68,7 +68,7 @@ class Host:
     is_forked = False
     """Whether it follows a false chain of epochs. It then has no peers, and is never restarted."""
 
-    def __init__(self, cluster: SimCluster, index: int, trusted_epoch: Epoch) -> None:
+    def __init__(self, cluster: "Environment[Host]", index: int, trusted_epoch: Epoch) -> None:
         self.cluster = cluster
         self.world = cluster.world
         self.index = index

@@ -6,16 +6,13 @@ far likelier to be seen than the last.
 
 import math
 from collections import Counter
-from typing import TYPE_CHECKING
 
 from fides_bft.base import codec
 from fides_bft.consensus.messages import Fetched
+from fides_bft.sim.environment import HostView
 from fides_bft.sim.failures import Failure, Violation
 from fides_bft.wire.checkpoints import Block, CheckpointStatus
 from fides_bft.wire.requests import Reply
-
-if TYPE_CHECKING:
-    from fides_bft.sim.host import Host
 
 _SPARE_REPLIES = 4
 """To one request, beyond one for each time that its client sent it."""
@@ -34,7 +31,7 @@ It must also have caught up with what was there when it started.
 
 
 class ReplicaChecks:
-    def __init__(self, host: "Host") -> None:
+    def __init__(self, host: HostView) -> None:
         self._host = host
         self._began_s = host.world.now_s
         self._floor: tuple[int, int] | None = None
@@ -62,7 +59,7 @@ class ReplicaChecks:
         if times > len(sent_s) + _SPARE_REPLIES:
             raise self._violation(Failure.REPEATED_REPLY, f"answered one request {times} times")
 
-    def is_sent(self, sender: "Host", message: object) -> None:
+    def is_sent(self, sender: HostView, message: object) -> None:
         if isinstance(message, Block):
             self.last_block_s = self._host.world.now_s
         if not sender.is_correct or self._host.world.now_s < self._host.cluster.healed_s:
