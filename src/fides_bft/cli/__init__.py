@@ -30,8 +30,8 @@ _SECTIONS = {
         "delete": "data.delete",
         "scan": "data.scan",
         "watch": "data.watch",
-        "import": "transfer.import_",
-        "export": "transfer.export",
+        "import": "import_export.import_",
+        "export": "import_export.export",
         "gateway": "gateway.gateway",
     },
     "Operate it": {
