@@ -77,7 +77,10 @@ class DiskKeyValue(KeyValue, DurableStateMachine):
         self._unlogged = rocksdict.WriteOptions()
         self._unlogged.disable_wal = True  # type: ignore[method-assign, assignment]
         with self._errors():
-            self._db = rocksdict.Rdict(str(directory), _options())
+            # Unless the family is named, its options are read back from the folder, less the cache
+            # and the Bloom filter.
+            options = _options()
+            self._db = rocksdict.Rdict(str(directory), options, {"default": options})
         _let_compaction_yield()
         for _, segment in self._stored(_HISTORY, b""):
             self.history.load(segment)
