@@ -3,7 +3,6 @@
 import pytest
 from msgspec.structs import replace
 
-from fides_bft.base import crypto
 from fides_bft.consensus.core import Consensus
 from fides_bft.errors import FidesError
 from fides_bft.lab.costs import Line
@@ -27,11 +26,10 @@ def test_each_protocol_obeys_littles_law_and_spreads_a_vertex_in_its_delays(orde
     assert sum(result.stages_ms) < result.mean_ms
 
 
-def test_a_run_is_a_function_of_its_point_and_leaves_the_real_functions_in_place():
-    point, verify = replace(SMALL, jitter=0.5), crypto.verify
+def test_a_run_is_a_function_of_its_point_whatever_its_replicas_share():
+    point = replace(SMALL, jitter=0.5)
     assert simulate(point, COSTS) == simulate(point, COSTS, shortcuts=False)
     assert simulate(point, COSTS) != simulate(replace(point, seed=1), COSTS)
-    assert crypto.verify is verify
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from msgspec.structs import replace
 
 from fides_bft import limits
 from fides_bft.base import crypto
-from fides_bft.base.codec import bits, unpack_mask
+from fides_bft.base.codec import bits, pack_mask, unpack_mask
 from fides_bft.consensus.core import Consensus, Start
 from fides_bft.consensus.fetcher import Claim
 from fides_bft.consensus.messages import (
@@ -127,7 +127,7 @@ class CertifiedConsensus(Consensus):
         if not self._own or ack.digest != self._own[1] or peer >= self._committee.size:
             return
         (own, digest), key = self._own, self._epoch.members[peer].key
-        if not crypto.verify(key, acknowledgement(digest), ack.signature):
+        if not self._epoch.signers(acknowledgement(digest), pack_mask(1 << peer), (ack.signature,)):
             raise ProtocolError("an acknowledgement's signature is wrong")
         self._acks[key] = ack.signature
         if len(self._acks) >= self._committee.quorum:

@@ -1,5 +1,7 @@
 """Where a slot's leader comes from. Either way it is read from the DAG, so all agree on it."""
 
+from typing import Protocol
+
 from fides_bft.base import crypto
 from fides_bft.base.codec import bits
 from fides_bft.consensus.dag import Dag
@@ -8,6 +10,8 @@ from fides_bft.enclave.committee import Committee
 from fides_bft.membership.epoch import Epoch
 
 SHARE_BYTES = 48
+
+_Points = tuple[bytes, ...]
 
 
 def coin_message(committee: Committee, round: int) -> bytes:
@@ -35,6 +39,16 @@ class Coin:
         return sample.coin if sample else None
 
 
+class ThresholdScheme(Protocol):
+    """What a coin uses of `membership.threshold`."""
+
+    def share(self, secret: bytes, message: bytes) -> bytes: ...
+
+    def are_shares(self, message: bytes, keys: _Points, shares: _Points, /) -> bool: ...
+
+    def toss(self, indices: tuple[int, ...], shares: _Points, boxes: _Points, /) -> int: ...
+
+
 class ThresholdCoin(Coin):
     """Each vertex carries a share. Any f+1 reveal the coin, so a correct member's is needed."""
 
@@ -44,7 +58,7 @@ class ThresholdCoin(Coin):
         from fides_bft.membership import threshold
 
         super().__init__(dag)
-        self._threshold = threshold
+        self._threshold: ThresholdScheme = threshold
         self._committee = epoch.committee
         self._members = epoch.members
         self._secret = identity.secret

@@ -69,6 +69,7 @@ class Start:
 
 
 class Consensus:
+    dag_type = Dag
     pacemaker_type = Pacemaker
 
     def __init__(self, epoch: Epoch, identity: crypto.Signer, rule: Rule, start: Start) -> None:
@@ -76,7 +77,7 @@ class Consensus:
         committee, signed, last_proposal = epoch.committee, start.signed, start.last_proposal
         self.me = me = epoch.indices.get(identity.key, committee.size)
         """Our index. It is past the committee's if we follow an epoch that we were no member of."""
-        self.dag = Dag(committee, epoch.charter.horizon_rounds, start.cursor)
+        self.dag = self.dag_type(committee, epoch.charter.horizon_rounds, start.cursor)
         has_rng = committee.trusts("rng")
         self.coin = Coin(self.dag) if has_rng else ThresholdCoin(self.dag, epoch, identity)
         self.mempool = proposer.Mempool()

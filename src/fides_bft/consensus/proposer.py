@@ -1,7 +1,7 @@
 """What goes into our own vertices: waiting requests, and weak edges to stragglers."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from fides_bft import limits
 from fides_bft.base import crypto
@@ -12,15 +12,11 @@ from fides_bft.consensus.vertex import VertexRef
 _OVERHEAD_BYTES = limits.PROPOSAL_BYTES // limits.VERTEX_REQUESTS
 
 
-def _weight(request: bytes) -> int:
-    """A small request weighs enough that a full proposal never holds too many."""
-    return max(len(request), _OVERHEAD_BYTES)
-
-
 class Mempool:
     """Requests that wait for a vertex, oldest first."""
 
-    def __init__(self) -> None:
+    def __init__(self, size_bytes: Callable[[bytes], int] = len) -> None:
+        self._size_bytes = size_bytes
         self._requests: deque[bytes] = deque()
         self._missed: deque[bytes] = deque(maxlen=limits.MEMPOOL_MAX_BYTES // _OVERHEAD_BYTES)
         self.weight_bytes = 0
@@ -30,7 +26,7 @@ class Mempool:
 
     def add(self, request: bytes) -> None:
         self._requests.append(request)
-        self.weight_bytes += _weight(request)
+        self.weight_bytes += self._weight(request)
 
     def put_back(self, requests: Sequence[bytes]) -> None:
         """Queue again what missed the horizon, unless it has done so before.
@@ -43,19 +39,23 @@ class Mempool:
             if digest not in self._missed:
                 self._missed.append(digest)
                 self._requests.appendleft(request)
-                self.weight_bytes += _weight(request)
+                self.weight_bytes += self._weight(request)
 
     def take(self) -> tuple[bytes, ...]:
         taken: list[bytes] = []
         weight_bytes = 0
         while self._requests:
-            more = _weight(self._requests[0])
+            more = self._weight(self._requests[0])
             if taken and weight_bytes + more > limits.PROPOSAL_BYTES:
                 break
             taken.append(self._requests.popleft())
             weight_bytes += more
         self.weight_bytes -= weight_bytes
         return tuple(taken)
+
+    def _weight(self, request: bytes) -> int:
+        """A small request weighs enough that a full proposal never holds too many."""
+        return max(self._size_bytes(request), _OVERHEAD_BYTES)
 
 
 def weak_edges(dag: Dag, round: int) -> tuple[VertexRef, ...]:

@@ -24,6 +24,10 @@ class Body(Record, frozen=True):
     extension: bytes = b""
     """Each protocol fixes its length and meaning. In ours it is a threshold coin's share."""
 
+    @property
+    def payload_bytes(self) -> int:
+        return sum(map(len, self.payload))
+
     def digest(self) -> bytes:
         return crypto.digest("body", self)
 
@@ -50,7 +54,7 @@ class Vertex(Message, frozen=True, tag="Vertex"):
 
     @property
     def payload_bytes(self) -> int:
-        return sum(map(len, self.body.payload))
+        return self.body.payload_bytes
 
 
 def check(vertex: Vertex, digest: bytes, committee: Committee, horizon: int) -> None:

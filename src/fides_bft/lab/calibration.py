@@ -14,13 +14,13 @@ from pathlib import Path
 from statistics import fmean, median
 from types import SimpleNamespace
 from typing import Any
-from unittest.mock import patch
 
 from msgspec.structs import replace
 
 from fides_bft.base import codec, crypto
+from fides_bft.consensus.core import Batch, Consensus
 from fides_bft.consensus.dag import Cursor
-from fides_bft.consensus.messages import Fetched
+from fides_bft.consensus.messages import DagMessage, Fetched
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.registry import protocol_for
 from fides_bft.consensus.vertex import Body, Vertex
@@ -29,6 +29,7 @@ from fides_bft.kv.memory import MemoryKeyValue
 from fides_bft.lab import enclave_cost
 from fides_bft.lab.costs import Costs, Line, setup_name
 from fides_bft.lab.load import put_command
+from fides_bft.lab.model.protocol import extended
 from fides_bft.lab.model.run import simulate
 from fides_bft.lab.points import Point
 from fides_bft.limits import KIB
@@ -197,23 +198,25 @@ def _coin(samples: int) -> tuple[Line, Line, Line]:
 
 
 def _protocol(point: Point, costs: Costs) -> tuple[float, float]:
-    """The mean time of the real `receive` and `poll` in the model, among its stand-ins."""
-    consensus = protocol_for(point.ordering, point.trusted).consensus
-    taken_s: dict[str, list[float]] = {"receive": [], "poll": []}
+    """The mean time of the real `receive` and `poll` in the model, among its fakes."""
+    receive_s: list[float] = []
+    poll_s: list[float] = []
+    clock = time.thread_time  # Reading it is dear enough to deduct.
 
-    def timed(name: str) -> Any:
-        method, record, clock = getattr(consensus, name), taken_s[name].append, time.thread_time
+    class Timed(Consensus):
+        def receive(self, peer: int, message: DagMessage, now_s: float) -> None:
+            idle_s, began_s = clock(), clock()
+            super().receive(peer, message, now_s)
+            receive_s.append(clock() - began_s - (began_s - idle_s))
 
-        def call(*arguments: object, **options: object) -> object:
-            idle_s, began_s = clock(), clock()  # Reading this clock is dear enough to deduct.
-            result = method(*arguments, **options)
-            record(clock() - began_s - (began_s - idle_s))
-            return result
+        def poll(self, now_s: float, clock_ms: int, may_call: bool = True) -> Batch:
+            idle_s, began_s = clock(), clock()
+            batch = super().poll(now_s, clock_ms, may_call)
+            poll_s.append(clock() - began_s - (began_s - idle_s))
+            return batch
 
-        return patch.object(consensus, name, call)
-
+    timed = extended(protocol_for(point.ordering, point.trusted).consensus, Timed)
     free = {setup_name(point.ordering, point.trusted): Line()}
-    with timed("receive"), timed("poll"):
-        brief = replace(point, batch=600, calls=2, turnovers=1, rounds=4 + 40 // point.f**2)
-        simulate(brief, replace(costs, receive=free, poll=free), shortcuts=False)
-    return fmean(taken_s["receive"]), fmean(taken_s["poll"])
+    brief = replace(point, batch=600, calls=2, turnovers=1, rounds=4 + 40 // point.f**2)
+    simulate(brief, replace(costs, receive=free, poll=free), shortcuts=False, consensus=timed)
+    return fmean(receive_s), fmean(poll_s)

@@ -5,24 +5,81 @@ is synchronous, so whatever arrives during one sync shares the next.
 """
 
 from collections.abc import Callable, Collection, Iterator
+from typing import Protocol, TypeVar
 
+from fides_bft.base import crypto
 from fides_bft.base.codec import bits
 from fides_bft.consensus.core import Consensus
-from fides_bft.consensus.messages import DagMessage, Status
+from fides_bft.consensus.messages import (
+    Conflict,
+    DagMessage,
+    LogRecord,
+    PeerMessage,
+    Proposal,
+    Status,
+)
 from fides_bft.consensus.ordering import Commit
-from fides_bft.enclave.calls import Ready, SignedHeader
+from fides_bft.consensus.vertex import Vertex, VertexRef
+from fides_bft.enclave.calls import Identity, Question, Ready, Response, SignedHeader
 from fides_bft.errors import EnclaveRefused
 from fides_bft.membership.epoch import Epoch
 from fides_bft.replica import startup
-from fides_bft.replica.ports import Ports
-from fides_bft.storage.dag_store import DagStore
+from fides_bft.storage.disk import Disk
+
+R = TypeVar("R", bound=Response)
 
 _REPLAY_ROUNDS = 32
 
 
+class DagStorePort(Protocol):
+    """What a driver, and whoever holds one, uses of a `DagStore`."""
+
+    top: int
+    signed: int | None
+    last_proposal: Proposal | None
+    conflict: Conflict | None
+
+    def append(self, records: list[LogRecord], sync: bool) -> None: ...
+
+    def sources(self, round: int) -> int: ...
+
+    def read(self, ref: VertexRef) -> Vertex | None: ...
+
+    def close(self) -> None: ...
+
+
+class _Enclave(Protocol):
+    generation: int
+
+    @property
+    def identity(self) -> Identity | None: ...
+
+    def ask(self, question: Question, kind: type[R]) -> R | None: ...
+
+
+class _Outbox(Protocol):
+    def send(self, peer: bytes | None, message: PeerMessage) -> None: ...
+
+
+class DriverPorts(Protocol):
+    """What a driver uses of a node's `Ports`."""
+
+    @property
+    def identity(self) -> crypto.Signer: ...
+
+    @property
+    def disk(self) -> Disk: ...
+
+    @property
+    def enclave(self) -> _Enclave: ...
+
+    @property
+    def outbox(self) -> _Outbox: ...
+
+
 class EpochDriver:
     def __init__(
-        self, ports: Ports, epoch: Epoch, dag_store: DagStore, consensus: Consensus
+        self, ports: DriverPorts, epoch: Epoch, dag_store: DagStorePort, consensus: Consensus
     ) -> None:
         self._ports = ports
         self.epoch = epoch

@@ -10,9 +10,8 @@ ASSUMPTIONS = (
     "Each replica is one thread. It takes in all that has arrived, steps once, and is blocked"
     " while it syncs, calls its enclave or executes. A message leaves as soon as it is sent.",
     "Signatures, their checks, payload hashes and threshold operations are counted where the real"
-    " code calls them, charged at their measured cost, and replaced by cheap stand-ins. A repeat"
-    " that the real process would find in its cache is free. Requests have their true size and no"
-    " content.",
+    " code calls them, and charged at their measured cost. A repeat that the real process would"
+    " find in its cache is free. Requests have their true size and no content.",
     "Messages, log records, syncs, enclave calls and executed requests are charged by size. Each"
     " protocol's own code is charged for each message and poll, as a line in the number of replicas"
     " through its mean cost at two sizes. The line is extrapolated past them.",

@@ -1,40 +1,19 @@
 """Real client sessions, under the load that `load.measure` offers."""
 
 import math
-from dataclasses import dataclass, field
 
 from fides_bft.base import codec
 from fides_bft.client.session import Results, Session
 from fides_bft.lab.load import put_command
 from fides_bft.lab.model.events import Thread
-from fides_bft.lab.model.world import World
+from fides_bft.lab.model.fakes import FakeSigner
+from fides_bft.lab.model.world import Flight, World
 from fides_bft.wire import requests
 from fides_bft.wire.requests import EpochReply, Kind, Outcome, Request
 
 REPLY_BYTES = 64
 _ENVELOPE_BYTES = 140
 _HANDSHAKE_ROUND_TRIPS = 4  # TCP, TLS, the challenge and the hello.
-
-
-@dataclass(slots=True)
-class Flight:
-    """Only the reply that completes f+1 is an event. The others are charged with it."""
-
-    client: "Client"
-    id: bytes
-    calls: int
-    replies: list[tuple[float, int]] = field(default_factory=list)
-    settles_s: float = math.inf
-
-    def replied(self, index: int, arrives_s: float) -> None:
-        if arrives_s < self.settles_s:
-            self.replies.append((arrives_s, index))
-            faults = self.client.world.point.f
-            if len(self.replies) > faults:
-                self.replies.sort()
-                del self.replies[faults + 1 :]
-                self.settles_s = self.replies[-1][0]
-                self.client.thread.post(self.settles_s, self.client.settle, self)
 
 
 class Generator(Thread):
@@ -51,16 +30,16 @@ class Generator(Thread):
 class Client:
     def __init__(self, world: World, number: int, thread: Generator) -> None:
         self.world, self.thread = world, thread
-        point, stage = world.point, world.stage
+        point, cluster = world.point, world.cluster
         self.end = point.replicas + number
         self.command = put_command(point.batch)
         self._ids: dict[int, bytes] = {}
-        identity = stage.client_keys[0], point.session_id(number)
-        self.session = Session(stage.genesis, *identity, self._send)
+        identity = FakeSigner(world, cluster.client_keys[0]), point.session_id(number)
+        self.session = Session(cluster.genesis, *identity, self._send)
         # The handshakes end as the run begins. The session's first patience rests on their time.
         trips_s = sorted(world.network.round_trip_s(self.end, r.index) for r in world.replicas)
         self.session.poll(-_HANDSHAKE_ROUND_TRIPS * trips_s[point.f])
-        for member in stage.genesis.members:
+        for member in cluster.genesis.members:
             self.session.heard(member.key, 0)
         self.session.poll(0.0)
         thread.clients.append(self)
@@ -76,17 +55,20 @@ class Client:
             world, thread = self.world, self.thread
             thread.clock_s += world.point.replicas * world.costs.message(REPLY_BYTES)
             outcome = codec.encode(Outcome([b""] * flight.calls))
-            reply = EpochReply(flight.id, 0, outcome, world.stage.genesis.digest, {})
+            reply = EpochReply(flight.id, 0, outcome, world.cluster.genesis.digest, {})
             for _, index in replies:
-                self.session.receive(world.stage.genesis.members[index].key, reply, thread.clock_s)
+                self.session.receive(
+                    world.cluster.genesis.members[index].key, reply, thread.clock_s
+                )
 
     def _send(self, key: bytes, request: Request) -> None:
-        world, epoch = self.world, self.world.stage.genesis
+        world, epoch = self.world, self.world.cluster.genesis
         if request.number not in self._ids:
             id = requests.request_id(request.statement(epoch.cluster), request.signature)
             self._ids[request.number] = id
             world.sizes[id] = len(request.commands) + _ENVELOPE_BYTES
-            world.flights[id] = Flight(self, id, len(request.commands) // len(self.command))
+            calls = len(request.commands) // len(self.command)
+            world.flights[id] = Flight(id, calls, self.end, self.thread, self.settle)
             self.thread.clock_s += world.costs.hash(world.sizes[id])
         id, replica = self._ids[request.number], world.replicas[epoch.indices[key]]
         self.thread.clock_s += world.costs.message(world.sizes[id])

@@ -10,33 +10,41 @@ from typing import Any
 
 from fides_bft.lab.points import Point
 from fides_bft.limits import KIB
+from fides_bft.sim import world
 
 LINK_BYTES_PER_S = 125e6
 _SMALL_BYTES = 2 * KIB
 _LAN_RTT_MS = 0.2
 _LEAST_JITTER = 0.02
+# These span the paper's range, to compare with its figures. The simulator's regions are other ones,
+# and its seeds replay only with those.
 _REGIONS_RTT_MS = (0, 270, 220, 140), (270, 0, 80, 120), (220, 80, 0, 160), (140, 120, 160, 0)
 
 
-class Loop:
+class Loop(world.World):
+    """The simulator's clock and events, with cores for threads to take turns on."""
+
     def __init__(self, cores: int) -> None:
         """With no `cores`, every thread has its own."""
-        self.now_s = 0.0
-        self.order = count()
+        super().__init__(seed=0)
         self.running = Thread(self)
         """Whom work is charged to."""
-        self._events: list[tuple[float, int, Callable[[], None]]] = []
         self._idle_cores = cores or math.inf
         self._is_shared = bool(cores)
         self._runnable: deque[Thread] = deque()
 
-    def at(self, when_s: float, action: Callable[[], None]) -> None:
-        heappush(self._events, (when_s, next(self.order), action))
-
     def run_until(self, is_done: Callable[[], bool]) -> None:
-        while self._events and not is_done():
-            self.now_s, _, action = heappop(self._events)
-            action()
+        self.run(math.inf, is_done)
+
+    def charge(self, seconds: float) -> None:
+        self.running.clock_s += seconds
+
+    def charge_once(self, what: object, seconds: float) -> None:
+        """For what a real process would find in its cache the next time."""
+        thread = self.running
+        if what not in thread.cached:
+            thread.cached.add(what)
+            thread.clock_s += seconds
 
     def schedule(self, thread: "Thread") -> None:
         if not self._idle_cores:
@@ -66,12 +74,13 @@ class Thread:
         self.cached: set[object] = set()
         """What this process has computed before."""
         self._inbox: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
+        self._order = count()
         self._due_s = math.inf
         self._waited_s = 0.0
 
     def post(self, when_s: float, handle: Callable[..., None], *arguments: object) -> None:
         if self.is_up:
-            heappush(self._inbox, (when_s, next(self.loop.order), handle, arguments))
+            heappush(self._inbox, (when_s, next(self._order), handle, arguments))
             self.wake(when_s + self.reaction_s)
 
     def wake(self, when_s: float) -> None:

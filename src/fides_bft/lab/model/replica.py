@@ -1,15 +1,14 @@
 """A modelled machine: a real `EpochDriver`, with fakes for its disk, enclave link and outbox."""
 
 from collections.abc import Iterable
-from types import SimpleNamespace
-from typing import Any, TypeVar, cast
+from typing import NamedTuple, TypeVar
 
 from fides_bft import limits
-from fides_bft.base import codec
+from fides_bft.base import codec, crypto
 from fides_bft.consensus import fetcher
-from fides_bft.consensus.core import Start
 from fides_bft.consensus.messages import (
     Certified,
+    Conflict,
     Fetch,
     Fetched,
     FetchPage,
@@ -20,55 +19,108 @@ from fides_bft.consensus.messages import (
 )
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.vertex import Vertex, VertexRef
-from fides_bft.enclave.calls import Question, SignVertex
+from fides_bft.enclave.calls import Question, SignedHeader, SignVertex
 from fides_bft.lab.costs import setup_name
 from fides_bft.lab.model.client import REPLY_BYTES
-from fides_bft.lab.model.events import Thread
-from fides_bft.lab.model.world import World
+from fides_bft.lab.model.protocol import MakeConsensus
+from fides_bft.lab.model.world import Machine, World
 from fides_bft.replica.epoch_driver import EpochDriver
 from fides_bft.sim.attacks import Delivery
+from fides_bft.sim.disk import SimDisk
+from fides_bft.sim.host import Host
+from fides_bft.storage.disk import Disk
 
 R = TypeVar("R")
 
 _TIMER_S = 0.001  # The least that the server's timer waits.
 
 
-class Replica(Thread):
-    signed, conflict = 0, None
-    """As the DAG store: it is never lost, and nobody here equivocates."""
+class _DagStore:
+    """It is never lost, and nobody here equivocates."""
 
-    def __init__(self, world: World, index: int) -> None:
+    def __init__(self, world: World, owner: Machine) -> None:
+        self._world, self._owner = world, owner
+        point = world.point
+        self._poll_s = world.costs.poll[setup_name(point.ordering, point.trusted)](point.replicas)
+        self.top = self._unsynced_bytes = 0
+        self.signed: int | None = 0
+        self.last_proposal: Proposal | None = None
+        self.conflict: Conflict | None = None
+        self.joined_s: dict[VertexRef, float] = {}
+        self._vertices: dict[VertexRef, Vertex] = {}
+        self._masks: dict[int, int] = {}
+
+    def append(self, records: list[LogRecord], sync: bool) -> None:
+        """Once for each poll."""
+        owner, world, costs = self._owner, self._world, self._world.costs
+        owner.clock_s += self._poll_s
+        for record in records:
+            size_bytes = len(codec.encode(record))
+            if isinstance(record, Proposal):
+                size_bytes += record.body.payload_bytes
+                world.proposed_s[record.round, owner.index] = owner.clock_s
+                world.top = max(world.top, record.round)
+            elif isinstance(record, Vertex):
+                round, source = ref = record.ref
+                size_bytes += record.payload_bytes if source != owner.index else 0
+                self._vertices[ref], self.joined_s[ref] = record, owner.clock_s
+                self._masks[round] = self._masks.get(round, 0) | 1 << source
+                self.top = max(self.top, round)
+            owner.clock_s += costs.append(size_bytes)
+            self._unsynced_bytes += size_bytes
+        if sync:
+            owner.clock_s += costs.sync_work(self._unsynced_bytes)
+            owner.wait(costs.sync_wait(self._unsynced_bytes))
+            self._unsynced_bytes = 0
+
+    def sources(self, round: int) -> int:
+        return self._masks.get(round, 0)
+
+    def read(self, ref: VertexRef) -> Vertex | None:
+        return self._vertices.get(ref)
+
+    def close(self) -> None:
+        pass
+
+
+class _Ports(NamedTuple):
+    identity: crypto.Signer
+    disk: Disk
+    enclave: "Replica"
+    outbox: "Replica"
+
+
+class Replica(Machine):
+    def __init__(self, world: World, index: int, make_consensus: MakeConsensus) -> None:
         super().__init__(world.loop)
         self._world, self.index = world, index
-        point, stage = world.point, world.stage
+        point, cluster = world.point, world.cluster
         self._costs = costs = world.costs
         self.is_correct = index not in point.faulty_indices
         name = setup_name(point.ordering, point.trusted)
         self._receive_s = costs.receive[name](point.replicas)
-        self._poll_s = costs.poll[name](point.replicas)
-        self._enclave = stage.enclaves[index].core
+        self._enclave = cluster.enclaves[index].core
         self.identity, self.generation = self._enclave.identity, 0
-        self._keys = [member.key for member in stage.genesis.members]
+        self._keys = [member.key for member in cluster.genesis.members]
         self._peers = [*range(index + 1, point.replicas), *range(index)]
-        self._log: dict[VertexRef, Vertex] = {}
-        self._masks: dict[int, int] = {}
-        self._unsynced_bytes = self._position = 0
+        self._dag_store = _DagStore(world, self)
+        self._position = 0
         self._status_s = limits.STATUS_S * index / point.replicas
         self._to_serve: dict[int, Fetch | FetchPage] = {}
         self._executed: set[bytes] = set()
         self._arrived_s: dict[VertexRef, float] = {}
-        self._joined_s: dict[VertexRef, float] = {}
         self._attack: Delivery | None = None
+        if not self.is_correct and point.fault == "delivery":
+            host = Host(cluster, index, cluster.genesis)
+            self._attack = Delivery(host)
+            self.reaction_s = host.reaction_s
 
-        signer = stage.identities[index]
-        self.consensus = stage.protocol.consensus(stage.genesis, signer, stage.rule, Start())
-        ports: Any = SimpleNamespace(identity=signer, enclave=self, outbox=self)
-        self._driver = EpochDriver(ports, stage.genesis, cast(Any, self), self.consensus)
+        self.consensus = make_consensus(index, self._attack)
+        ports = _Ports(cluster.identities[index], SimDisk(cluster.world), self, self)
+        self._driver = EpochDriver(ports, cluster.genesis, self._dag_store, self.consensus)
         self.consensus.amnesia.skip(0)
         if self.is_correct or point.fault != "leaders":  # Else it does all but propose.
             self._driver.attach_enclave()
-        if not self.is_correct and point.fault == "delivery":
-            self._turn_hostile()
         self.wake(0.0)
 
     def submit(self, request: bytes) -> None:
@@ -99,7 +151,7 @@ class Replica(Thread):
         while self._to_serve:
             peer, fetch = self._to_serve.popitem()
             rounds = range(1, self.consensus.dag.top + 1)
-            archive = fetcher.Archive(rounds, lambda r: self._masks.get(r, 0), self._log.get)
+            archive = fetcher.Archive(rounds, self._dag_store.sources, self._dag_store.read)
             self.send(self._keys[peer], fetcher.serve(fetch, archive))
         if now_s >= self._status_s:
             self._status_s = now_s + limits.STATUS_S
@@ -110,43 +162,22 @@ class Replica(Thread):
 
     # What the driver calls
 
-    def append(self, records: list[LogRecord], sync: bool) -> None:
-        """Once for each poll."""
-        costs, world = self._costs, self._world
-        self.clock_s += self._poll_s
-        for record in records:
-            size_bytes = len(codec.encode(record))
-            if isinstance(record, Proposal):
-                size_bytes += sum(map(world.sizes.__getitem__, record.body.payload))
-                world.proposed_s[record.round, self.index] = self.clock_s
-                world.top = max(world.top, record.round)
-            elif isinstance(record, Vertex):
-                round, source = ref = record.ref
-                size_bytes += record.payload_bytes if source != self.index else 0
-                self._log[ref], self._joined_s[ref] = record, self.clock_s
-                self._masks[round] = self._masks.get(round, 0) | 1 << source
-            self.clock_s += costs.append(size_bytes)
-            self._unsynced_bytes += size_bytes
-        if sync:
-            self.clock_s += costs.sync_work(self._unsynced_bytes)
-            self.wait(costs.sync_wait(self._unsynced_bytes))
-            self._unsynced_bytes = 0
-
-    def ask(self, question: Question, kind: type[R]) -> R:
+    def ask(self, question: Question, kind: type[R]) -> R | None:
         """A call is charged whole, as it was measured."""
-        self.loop.running = Thread(self.loop)
-        answer = self._enclave.answer(question)
-        self.loop.running = self
-        if isinstance(question, SignVertex):
+        answer, cluster = self._enclave.answer(question), self._world.cluster
+        if isinstance(question, SignVertex) and isinstance(answer, SignedHeader):
             self.clock_s += self._costs.enclave_s(self._world.point.trusted, len(question.quorum))
-        return cast(R, answer)
+            # Into this process's cache, so that no timing of a peer's `receive` includes the check.
+            committee = cluster.genesis.committee
+            committee.is_authentic(answer.header, committee.digest(answer.header))
+        return answer if isinstance(answer, kind) else None
 
     def send(self, key: bytes | None, message: PeerMessage) -> None:
         world = self._world
         size_bytes = len(codec.encode(message))
         size_bytes += sum(vertex.payload_bytes for vertex in _vertices_in(message))
         cost_s, sent_bytes = self._costs.message(size_bytes), 0
-        for peer in self._peers if key is None else (world.stage.genesis.indices[key],):
+        for peer in self._peers if key is None else (world.cluster.genesis.indices[key],):
             other = world.replicas[peer]
             if other.is_up and (not self._attack or self._attack.outgoing(peer, message)):
                 self.clock_s += cost_s
@@ -173,33 +204,19 @@ class Replica(Thread):
                 flight = world.flights[request]
                 self.clock_s += costs.execute(flight.calls * world.point.batch) + reply_s
                 if self.clock_s < flight.settles_s:
-                    end = flight.client.end
-                    flight.replied(
-                        self.index, arrival_s(self.index, end, REPLY_BYTES, self.clock_s)
-                    )
+                    arrives_s = arrival_s(self.index, flight.end, REPLY_BYTES, self.clock_s)
+                    flight.replied(self.index, arrives_s, world.point.f)
             self._time_stages(vertex, committed_s)
 
     def _time_stages(self, vertex: Vertex, committed_s: float) -> None:
         world, ref = self._world, vertex.ref
-        joined_s = self._joined_s.pop(ref, committed_s)
+        joined_s = self._dag_store.joined_s.pop(ref, committed_s)
         arrived_s = min(joined_s, self._arrived_s.pop(ref, joined_s))
         if vertex.body.payload and self.is_correct and vertex.header.source != self.index:
             times_s = world.proposed_s[ref], arrived_s, joined_s, committed_s, self.clock_s
             world.counts["staged"] += 1
             for stage in range(len(world.stages_s)):
                 world.stages_s[stage] += times_s[stage + 1] - times_s[stage]
-
-    def _turn_hostile(self) -> None:
-        stage, consensus, compose = self._world.stage, self.consensus, self.consensus.compose
-        host: Any = SimpleNamespace(stage=stage, world=stage.world)
-        self._attack = attack = Delivery(host)
-        self.reaction_s = host.reaction_s
-
-        def hostile(round: int, clock_ms: int) -> object:
-            parents, body = compose(round, clock_ms)
-            return attack.parents(consensus.dag, round, parents), body
-
-        vars(consensus)["compose"] = hostile
 
 
 def _vertices_in(message: PeerMessage) -> Iterable[Vertex]:

@@ -4,12 +4,13 @@ from statistics import fmean
 
 from msgspec.structs import replace
 
+from fides_bft.consensus.core import Consensus
 from fides_bft.errors import FidesError
 from fides_bft.lab.costs import Costs
 from fides_bft.lab.model.client import Client, Generator
 from fides_bft.lab.model.events import Loop, Network
+from fides_bft.lab.model.protocol import MakeConsensus, modelled
 from fides_bft.lab.model.replica import Replica
-from fides_bft.lab.model.stand_ins import standing_in
 from fides_bft.lab.model.world import World
 from fides_bft.lab.points import Point, Result, summarise
 from fides_bft.sim.cluster import found
@@ -22,8 +23,11 @@ WARM_UP_ROUNDS = 8
 _STALL_S = 120.0
 
 
-def simulate(point: Point, costs: Costs, shortcuts: bool = True) -> Result:
-    stage = found(
+def simulate(
+    point: Point, costs: Costs, shortcuts: bool = True, consensus: type[Consensus] | None = None
+) -> Result:
+    """`consensus` is a subclass of the point's own, to run in its place."""
+    cluster = found(
         Scenario(
             seed=point.seed,
             replicas=point.replicas,
@@ -32,13 +36,12 @@ def simulate(point: Point, costs: Costs, shortcuts: bool = True) -> Result:
             hostile=point.faulty if point.fault == "delivery" else 0,
         )
     )
-    world = World(point, costs, stage, Loop(point.shared_cores), Network(point))
-    with standing_in(world.loop, costs, world.sizes, shortcuts):
-        _populate(world)
-        turnovers = max(WARM_UP_TURNOVERS, point.turnovers // 4)
-        opens_s = _advance(world, point.warm_up_s, turnovers, WARM_UP_ROUNDS)
-        world.start_counting()
-        closes_s = _advance(world, opens_s + point.seconds, point.turnovers, point.rounds)
+    world = World(point, costs, cluster, Loop(point.shared_cores), Network(point), shortcuts)
+    _populate(world, modelled(world, consensus or cluster.protocol.consensus))
+    turnovers = max(WARM_UP_TURNOVERS, point.turnovers // 4)
+    opens_s = _advance(world, point.warm_up_s, turnovers, WARM_UP_ROUNDS)
+    world.start_counting()
+    closes_s = _advance(world, opens_s + point.seconds, point.turnovers, point.rounds)
     counts, window_s = world.counts, closes_s - opens_s
     correct = (replica for replica in world.replicas if replica.is_correct)
     return replace(
@@ -50,9 +53,9 @@ def simulate(point: Point, costs: Costs, shortcuts: bool = True) -> Result:
     )
 
 
-def _populate(world: World) -> None:
+def _populate(world: World, make_consensus: MakeConsensus) -> None:
     point, shared = world.point, Generator(world)
-    world.replicas += [Replica(world, index) for index in range(point.replicas)]
+    world.replicas += [Replica(world, index, make_consensus) for index in range(point.replicas)]
     clients = [
         Client(world, number, shared if point.shared_cores else Generator(world))
         for number in range(point.replicas)
@@ -63,7 +66,7 @@ def _populate(world: World) -> None:
             world.replicas[index].is_up = False
             for client in clients:
                 noticed_s = world.network.arrival_s(index, client.end, 0, point.crash_s)
-                key = world.stage.genesis.members[index].key
+                key = world.cluster.genesis.members[index].key
                 client.thread.post(noticed_s, client.session.lost, key, "crashed")
 
     if point.fault == "crash":
