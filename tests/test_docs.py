@@ -1,4 +1,4 @@
-"""The manual: its examples run, its links lead somewhere, and it names every command.
+"""The manual: its examples run, its links and paths lead somewhere, and it names every command.
 
 A comment before a fenced block says what to do with it: `run`, `file NAME`, or `output` for what
 the block before must print. A page's blocks share one folder and one shell.
@@ -15,15 +15,23 @@ import pytest
 
 import fides_bft
 from fides_bft import cli, kv
-from tests.real.support import PATIENCE_S, ROOT, Background
+from tests.real.support import PATIENCE_S, ROOT, Background, reserve_ports
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("examples/README.md")]
+PAGES = [
+    page for pattern in ("*.md", "docs/*.md", "examples/*.md") for page in sorted(ROOT.glob(pattern))
+]
 FIXED_PORTS = {"fides gateway": [7479, 7480], "--metrics": [9400]}
 _BLOCK = re.compile(r"^<!-- (run|output|file \S+) -->\n```(\w*)\n(.*?)^```$", re.S | re.M)
 
 
 def name_of(page):
     return str(page.relative_to(ROOT))
+
+
+def on_reserved_ports(text):
+    """With the replicas that a page puts on the ports 7401 to 7409 moved out of others' way."""
+    first = reserve_ports()
+    return re.sub(r"(?<=127\.0\.0\.1:)740([1-9])\b", lambda m: str(first + int(m[1]) - 1), text)
 
 
 def script_for(text, scratch):
@@ -44,7 +52,7 @@ def script_for(text, scratch):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if "<!-- run -->" in p.read_text()], ids=name_of)
 def test_the_examples_run(page, tmp_path, monkeypatch):
-    text, work = page.read_text(), tmp_path / "work"
+    text, work = on_reserved_ports(page.read_text()), tmp_path / "work"
     assert len(_BLOCK.findall(text)) == len(re.findall(r"^<!-- (run|output|file)", text, re.M))
     code = "".join(body for _, _, body in _BLOCK.findall(text))
     for port in (port for word, ports in FIXED_PORTS.items() if word in code for port in ports):
