@@ -1,12 +1,12 @@
------------------------------- MODULE Changes ------------------------------
+----------------------------- MODULE Governance -----------------------------
 (* How three members change their epoch through its log: they list and       *)
 (* remove a client, and put a new enclave of member b in place of the old.   *)
 (*                                                                           *)
-(* Members a and b are correct. The third is hostile: it approves and        *)
-(* seconds whatever suits it, so one correct member completes any quorum. It *)
-(* keeps every signed command, and has it ordered at any time, or never.     *)
+(* Members a and b are correct. The third is hostile: it approves, and is    *)
+(* ready for, whatever suits it, so one correct member completes any quorum. *)
+(* It keeps every signed command, and has it ordered at any time, or never.  *)
 (*                                                                           *)
-(* The council's state is a function of the agreed log, so one copy stands   *)
+(* Governance state is a function of the agreed log, so one copy stands      *)
 (* for every replica's, and a replica's crash changes nothing here.          *)
 EXTENDS Naturals, FiniteSets
 
@@ -25,22 +25,22 @@ VARIABLES
     listed,     \* Which of b's enclaves the epoch lists. They are numbered as they start.
     running,    \* Which one runs. No other will again.
     approvals,  \* Each <<member, change>> that is counted and pending.
-    seconded,   \* The changes that a correct member has seconded in this epoch.
+    readyVotes, \* The changes that have a correct member's ready vote in this epoch.
     counter,    \* For each member and subject, the number that its next command must bear.
     sent,       \* The commands signed so far.
     budget,     \* How many more may be signed.
     wants       \* No part of the protocol: each <<member, change>> that is wanted now.
 
 lists == <<epoch, hasClient, listed>>
-council == <<approvals, seconded, counter>>
-vars == <<lists, running, council, sent, budget, wants>>
+governance == <<approvals, readyVotes, counter>>
+vars == <<lists, running, governance, sent, budget, wants>>
 
 Has(rule) == Version = 2 /\ Without # rule
 Zeros == [m \in Signers |-> [subject \in {"b", "operator"} |-> 0]]
 
 Init ==
     /\ epoch = 0 /\ hasClient = FALSE /\ listed = 0 /\ running = 0
-    /\ approvals = {} /\ seconded = {} /\ counter = Zeros
+    /\ approvals = {} /\ readyVotes = {} /\ counter = Zeros
     /\ sent = {} /\ budget = Commands /\ wants = {}
 
 -----------------------------------------------------------------------------
@@ -65,7 +65,7 @@ Sign(m, verb, c) ==
     /\ budget > 0 /\ budget' = budget - 1
     /\ sent' = sent \cup {[by |-> m, verb |-> verb, change |-> c, epoch |-> epoch,
                            number |-> IF Has("counter") THEN counter[m][Subject(c)] ELSE budget]}
-    /\ UNCHANGED <<lists, running, council>>
+    /\ UNCHANGED <<lists, running, governance>>
 
 Approve(m) == \E c \in Proposals :
     Fits(c, hasClient, listed) /\ Sign(m, "approve", c) /\ wants' = wants \cup {<<m, c>>}
@@ -92,15 +92,15 @@ Order == \E x \in sent :
         /\ IF x.verb = "approve"
            THEN approvals' = (approvals \ earlier) \cup {it} /\ UNCHANGED wants
            ELSE approvals' = approvals \ {it} /\ wants' = wants \ {it}
-        /\ UNCHANGED <<lists, running, seconded, budget>>
+        /\ UNCHANGED <<lists, running, readyVotes, budget>>
 
 Approved == {a[2] : a \in approvals}
 
-Second == \E c \in Approved \ seconded :
-    /\ seconded' = seconded \cup {c}
+VoteReady == \E c \in Approved \ readyVotes :
+    /\ readyVotes' = readyVotes \cup {c}
     /\ UNCHANGED <<lists, running, approvals, counter, sent, budget, wants>>
 
-Ready == Approved \cap seconded
+Ready == Approved \cap readyVotes
 
 (* The next epoch opens. `done` holds the change made, if it is one of ours. *)
 Open(client, enclave, isReAdded, done) ==
@@ -109,24 +109,24 @@ Open(client, enclave, isReAdded, done) ==
         /\ a[2] \notin done /\ a[2].kind # "readmit" /\ Fits(a[2], client, enclave)
         /\ Has("naming") => ~(isReAdded /\ ReAdds(a[2]))}
     /\ wants' = {w \in wants : w[2] \notin done /\ ~(isReAdded /\ ReAdds(w[2]))}
-    /\ seconded' = {} /\ counter' = Zeros
+    /\ readyVotes' = {} /\ counter' = Zeros
     /\ UNCHANGED <<running, sent, budget>>
 
 Close == \E c \in Ready :
     IF ReAdds(c) THEN Open(hasClient, c.new, TRUE, {c})
     ELSE Open(c.kind = "add", listed, FALSE, {c})
 
-(* A resumption lists a newer enclave of b. The hostile member can also end  *)
-(* an epoch whenever it likes, by having its own enclave readmitted.         *)
-Resume == \E new \in listed..running : Open(hasClient, new, new # listed, {})
+(* A unanimous recovery lists a newer enclave of b. The hostile member can   *)
+(* also end an epoch at will, by having its own enclave readmitted.          *)
+Recover == \E new \in listed..running : Open(hasClient, new, new # listed, {})
 
 CrashEnclave ==
     /\ running < Restarts /\ running' = running + 1
-    /\ UNCHANGED <<lists, council, sent, budget, wants>>
+    /\ UNCHANGED <<lists, governance, sent, budget, wants>>
 
 Next ==
     \/ \E m \in Signers : Approve(m) \/ Withdraw(m)
-    \/ Order \/ Second \/ Close \/ Resume \/ CrashEnclave
+    \/ Order \/ VoteReady \/ Close \/ Recover \/ CrashEnclave
 
 Spec == Init /\ [][Next]_vars
 

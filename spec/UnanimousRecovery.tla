@@ -1,6 +1,6 @@
------------------------------ MODULE Resumption -----------------------------
-(* How one epoch of three members ends: through its log, or by resumption    *)
-(* when too many enclaves are lost for the log to order anything.            *)
+-------------------------- MODULE UnanimousRecovery -------------------------
+(* How one epoch of three members ends: through its log, or by unanimous     *)
+(* recovery when too many enclaves are lost for the log to order anything.   *)
 (*                                                                           *)
 (* A run has stages. In "faulty", one member misbehaves. In "mended",        *)
 (* it is correct and has an empty disk, but what it said before may still    *)
@@ -34,44 +34,44 @@ Last == 2
 (* A ballot names the next epoch. Its seed stands for its enclaves too.      *)
 Ballot(i, seed) == [position |-> i, seed |-> seed]
 Logged == Ballot(Last, 0)   \* The epoch that the log leads to.
-Vote(k, b) == [attempt |-> k, ballot |-> b]
+Proposal(k, b) == [attempt |-> k, ballot |-> b]
 
 VARIABLES
     stage,
     lost,       \* The members whose listed enclave is gone.
     disk,       \* Each replica's durable state: see Blank.
-    signed,     \* Every <<member, vote>> prepared. Any may arrive at any time until the calm.
+    signed,     \* Every <<member, proposal>> prepared. Any may arrive until the calm.
     wiped,      \* The faulty member's disk as it was when lost, for the same reason.
-    handover,   \* The successor, once the correct members know its certificate.
+    successor,  \* The next epoch, once the correct members know its certificate.
     cards,      \* Version 1, in memory: the members whose cards each has checked.
-    stances     \* Version 1: every <<member, position, cards>> said.
+    statuses    \* Version 1: every <<member, position, cards>> said.
 
-v1 == <<cards, stances>>
-vars == <<stage, lost, disk, signed, wiped, handover, v1>>
+v1 == <<cards, statuses>>
+vars == <<stage, lost, disk, signed, wiped, successor, v1>>
 
 Blank == [position |-> 0,       \* The last commit executed.
           attempt |-> 0,
-          prepared |-> None,    \* A vote. The member is frozen while it has one.
-          lock |-> None,        \* A vote that all have prepared.
+          prepared |-> None,    \* A proposal. The member is frozen while it has one.
+          lock |-> None,        \* A proposal that all have prepared.
           unsure |-> FALSE]     \* It has lost its data in this epoch.
 
 Init ==
-    /\ stage = "faulty" /\ lost = {} /\ signed = {} /\ wiped = Blank /\ handover = None
+    /\ stage = "faulty" /\ lost = {} /\ signed = {} /\ wiped = Blank /\ successor = None
     /\ disk = [m \in Members |-> Blank]
-    /\ cards = [m \in Members |-> {}] /\ stances = {}
+    /\ cards = [m \in Members |-> {}] /\ statuses = {}
 
-Store(m, d) == disk' = [disk EXCEPT ![m] = d] /\ UNCHANGED <<stage, lost, wiped, handover>>
+Store(m, d) == disk' = [disk EXCEPT ![m] = d] /\ UNCHANGED <<stage, lost, wiped, successor>>
 Update(m, d) == Store(m, d) /\ UNCHANGED <<signed, v1>>
 
 Calm == stage = "calm"
 Correct == IF Fault = "hostile" /\ stage = "faulty" THEN Peers(Faulty) ELSE Members
-Endorsed(d) == IF d.lock # None THEN d.lock.ballot ELSE IF d.position = Last THEN Logged ELSE None
+VotedFor(d) == IF d.lock # None THEN d.lock.ballot ELSE IF d.position = Last THEN Logged ELSE None
 
 Phase(m) ==
-    IF handover # None
-        THEN IF disk[m].position < handover.position THEN "Draining" ELSE "CatchingUp"
-    ELSE IF Endorsed(disk[m]) # None THEN "Closing"
-    ELSE IF disk[m].prepared # None \/ disk[m].unsure THEN "Resuming"
+    IF successor # None
+        THEN IF disk[m].position < successor.position THEN "Draining" ELSE "CatchingUp"
+    ELSE IF VotedFor(disk[m]) # None THEN "Closing"
+    ELSE IF disk[m].prepared # None \/ disk[m].unsure THEN "Recovering"
     ELSE "Active"
 
 -----------------------------------------------------------------------------
@@ -92,17 +92,17 @@ Signed(p, v) ==
     IF Calm THEN disk[p].prepared = v /\ disk[p].attempt = v.attempt
     ELSE Lies(p) \/ <<p, v>> \in signed
 
-IsCertified(v) == Cardinality({p \in Members : Signed(p, v)}) >= All
+IsPreparedByAll(v) == Cardinality({p \in Members : Signed(p, v)}) >= All
 
 (* The ballots that the leader of attempt k may be heard to offer.           *)
 Offers(k) ==
     IF Lies(Leader(k)) THEN {Ballot(i, seed) : i \in 0..Last - 1, seed \in 1..2}
-    ELSE LET votes == {s[2] : s \in signed} \cup {disk[Leader(k)].prepared} IN
-         {v.ballot : v \in {v \in votes \ {None} : v.attempt = k /\ Signed(Leader(k), v)}}
+    ELSE LET proposals == {s[2] : s \in signed} \cup {disk[Leader(k)].prepared} IN
+         {v.ballot : v \in {v \in proposals \ {None} : v.attempt = k /\ Signed(Leader(k), v)}}
 
 (* The locks, or None, that p may show while it says attempt k or later.     *)
 Shows(p, k) ==
-    IF Lies(p) THEN {None} \cup {v \in {s[2] : s \in signed} : IsCertified(v)}
+    IF Lies(p) THEN {None} \cup {v \in {s[2] : s \in signed} : IsPreparedByAll(v)}
     ELSE UNION {IF ~Calm /\ d.lock # None /\ d.lock.attempt >= k THEN {d.lock, None} ELSE {d.lock}
                 : d \in {d \in Disks(p) : d.attempt >= k}}
 
@@ -110,10 +110,10 @@ Shows(p, k) ==
 Hearings(m, k) ==
     {{x, y} \ {None} : x \in Shows((m % 3) + 1, k), y \in Shows(((m + 1) % 3) + 1, k)}
 
-(* The successors for which someone could hold a handover.                   *)
+(* The successors for which someone could hold an epoch certificate.         *)
 Opened ==
-    {s \in {Endorsed(d) : d \in {disk[m] : m \in Members} \cup {wiped}} \ {None} :
-        Cardinality({p \in Members : Says(p, LAMBDA d : Endorsed(d) = s)})
+    {s \in {VotedFor(d) : d \in {disk[m] : m \in Members} \cup {wiped}} \ {None} :
+        Cardinality({p \in Members : Says(p, LAMBDA d : VotedFor(d) = s)})
             >= IF s = Logged THEN 2 ELSE All}
 
 -----------------------------------------------------------------------------
@@ -126,29 +126,29 @@ IsAvailable(i) ==
     \/ \E p \in Members : disk[p].position >= i
     \/ Cardinality({p \in Members \ lost : disk[p].prepared = None}) >= Quorum
 
-(* A prepare freezes a member, until a handover says where the epoch ends.   *)
+(* A prepare freezes a member, until a certificate ends the epoch.           *)
 (* An unsure one cannot know what it has prepared, so it follows q-1 peers.  *)
 MayExecute(m, i) ==
-    IF handover # None THEN i <= handover.position
+    IF successor # None THEN i <= successor.position
     ELSE /\ disk[m].lock = None
          /\ disk[m].prepared = None \/ (disk[m].unsure /\ Has("following when frozen"))
          /\ disk[m].unsure => \E p \in Peers(m) : Executed(p, i)
-         /\ Version = 1 /\ disk[m].attempt > 0 => \E s \in stances : s[2] >= i
+         /\ Version = 1 /\ disk[m].attempt > 0 => \E s \in statuses : s[2] >= i
 
 Execute(m) ==
     LET i == disk[m].position + 1 IN
     i <= Last /\ IsAvailable(i) /\ MayExecute(m, i) /\ Update(m, [disk[m] EXCEPT !.position = i])
 
-(* A correct member gets a handover, and passes it on. Only positions matter *)
-(* after that. This step may be put off for as long as the faults last.      *)
-HandOver ==
-    /\ handover' \in Opened
+(* A correct member gets an epoch certificate, and passes it on. Only        *)
+(* positions matter after that. This may be put off while the faults last.   *)
+Certify ==
+    /\ successor' \in Opened
     /\ disk' = [m \in Members |-> [Blank EXCEPT !.position = disk[m].position]]
-    /\ signed' = {} /\ wiped' = Blank /\ cards' = [m \in Members |-> {}] /\ stances' = {}
+    /\ signed' = {} /\ wiped' = Blank /\ cards' = [m \in Members |-> {}] /\ statuses' = {}
     /\ UNCHANGED <<stage, lost>>
 
 -----------------------------------------------------------------------------
-(* Resumption: single-decree Paxos in which every quorum is all the members. *)
+(* Unanimous recovery: single-decree Paxos in which each quorum is everyone. *)
 
 Enter(m, k) ==
     /\ disk[m].attempt < k /\ k <= IF Calm THEN Attempts ELSE RoughAttempts
@@ -179,8 +179,8 @@ Prepare(m) ==
     /\ d.prepared # None => d.prepared.attempt < d.attempt
     /\ \E b \in UNION {Choices(m, locks) : locks \in Hearings(m, d.attempt)} :
         /\ b.position = d.position
-        /\ Store(m, [d EXCEPT !.prepared = Vote(d.attempt, b)])
-        /\ signed' = IF Calm THEN {} ELSE signed \cup {<<m, Vote(d.attempt, b)>>}
+        /\ Store(m, [d EXCEPT !.prepared = Proposal(d.attempt, b)])
+        /\ signed' = IF Calm THEN {} ELSE signed \cup {<<m, Proposal(d.attempt, b)>>}
     /\ UNCHANGED v1
 
 Lockable(m) ==
@@ -188,13 +188,13 @@ Lockable(m) ==
     IF Without = "current attempt" /\ ~Calm THEN {s[2] : s \in {s \in signed : s[1] = m}}
     ELSE IF d.prepared # None /\ d.prepared.attempt = d.attempt THEN {d.prepared} ELSE {}
 
-(* With its lock on disk, a member endorses that ballot's epoch. An unsure   *)
+(* With its lock on disk, a member votes for that ballot's epoch. An unsure  *)
 (* one may have left this attempt before, so here too it follows q-1 peers.  *)
 Lock(m) == \E v \in Lockable(m) :
     /\ disk[m].lock = None /\ disk[m].position = v.ballot.position
-    /\ IsCertified(v) \/ \E p \in Peers(m) : disk[p].lock = v
+    /\ IsPreparedByAll(v) \/ \E p \in Peers(m) : disk[p].lock = v
     /\ disk[m].unsure /\ Has("following locks") =>
-           \E p \in Peers(m) : Endorsed(disk[p]) = v.ballot
+           \E p \in Peers(m) : VotedFor(disk[p]) = v.ballot
     /\ Update(m, [disk[m] EXCEPT !.lock = v])
 
 (* All have left the attempt without a lock, so none can ever get one in it. *)
@@ -207,12 +207,12 @@ Unfreeze(m) ==
 
 (* All its peers say, on new links, that they have not joined. Each dropped  *)
 (* this member's last word on connecting, so none of its old life is left.   *)
-Recover(m) ==
+BecomeSure(m) ==
     /\ disk[m].unsure /\ \A p \in Peers(m) : disk[p].attempt = 0
     /\ disk' = [disk EXCEPT ![m].unsure = FALSE]
     /\ IF Calm \/ Without = "dropping old words" THEN UNCHANGED <<stage, wiped>>
        ELSE stage' = "reconnected" /\ wiped' = Blank
-    /\ UNCHANGED <<lost, signed, handover, v1>>
+    /\ UNCHANGED <<lost, signed, successor, v1>>
 
 (* No rule of the protocol. It shows why a member otherwise stays unsure for *)
 (* the whole epoch: it is not enough that no peer is frozen.                 *)
@@ -222,29 +222,29 @@ Reassure(m) ==
     /\ Update(m, [disk[m] EXCEPT !.unsure = FALSE])
 
 -----------------------------------------------------------------------------
-(* Version 1 has one attempt. A member pledges, and says where it stands and *)
-(* which cards it has checked. When all agree, the first with a card deals.  *)
-(* A vote is at once an endorsement.                                         *)
+(* Version 1 has one attempt. A member promises, and says where it stands    *)
+(* and which cards it has checked. When all agree, the first with a card     *)
+(* deals. A vote for its ballot is at once an epoch vote.                    *)
 
 Check(m) == \E p \in (lost \ Refused) \ cards[m] :
     /\ cards' = [cards EXCEPT ![m] = @ \cup {p}]
-    /\ Store(m, disk[m]) /\ UNCHANGED <<signed, stances>>
+    /\ Store(m, disk[m]) /\ UNCHANGED <<signed, statuses>>
 
-Pledge(m) ==
+Promise(m) ==
     /\ Cardinality(cards[m]) >= IF disk[m].attempt > 0 THEN 1 ELSE Support
     /\ disk[m].lock = None
-    /\ stances' = stances \cup {<<m, disk[m].position, cards[m]>>}
+    /\ statuses' = statuses \cup {<<m, disk[m].position, cards[m]>>}
     /\ Store(m, [disk[m] EXCEPT !.attempt = 1]) /\ UNCHANGED <<signed, cards>>
 
 Deals(m) ==
     /\ m \in cards[m] /\ \A p \in cards[m] : m <= p
-    /\ \A p \in Peers(m) : <<p, disk[m].position, cards[m]>> \in stances
+    /\ \A p \in Peers(m) : <<p, disk[m].position, cards[m]>> \in statuses
 
 Cast(m) == \E dealer \in Members :
     LET b == Ballot(disk[m].position, dealer) IN
-    /\ disk[m].attempt > 0 /\ Endorsed(disk[m]) = None
-    /\ (dealer = m /\ Deals(m)) \/ \E p \in Peers(m) : Endorsed(disk[p]) = b
-    /\ Update(m, [disk[m] EXCEPT !.lock = Vote(1, b)])
+    /\ disk[m].attempt > 0 /\ VotedFor(disk[m]) = None
+    /\ (dealer = m /\ Deals(m)) \/ \E p \in Peers(m) : VotedFor(disk[p]) = b
+    /\ Update(m, [disk[m] EXCEPT !.lock = Proposal(1, b)])
 
 -----------------------------------------------------------------------------
 (* Faults, and their end. Under version 2 a replica keeps in memory only     *)
@@ -252,30 +252,30 @@ Cast(m) == \E dealer \in Members :
 (* ever said. So a crash between any two steps changes no variable.          *)
 
 CrashReplica(m) ==
-    cards' = [cards EXCEPT ![m] = {}] /\ Store(m, disk[m]) /\ UNCHANGED <<signed, stances>>
+    cards' = [cards EXCEPT ![m] = {}] /\ Store(m, disk[m]) /\ UNCHANGED <<signed, statuses>>
 
 CrashEnclave(m) ==
     /\ m \in Fragile \ lost /\ lost' = lost \cup {m}
-    /\ UNCHANGED <<stage, disk, signed, wiped, handover, v1>>
+    /\ UNCHANGED <<stage, disk, signed, wiped, successor, v1>>
 
 Mend ==
     /\ stage = "faulty" /\ stage' = "mended"
     /\ IF Fault = "none" THEN UNCHANGED <<disk, wiped>>
        ELSE /\ wiped' = disk[Faulty]
             /\ disk' = [disk EXCEPT ![Faulty] = [Blank EXCEPT !.unsure = Has("unsure")]]
-    /\ UNCHANGED <<lost, signed, handover, v1>>
+    /\ UNCHANGED <<lost, signed, successor, v1>>
 
 Settle ==
     /\ stage \in {"mended", "reconnected"} /\ stage' = "calm" /\ signed' = {} /\ wiped' = Blank
-    /\ UNCHANGED <<lost, disk, handover, v1>>
+    /\ UNCHANGED <<lost, disk, successor, v1>>
 
 Work ==
     \/ \E m \in Correct : Execute(m)
-    \/ handover = None /\ HandOver
-    \/ handover = None /\ \E m \in Correct :
-        IF Version = 1 THEN Check(m) \/ Pledge(m) \/ Cast(m)
+    \/ successor = None /\ Certify
+    \/ successor = None /\ \E m \in Correct :
+        IF Version = 1 THEN Check(m) \/ Promise(m) \/ Cast(m)
         ELSE \/ Join(m) \/ Jump(m) \/ Prepare(m) \/ Lock(m) \/ Unfreeze(m)
-             \/ Recover(m) \/ Reassure(m)
+             \/ BecomeSure(m) \/ Reassure(m)
 
 Timers == Version = 2 /\ (Calm => ~ENABLED Work) /\ \E m \in Correct : TimeOut(m)
 Faults == ~Calm /\ \E m \in Correct : CrashReplica(m) \/ CrashEnclave(m)
@@ -292,14 +292,14 @@ NoCommitDropped == \A s \in Opened, m \in Peers(Faulty) : disk[m].position <= s.
 (* The hostile member's word alone cannot replace an epoch that works.       *)
 OnlyWhenNeeded == lost = {} => Opened \subseteq {Logged}
 
-(* An endorsement is for ever, so two that differ can never both be met.     *)
-EndorsementsAgree == Cardinality({Endorsed(disk[m]) : m \in Correct} \ {None}) <= 1
+(* An epoch vote is for ever, so two that differ can never both be met.      *)
+EpochVotesAgree == Cardinality({VotedFor(disk[m]) : m \in Correct} \ {None}) <= 1
 
 (* A member that leaves the epoch is catching up with the next, where it     *)
 (* becomes "Active" or "NotMember". So is one that starts with no data.      *)
 Transitions ==
-    [Active |-> {"Resuming", "Closing", "Draining", "CatchingUp"},
-     Resuming |-> {"Active", "Closing", "Draining", "CatchingUp"},
+    [Active |-> {"Recovering", "Closing", "Draining", "CatchingUp"},
+     Recovering |-> {"Active", "Closing", "Draining", "CatchingUp"},
      Closing |-> {"Draining", "CatchingUp"},
      Draining |-> {"CatchingUp"},
      CatchingUp |-> {}]
@@ -308,7 +308,7 @@ ListedTransitions ==
     [][\A m \in Correct :
         (m = Faulty /\ Mend) \/ Phase(m)' \in {Phase(m)} \cup Transitions[Phase(m)]]_vars
 
-Resumes == Calm ~> \A m \in Members : Phase(m) = "CatchingUp"
+Recovers == Calm ~> \A m \in Members : Phase(m) = "CatchingUp"
 
 (* Narrows a search for a counterexample. No check that must pass uses it.   *)
 Idle == stage = "faulty" /\ \A m \in Members : disk[m].position = 0
