@@ -113,7 +113,7 @@ class Watcher:
 
     def __init__(self, signed, coins=None, rule="waves", horizon=64, watermark=10**6):
         cluster, start = signed.cluster, Start(signed=watermark)
-        consensus, self.rule = protocol_for(rule, cluster.charter.trusted)
+        consensus, self.rule, *_ = protocol_for(rule, cluster.charter.trusted)
         self.core = consensus(cluster.genesis, cluster.identities[0], self.rule, start)
         self.core.dag.horizon = horizon
         self.core.coin.tossed_in = self.tossed_in

@@ -1,18 +1,19 @@
 """Each baseline's commit rule and waits, on written-out DAGs of four members."""
 
+from pathlib import Path
 from random import Random
 
 import pytest
 from msgspec.structs import replace
 
+import fides_bft
 from fides_bft.consensus.coin import ThresholdCoin
 from fides_bft.consensus.dag import Cursor
 from fides_bft.consensus.fetcher import Archive, serve
 from fides_bft.consensus.messages import Conflict, Fetch, Offer
-from fides_bft.consensus.registry import BASELINES
 from fides_bft.consensus.vertex import Body, Vertex
 from fides_bft.errors import ProtocolError
-from fides_bft.lab.baselines import shoal
+from fides_bft.lab.baselines import BASELINES, shoal
 from tests.consensus.dags import NAMES, Signed, Watcher, full_rounds, name, names
 
 EVERYONE = "abcd"
@@ -250,3 +251,10 @@ def test_a_round_waits_for_what_its_rule_needs_but_only_for_a_time(ordering, tex
     assert not has_proposed(suspended()), f"it went on without {awaited}"
     assert has_proposed(suspended().feed([last]))
     assert has_proposed(suspended().poll(after_s=1))
+
+
+def test_no_baseline_is_named_outside_the_lab():
+    package = Path(fides_bft.__file__).parent
+    for path in set(package.rglob("*.py")) - set(package.glob("lab/**/*.py")):
+        text = path.read_text(encoding="utf-8").lower()
+        assert not [name for name in BASELINES if name in text], path

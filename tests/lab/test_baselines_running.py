@@ -2,7 +2,7 @@
 
 import pytest
 
-from fides_bft.consensus.registry import BASELINES
+from fides_bft.lab.baselines import BASELINES
 from fides_bft.sim import Scenario, simulate
 from fides_bft.sim.simulation import prepare
 from fides_bft.sim.swarm import draw

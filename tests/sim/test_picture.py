@@ -8,7 +8,7 @@ import pytest
 
 from fides_bft import drawing, limits
 from fides_bft.base import codec
-from fides_bft.consensus.registry import ORDERINGS, default_trusted
+from fides_bft.consensus.registry import default_trusted, orderings
 from fides_bft.sim import Scenario, simulate
 from fides_bft.sim.host import Host
 from fides_bft.sim.picture import picture
@@ -43,7 +43,7 @@ def run(scenario, monkeypatch):
     return cluster, *dag_views[0]
 
 
-@pytest.mark.parametrize("ordering", ORDERINGS)
+@pytest.mark.parametrize("ordering", orderings())
 def test_a_dag_view_tells_what_each_commit_took(ordering, monkeypatch):
     size = 4 if default_trusted(ordering) == "none" else 3
     cluster, commits, dag_view = run(Scenario(2, size, ordering, "jitter", rounds=26), monkeypatch)

@@ -11,6 +11,7 @@ import typer
 from fides_bft import limits
 from fides_bft.base.address import Address
 from fides_bft.errors import ConfigError, FidesError
+from fides_bft.lab.baselines import BASELINES
 
 if TYPE_CHECKING:
     from fides_bft.admin.founding import GenesisOptions
@@ -69,7 +70,7 @@ Ordering = Annotated[
     str | None,
     typer.Option(
         metavar="RULE",
-        help="pipelined (the default) or waves. For research: tusk, bullshark, mysticeti, shoal++.",
+        help=f"pipelined (the default) or waves. For research: {', '.join(BASELINES)}.",
     ),
 ]
 Store = Annotated[str, typer.Option(metavar="disk|memory", help="Where kv keeps its data.")]
@@ -139,10 +140,10 @@ def read_policy(path: Path) -> "Policy":
 
 
 def ordering_or_default(ordering: str | None) -> str:
-    from fides_bft.consensus.registry import ORDERINGS
+    from fides_bft.consensus.registry import orderings
     from fides_bft.consensus.rules import DEFAULT_RULE
 
-    return one_of(ordering or DEFAULT_RULE, ORDERINGS, "--ordering")
+    return one_of(ordering or DEFAULT_RULE, orderings(), "--ordering")
 
 
 def trusted_or_default(trusted: str | None, ordering: str) -> str:

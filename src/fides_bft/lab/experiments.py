@@ -16,11 +16,11 @@ from typing import Any, Literal, NamedTuple
 from msgspec.structs import replace
 
 from fides_bft import limits
-from fides_bft.consensus.registry import ORDERINGS, default_trusted
+from fides_bft.consensus.registry import default_trusted, orderings
 from fides_bft.consensus.rules import RULES
 from fides_bft.lab.points import ALL, Point
 
-PROTOCOLS = tuple((ordering, default_trusted(ordering)) for ordering in ORDERINGS)
+PROTOCOLS = tuple((ordering, default_trusted(ordering)) for ordering in orderings())
 COMPONENTS = tuple(
     (ordering, trusted) for ordering in RULES for trusted in ("none", "mc", "rac", "rng", ALL)
 )
@@ -91,7 +91,7 @@ PRESETS = {
         crash_s=10.0,
         real_faults=(1, 2),
         real_s=8.0,
-        real_orderings=ORDERINGS,
+        real_orderings=orderings(),
     ),
 }
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, NullLocator
 
-from fides_bft.consensus.registry import ORDERINGS
+from fides_bft.consensus.registry import orderings
 from fides_bft.lab import drawing
 from fides_bft.lab.experiments import Experiment
 from fides_bft.lab.points import STAGES
@@ -63,7 +63,7 @@ def _grouped(rows: Rows, key: Callable[[dict[str, Any]], str]) -> dict[str, Rows
 
 def _lines(axes: Axes, rows: Rows, x: str, y: str) -> None:
     for ordering, own in _grouped(rows, lambda row: row["ordering"]).items():
-        index = ORDERINGS.index(ordering) % len(_COLOURS)
+        index = orderings().index(ordering) % len(_COLOURS)
         xs, ys = [row[x] for row in own], [row[y] for row in own]
         axes.plot(xs, ys, marker=_MARKERS[index], ms=4, color=_COLOURS[index], label=ordering)
     axes.set_ylim(0, 1.08 * max(1, *(row[y] for row in rows)))

@@ -23,7 +23,7 @@ from fides_bft.sim.world import World
 class _Absent:
     """An enclave that is out of reach, and an outbox that leads nowhere."""
 
-    life = 0
+    generation = 0
     identity = None
 
     def __getattr__(self, name: str) -> Callable[..., None]:
@@ -31,8 +31,8 @@ class _Absent:
 
 
 def check_disks(cluster: SimCluster) -> None:
-    if cluster.scenario.ordering == "shoal++":
-        return  # This baseline commits on offers, which no log holds, so it takes peers to replay.
+    if not cluster.protocol.logs_every_vote:
+        return
     missing, kind = dict(cluster.oracle.acknowledged), Failure.LOST_WRITE
     correct = [host for host in cluster.hosts if host.is_correct and host.life]
     for host in sorted(correct, key=lambda host: -(host.position() or 0)):

@@ -6,7 +6,7 @@ from random import Random
 
 from fides_bft import limits
 from fides_bft.base import versions
-from fides_bft.consensus.registry import BASELINES
+from fides_bft.consensus.registry import baselines
 from fides_bft.sim.scenario import Scenario
 
 FIRST_SEED = 240
@@ -20,7 +20,7 @@ Preset = Callable[[Random, Scenario], Scenario]
 def with_epoch_preset(drawn: Scenario) -> Scenario | None:
     """None for the seeds that get none."""
     random = Random(f"epochs {drawn.seed}")
-    is_fit = drawn.protocol > versions.FIRST and drawn.ordering not in BASELINES
+    is_fit = drawn.protocol > versions.FIRST and drawn.ordering not in baselines()
     if not (is_fit and drawn.seed >= FIRST_SEED and random.random() < _SHARE):
         return None
     trusted = set((drawn.trusted or "").split(","))

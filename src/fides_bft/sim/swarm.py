@@ -13,8 +13,8 @@ from random import Random
 
 from fides_bft import limits
 from fides_bft.base import versions
-from fides_bft.consensus.registry import BASELINES
-from fides_bft.consensus.rules import RULES
+from fides_bft.consensus.registry import baselines, default_trusted, protocol_for
+from fides_bft.consensus.rules import DEFAULT_RULE, RULES
 from fides_bft.enclave.committee import Committee
 from fides_bft.sim.bounds import BOUNDS
 from fides_bft.sim.epoch_presets import with_epoch_preset
@@ -37,10 +37,10 @@ def draw(seed: int, ordering: str | None = None, trusted: str | None = None) -> 
     (preset,) = random.choices(list(PRESETS), list(PRESETS.values()))
     drawn = _draw_anything(random, seed, ordering, trusted)
     scenario = with_epoch_preset(drawn) or preset(random, drawn)
-    # With no certificates and no way to hold twins, this baseline stops when it sees them.
-    attacks = [name for name in scenario.attacks if (ordering, name) != ("mysticeti", "equivocate")]
-    # An epoch's DAG may not show why its last commit was made.
-    unfit = ("epoch", "upgrade") if ordering == "shoal++" else ()
+    chosen = ordering or DEFAULT_RULE
+    protocol = protocol_for(chosen, default_trusted(chosen))
+    attacks = [name for name in scenario.attacks if protocol.survives_twins or name != "equivocate"]
+    unfit = () if protocol.logs_every_vote else ("epoch", "upgrade")
     faults = [name for name in scenario.faults if name not in unfit]
     return replace(scenario, attacks=tuple(attacks), faults=tuple(faults))
 
@@ -50,7 +50,7 @@ def _draw_anything(
 ) -> Scenario:
     drawn_rule = random.choice(list(RULES))
     (drawn_set_up,) = random.choices(list(_SET_UPS), list(_SET_UPS.values()))
-    trusted = trusted or ("none" if ordering in BASELINES else drawn_set_up)
+    trusted = trusted or ("none" if ordering in baselines() else drawn_set_up)
     if "mc" in trusted:
         replicas = random.choices((1, 2, 3, 4, 5, 7), (2, 2, 70, 8, 15, 3))[0]
         spare = int(replicas >= 5 and random.random() < 0.3)

@@ -13,6 +13,7 @@ from fides_bft.client.connection import Connection
 from fides_bft.client.ops import status
 from fides_bft.client.settings import Settings
 from fides_bft.cluster.config import Cluster
+from fides_bft.consensus.registry import protocol_for
 from fides_bft.errors import EvidenceRefused, ProtocolError, Rejected
 from fides_bft.membership.card import Card
 from fides_bft.membership.config_change import ConfigChange
@@ -105,7 +106,7 @@ class GovernanceClient:
     async def approve(self, change: ConfigChange, cards: Sequence[Card]) -> PendingChange:
         """Check that the cards prove what the change says, and that it keeps a quorum."""
         epoch = self.cluster.epoch
-        if epoch.charter.ordering == "shoal++":
+        if not protocol_for(epoch.charter.ordering, epoch.charter.trusted).logs_every_vote:
             raise Rejected("this baseline cannot change its epoch: found a new cluster")
         if change.add != tuple(map(self.verify, cards)) or change.addresses != announced(cards):
             raise EvidenceRefused(

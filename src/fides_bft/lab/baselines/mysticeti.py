@@ -168,4 +168,5 @@ class MysticetiConsensus(Scheduled):
         return super()._join(valid, digest)
 
 
-PROTOCOL = Protocol(MysticetiConsensus, Mysticeti())
+# With no certificates and no way to hold twins, it stops when it sees them.
+PROTOCOL = Protocol(MysticetiConsensus, Mysticeti(), survives_twins=False)

@@ -118,4 +118,4 @@ class ShoalConsensus(Scheduled, CertifiedConsensus):
         return voters
 
 
-PROTOCOL = Protocol(ShoalConsensus, Shoal())
+PROTOCOL = Protocol(ShoalConsensus, Shoal(), logs_every_vote=False)
