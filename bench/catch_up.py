@@ -25,7 +25,7 @@ from fides_bft.client.ops.backup import back_up
 from fides_bft.client.ops.status import status
 from fides_bft.client.settings import Settings
 from fides_bft.cluster.config import CLUSTER_FILE, Cluster
-from fides_bft.lab.relay import Bottleneck, Relay
+from fides_bft.lab.harness.relay import Bottleneck, Relay
 from fides_bft.limits import KIB, MIB
 from fides_bft.net import loops
 from fides_bft.storage.snapshot_store import snapshot_name

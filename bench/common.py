@@ -1,11 +1,8 @@
 """What the benchmarks share."""
 
-import sys
 from collections.abc import Callable
 
-import typer
-
-from fides_bft.errors import FidesError
+from fides_bft.lab.harness.command import run_command
 
 Figures = dict[str, float]
 """What one run measured."""
@@ -16,9 +13,4 @@ class BenchError(Exception):
 
 
 def main(command: Callable[..., None]) -> None:
-    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-    app.command()(command)
-    try:
-        app()
-    except (BenchError, FidesError, OSError) as error:
-        sys.exit(f"error: {error}")
+    run_command(command, BenchError)

@@ -10,7 +10,7 @@ import tempfile
 from contextlib import ExitStack
 
 from bench.common import Figures
-from fides_bft.lab.load import KEY_BYTES, VALUE_BYTES, Load, measure
+from fides_bft.lab.harness.load import KEY_BYTES, VALUE_BYTES, Load, measure
 from fides_bft.limits import MIB
 from fides_bft.net import loops
 

@@ -19,7 +19,7 @@ from bench.common import BenchError, Figures
 from bench.grpc_client import Channel
 from fides_bft.admin.local import free_addresses
 from fides_bft.base.address import Address
-from fides_bft.lab.load import Load, measure, random_pairs
+from fides_bft.lab.harness.load import Load, measure, random_pairs
 from fides_bft.net import loops
 
 FLAGS = {

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from fides_bft.lab.load import KEY_BYTES, VALUE_BYTES
+from fides_bft.lab.harness.load import KEY_BYTES, VALUE_BYTES
 
 PUT = "/etcdserverpb.KV/Put"
 TXN = "/etcdserverpb.KV/Txn"

@@ -13,7 +13,7 @@ from fides_bft.admin.local import LocalCluster
 from fides_bft.cli.bench import run_load
 from fides_bft.cli.scratch import scratch_cluster
 from fides_bft.cluster.config import Cluster
-from fides_bft.lab.load import Load, measure, random_pairs
+from fides_bft.lab.harness.load import Load, measure, random_pairs
 from fides_bft.net import loops
 
 REPLICAS = 3

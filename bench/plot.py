@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from bench.common import BenchError, main
 from bench.report import Line, amount
-from fides_bft.lab import drawing
+from fides_bft.lab.experiments import drawing
 
 _OURS, _THEIRS = "#1f6fb2", "#a9b0b8"
 _PANELS = {

@@ -8,7 +8,7 @@ from bench import disk, etcd, fides, syncobj
 from bench.common import Figures
 from bench.report import Check
 from fides_bft import limits
-from fides_bft.lab.load import KEY_BYTES, VALUE_BYTES, Load
+from fides_bft.lab.harness.load import KEY_BYTES, VALUE_BYTES, Load
 
 FIDES, ETCD, PYSYNCOBJ, DISK = "Fides", "etcd", "PySyncObj", "disk"
 BATCH = 1000

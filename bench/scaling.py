@@ -22,7 +22,7 @@ from fides_bft.base import codec
 from fides_bft.cli.bench import run_load
 from fides_bft.cli.scratch import scratch_cluster, wait_until_level
 from fides_bft.cluster.config import Cluster, ReplicaFolder
-from fides_bft.lab.load import Load, random_pairs
+from fides_bft.lab.harness.load import Load, random_pairs
 from fides_bft.net import loops
 from fides_bft.storage.dag_stores import DagStores
 from fides_bft.storage.disk import RealDisk

@@ -29,7 +29,7 @@ from msgspec import msgpack
 from bench.common import BenchError, Figures
 from fides_bft.admin.local import free_addresses
 from fides_bft.errors import FidesError
-from fides_bft.lab.load import Load, measure, random_pairs
+from fides_bft.lab.harness.load import Load, measure, random_pairs
 from fides_bft.net import loops
 
 SETTINGS = {

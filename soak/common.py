@@ -2,14 +2,13 @@
 
 import json
 import signal
-import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from fides_bft.errors import FidesError
+from fides_bft.lab.harness.command import run_command
 
 JsonFile = Annotated[
     Path | None, typer.Option("--json", dir_okay=False, help="Also write the figures here.")
@@ -24,12 +23,7 @@ def main(command: Callable[..., None]) -> None:
     # As Ctrl-C does, so that no replica is left paused and no folder is left behind.
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-    app.command()(command)
-    try:
-        app()
-    except (SoakError, FidesError, OSError) as error:
-        sys.exit(f"error: {error}")
+    run_command(command, SoakError)
 
 
 def check_writable(path: Path | None) -> None:

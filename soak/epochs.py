@@ -25,7 +25,7 @@ from fides_bft.cli.scratch import scratch_cluster
 from fides_bft.client.ops.status import status
 from fides_bft.client.settings import Settings
 from fides_bft.cluster.config import Cluster
-from fides_bft.lab.load import random_pairs
+from fides_bft.lab.harness.load import random_pairs
 from fides_bft.net import loops
 from soak import common, usage
 from soak.common import JsonFile, SoakError

@@ -14,7 +14,7 @@ from fides_bft.admin.local import LocalCluster
 from fides_bft.cli import options
 from fides_bft.cli.options import Ordering
 from fides_bft.cli.scratch import scratch_cluster, wait_until_level
-from fides_bft.lab.load import random_pairs
+from fides_bft.lab.harness.load import random_pairs
 from fides_bft.limits import MIB
 from fides_bft.net import loops
 from soak import common, usage

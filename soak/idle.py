@@ -12,7 +12,7 @@ from fides_bft.admin.local import LocalCluster
 from fides_bft.cli import options
 from fides_bft.cli.options import Ordering, Replicas, Store
 from fides_bft.cli.scratch import scratch_cluster, wait_until_level
-from fides_bft.lab.load import random_pairs
+from fides_bft.lab.harness.load import random_pairs
 from soak import common, usage
 from soak.common import JsonFile
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import cast, get_args
 
 from fides_bft import limits
-from fides_bft.lab.relay import Cut
+from fides_bft.lab.harness.relay import Cut
 from soak import usage
 from soak.testbed import CLIENTS, Link, Testbed
 

@@ -15,7 +15,7 @@ from fides_bft.admin.local import LocalCluster
 from fides_bft.cli import options
 from fides_bft.cli.options import Ordering, Store
 from fides_bft.cli.scratch import scratch_cluster, wait_until_level
-from fides_bft.lab.load import KEY_BYTES, VALUE_BYTES
+from fides_bft.lab.harness.load import KEY_BYTES, VALUE_BYTES
 from fides_bft.limits import MIB
 from fides_bft.net import loops
 from soak import common, usage

@@ -16,7 +16,7 @@ from fides_bft.client.ops.status import status
 from fides_bft.client.settings import Settings
 from fides_bft.cluster import config
 from fides_bft.cluster.config import Cluster
-from fides_bft.lab.relay import Relay
+from fides_bft.lab.harness.relay import Relay
 from soak import usage
 from soak.common import SoakError
 

@@ -18,7 +18,9 @@ from fides_bft import cli, kv
 from tests.real.support import PATIENCE_S, ROOT, Background, reserve_ports
 
 PAGES = [
-    page for pattern in ("*.md", "docs/*.md", "examples/*.md") for page in sorted(ROOT.glob(pattern))
+    page
+    for pattern in ("*.md", "docs/*.md", "examples/*.md")
+    for page in sorted(ROOT.glob(pattern))
 ]
 FIXED_PORTS = {"fides gateway": [7479, 7480], "--metrics": [9400]}
 _BLOCK = re.compile(r"^<!-- (run|output|file \S+) -->\n```(\w*)\n(.*?)^```$", re.S | re.M)

@@ -1,7 +1,7 @@
 """Costs in round figures, so that no test depends on this machine's speed."""
 
-from fides_bft.lab.costs import Costs, EnclaveCall, Line, setup_name
-from fides_bft.lab.experiments import COMPONENTS, PROTOCOLS
+from fides_bft.lab.experiments.definitions import COMPONENTS, PROTOCOLS
+from fides_bft.lab.model.costs import Costs, EnclaveCall, Line, setup_name
 
 _OWN_CODE = {setup_name(*setup): Line(1e-5) for setup in PROTOCOLS + COMPONENTS}
 

@@ -5,8 +5,8 @@ from msgspec.structs import replace
 
 from fides_bft.consensus.core import Consensus
 from fides_bft.errors import FidesError
-from fides_bft.lab.costs import Line
-from fides_bft.lab.experiments import PROTOCOLS
+from fides_bft.lab.experiments.definitions import PROTOCOLS
+from fides_bft.lab.model.costs import Line
 from fides_bft.lab.model.events import LINK_BYTES_PER_S, Loop, Network, Thread
 from fides_bft.lab.model.run import simulate
 from fides_bft.lab.points import ALL, Point

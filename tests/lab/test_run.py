@@ -10,12 +10,12 @@ import sys
 import pytest
 from msgspec.structs import asdict, replace
 
-import fides_bft.lab
+import fides_bft.lab.experiments
 from fides_bft.errors import ConfigError
-from fides_bft.lab import calibration, real, report, runner, tables
-from fides_bft.lab.costs import Line
-from fides_bft.lab.experiments import PRESETS, Experiment, experiments
-from fides_bft.lab.folder import opened
+from fides_bft.lab.experiments import calibration, real, report, runner, tables
+from fides_bft.lab.experiments.definitions import PRESETS, Experiment, experiments
+from fides_bft.lab.experiments.folder import opened
+from fides_bft.lab.model.costs import Line
 from fides_bft.lab.points import ALL, Point, Result
 from tests.lab.round_costs import COSTS
 
@@ -121,8 +121,8 @@ def test_the_report_stands_alone_and_labels_every_row_table_and_figure(tmp_path)
 
 
 def test_without_matplotlib_there_are_tables_and_a_remedy(tmp_path, monkeypatch):
-    monkeypatch.delattr(fides_bft.lab, "drawing", raising=False)
-    monkeypatch.setitem(sys.modules, "fides_bft.lab.drawing", None)
+    monkeypatch.delattr(fides_bft.lab.experiments, "drawing", raising=False)
+    monkeypatch.setitem(sys.modules, "fides_bft.lab.experiments.drawing", None)
     with opened(tmp_path, "quick") as folder:
         fill(folder, EVERY[-1:])
         assert not report.write(folder, EVERY[-1:], COSTS)

@@ -5,7 +5,7 @@ import pytest
 
 from fides_bft.admin.local import free_addresses
 from fides_bft.base.address import Address
-from fides_bft.lab.relay import Relay
+from fides_bft.lab.harness.relay import Relay
 
 
 async def echo(reader, writer):

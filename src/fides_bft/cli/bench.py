@@ -11,12 +11,12 @@ from fides_bft.cli import options
 from fides_bft.cli.options import Json, Ordering, Replicas, Store, Trusted
 
 if TYPE_CHECKING:
-    from fides_bft.lab.load import Load
+    from fides_bft.lab.harness.load import Load
 
 
 async def run_load(folder: Path, app: str, load: "Load") -> dict[str, float]:
     from fides_bft import client, kv
-    from fides_bft.lab.load import measure, random_commands, random_pairs
+    from fides_bft.lab.harness.load import measure, random_commands, random_pairs
 
     if app == "null":
         async with client.AsyncClient(folder, timeout=60) as raw:
@@ -47,7 +47,7 @@ def bench(
 ) -> None:
     """Measure a temporary local cluster. It times random 50-byte inserts, at the client."""
     from fides_bft.cli.scratch import scratch_cluster
-    from fides_bft.lab.load import Load
+    from fides_bft.lab.harness.load import Load
     from fides_bft.net import loops
 
     plan = {

@@ -14,7 +14,7 @@ from fides_bft.cli.options import HERE, As, Cluster, Json, Key, Timeout
 from fides_bft.errors import Rejected
 
 if TYPE_CHECKING:
-    from fides_bft.cli.member import Drafted
+    from fides_bft.cli.governance import Drafted
     from fides_bft.client.ops.governance import GovernanceClient
 
 app = usage.App("List and change the clients. A change needs a quorum of the members.")
@@ -89,8 +89,8 @@ def add(
         "role": options.one_of(role, options.ROLES, "--role"),
     }
 
-    async def draft(governance_client: "GovernanceClient") -> "Drafted":
-        for party in governance_client.cluster.epoch.parties.values():
+    async def draft(client: "GovernanceClient") -> "Drafted":
+        for party in client.cluster.epoch.parties.values():
             if party.name == name or party.key == listed["key"]:
                 raise Rejected(f"{party.name} is listed with that name or key: choose new ones")
         return ConfigChange(add_clients=(msgspec.convert(listed, ListedClient),)), []
@@ -111,10 +111,9 @@ def remove(
     from fides_bft.cli import governance
     from fides_bft.membership.config_change import ConfigChange
 
-    async def draft(governance_client: "GovernanceClient") -> "Drafted":
-        epoch = governance_client.cluster.epoch
-        return ConfigChange(
-            tuple(governance.listed_key(epoch, n, False) for n in sorted(set(names)))
-        ), []
+    async def draft(client: "GovernanceClient") -> "Drafted":
+        epoch = client.cluster.epoch
+        keys = tuple(governance.listed_key(epoch, name, False) for name in sorted(set(names)))
+        return ConfigChange(keys), []
 
     governance.approve(cluster, members, timeout, draft)

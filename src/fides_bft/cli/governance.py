@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import tomli_w
 from msgspec import to_builtins
@@ -20,10 +20,8 @@ from fides_bft.replica.reconfiguration.epoch_store import stored_epochs
 from fides_bft.storage.disk import RealDisk
 from fides_bft.wire.governance import PendingChange
 
-if TYPE_CHECKING:
-    from fides_bft.cluster.config import Cluster
-
-Draft = Callable[[GovernanceClient], Awaitable[tuple[ConfigChange, list[Card]] | None]]
+Drafted = tuple[ConfigChange, list[Card]]
+Draft = Callable[[GovernanceClient], Awaitable[Drafted | None]]
 """None says that there is nothing to do."""
 
 
@@ -41,11 +39,7 @@ def governance_clients(
         settings = Settings.load(home, home / config.IDENTITY_FILE, timeout_s)
         cluster_id, data = settings.cluster.epoch.cluster, home / "data"
         past = stored_epochs(RealDisk(data), cluster_id, settings.signer) if data.exists() else []
-        found.append(
-            GovernanceClient(
-                settings, {epoch_certificate.epoch.digest for epoch_certificate in past}
-            )
-        )
+        found.append(GovernanceClient(settings, {each.epoch.digest for each in past}))
     return found
 
 
@@ -55,28 +49,24 @@ def approve(cluster: Path, members: list[Path] | None, timeout_s: float, draft: 
 
 
 async def _approve(members: list[GovernanceClient], draft: Draft) -> None:
-    for governance_client in members:
-        async with governance_client:
-            epoch = governance_client.cluster.epoch
-            if (drafted := await draft(governance_client)) is None:
+    for client in members:
+        async with client:
+            epoch = client.cluster.epoch
+            if (drafted := await draft(client)) is None:
                 return
             change, cards = drafted
-            if governance_client is members[0]:
+            if client is members[0]:
                 print(f"Change {short_id(change)}: {describe(change, epoch)}")
                 for caution in cautions(change, epoch):
                     print(caution, flush=True)
-                if change.protocol and (
-                    names := await governance_client.left_behind(change.protocol)
-                ):
+                if change.protocol and (names := await client.left_behind(change.protocol)):
                     print(
                         f"Down, or on an older release: {', '.join(names)}. From the upgrade on,"
                         " each counts as a faulty member until it runs this release."
                     )
-            pending_change = await governance_client.approve(change, cards)
-            if len(pending_change.approvals) >= approvals_needed(
-                change, governance_client.cluster.epoch
-            ):
-                if not (outcome := await governance_client.outcome(change, epoch.number)):
+            pending_change = await client.approve(change, cards)
+            if len(pending_change.approvals) >= approvals_needed(change, client.cluster.epoch):
+                if not (outcome := await client.outcome(change, epoch.number)):
                     raise FidesError(
                         "the change is approved, and takes effect once enough of the members that"
                         " stay are up: see `fides status`"
@@ -115,12 +105,12 @@ def describe(change: ConfigChange, epoch: Epoch) -> str:
 
 def show_pending(
     cluster: Path, key: Path | None, timeout_s: float
-) -> tuple["Cluster", list[dict[str, Any]]]:
+) -> tuple[config.Cluster, list[dict[str, Any]]]:
     """The cluster as it is now, and its pending changes as `--json` gives them."""
 
-    async def read() -> tuple["Cluster", tuple[PendingChange, ...]]:
-        async with GovernanceClient(Settings.load(cluster, key, timeout_s)) as governance_client:
-            return governance_client.cluster, governance_client.pending_changes
+    async def read() -> tuple[config.Cluster, tuple[PendingChange, ...]]:
+        async with GovernanceClient(Settings.load(cluster, key, timeout_s)) as client:
+            return client.cluster, client.pending_changes
 
     current, pending_changes = loops.run(read())
     epoch = current.epoch

@@ -13,11 +13,8 @@ from fides_bft.cli.options import HERE, As, Cluster, Json, Key, Timeout
 from fides_bft.errors import Rejected
 
 if TYPE_CHECKING:
+    from fides_bft.cli.governance import Drafted
     from fides_bft.client.ops.governance import GovernanceClient
-    from fides_bft.membership.card import Card
-    from fides_bft.membership.config_change import ConfigChange
-
-    Drafted = tuple[ConfigChange, list[Card]]
 
 app = usage.App("List and change the members. A change needs a quorum's approval.")
 
@@ -40,8 +37,8 @@ def _change(
     # In one order, so that members who list them differently approve one change.
     cards = sorted((armour.load(file, "card", Card) for file in files), key=lambda card: card.name)
 
-    async def draft(governance_client: "GovernanceClient") -> "Drafted | None":
-        epoch = governance_client.cluster.epoch
+    async def draft(client: "GovernanceClient") -> "Drafted | None":
+        epoch = client.cluster.epoch
         keys = tuple(governance.listed_key(epoch, name, True) for name in sorted(set(names)))
         for card in cards:
             if card.name not in names and any(m.name == card.name for m in epoch.members):
@@ -49,8 +46,8 @@ def _change(
                     f"{card.name} is a member already. To give its place to this card, use"
                     " `fides member replace`"
                 )
-        change = ConfigChange(keys, tuple(map(governance_client.verify, cards)), announced(cards))
-        if governance_client.is_in_effect(change):
+        change = ConfigChange(keys, tuple(map(client.verify, cards)), announced(cards))
+        if client.is_in_effect(change):
             print("This change is in effect already.")
             return None
         return replacing(change, epoch), cards
@@ -156,8 +153,8 @@ def upgrade(
     from fides_bft.cli import governance
     from fides_bft.membership.config_change import ConfigChange
 
-    async def draft(governance_client: "GovernanceClient") -> "Drafted | None":
-        if (version := governance_client.cluster.epoch.protocol) >= versions.LATEST:
+    async def draft(client: "GovernanceClient") -> "Drafted | None":
+        if (version := client.cluster.epoch.protocol) >= versions.LATEST:
             print(f"The cluster is at protocol version {version} already.")
             return None
         return ConfigChange(protocol=versions.LATEST), []
@@ -172,11 +169,9 @@ def approve(
     """Check a pending change of any kind, with its evidence, and approve it."""
     from fides_bft.cli import governance
 
-    async def draft(governance_client: "GovernanceClient") -> "Drafted":
-        pending_change = governance_client.pending_change(id)
-        return pending_change.change, await governance_client.cards_of(
-            pending_change
-        ) if pending_change.change.add else []
+    async def draft(client: "GovernanceClient") -> "Drafted":
+        pending = client.pending_change(id)
+        return pending.change, await client.cards_of(pending) if pending.change.add else []
 
     governance.approve(cluster, members, timeout, draft)
 
@@ -190,9 +185,9 @@ def withdraw(
     from fides_bft.net import loops
 
     async def run() -> None:
-        for governance_client in governance.governance_clients(cluster, members, timeout):
-            async with governance_client:
-                if await governance_client.withdraw(id) is None:
+        for client in governance.governance_clients(cluster, members, timeout):
+            async with client:
+                if await client.withdraw(id) is None:
                     raise Rejected(
                         f"no pending change has the id {id!r}. It may be in effect already: see"
                         " `fides member list`. Any approval that is still on its way is now void"

@@ -4,7 +4,7 @@ import math
 
 from fides_bft.base import codec
 from fides_bft.client.session import Results, Session
-from fides_bft.lab.load import put_command
+from fides_bft.lab.harness.load import put_command
 from fides_bft.lab.model.events import Thread
 from fides_bft.lab.model.fakes import FakeSigner
 from fides_bft.lab.model.world import Flight, World

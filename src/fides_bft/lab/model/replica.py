@@ -20,8 +20,8 @@ from fides_bft.consensus.messages import (
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.vertex import Vertex, VertexRef
 from fides_bft.enclave.calls import Question, SignedHeader, SignVertex
-from fides_bft.lab.costs import setup_name
 from fides_bft.lab.model.client import REPLY_BYTES
+from fides_bft.lab.model.costs import setup_name
 from fides_bft.lab.model.protocol import MakeConsensus
 from fides_bft.lab.model.world import Machine, World
 from fides_bft.replica.epoch_driver import EpochDriver

@@ -6,8 +6,8 @@ from msgspec.structs import replace
 
 from fides_bft.consensus.core import Consensus
 from fides_bft.errors import FidesError
-from fides_bft.lab.costs import Costs
 from fides_bft.lab.model.client import Client, Generator
+from fides_bft.lab.model.costs import Costs
 from fides_bft.lab.model.events import Loop, Network
 from fides_bft.lab.model.protocol import MakeConsensus, modelled
 from fides_bft.lab.model.replica import Replica

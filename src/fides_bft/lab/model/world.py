@@ -10,7 +10,7 @@ from fides_bft.consensus.messages import PeerMessage
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.vertex import VertexRef
 from fides_bft.errors import FidesError
-from fides_bft.lab.costs import Costs
+from fides_bft.lab.model.costs import Costs
 from fides_bft.lab.model.events import Loop, Network, Thread
 from fides_bft.lab.points import STAGES, Ended, Point
 from fides_bft.sim.cluster import SimCluster

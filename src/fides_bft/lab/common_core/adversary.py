@@ -4,7 +4,7 @@ The f hostile members keep back their vertices of the last round, so a leader co
 of the other f+1 reach it.
 """
 
-from fides_bft.lab.core.wave import Wave
+from fides_bft.lab.common_core.wave import Wave
 
 
 def two_rounds(faults: int) -> Wave:

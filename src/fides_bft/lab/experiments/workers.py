@@ -12,7 +12,7 @@ from typing import cast
 
 from fides_bft.base.signals import STOP_SIGNALS, signals_held
 from fides_bft.errors import FidesError
-from fides_bft.lab.costs import Costs
+from fides_bft.lab.model.costs import Costs
 from fides_bft.lab.model.run import simulate
 from fides_bft.lab.points import Point, Result
 

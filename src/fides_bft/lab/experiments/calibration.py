@@ -26,9 +26,9 @@ from fides_bft.consensus.registry import protocol_for
 from fides_bft.consensus.vertex import Body, Vertex
 from fides_bft.enclave.committee import VertexHeader
 from fides_bft.kv.memory import MemoryKeyValue
-from fides_bft.lab import enclave_cost
-from fides_bft.lab.costs import Costs, Line, setup_name
-from fides_bft.lab.load import put_command
+from fides_bft.lab.experiments import enclave_cost
+from fides_bft.lab.harness.load import put_command
+from fides_bft.lab.model.costs import Costs, Line, setup_name
 from fides_bft.lab.model.protocol import extended
 from fides_bft.lab.model.run import simulate
 from fides_bft.lab.points import Point

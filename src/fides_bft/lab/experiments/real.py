@@ -18,9 +18,9 @@ from fides_bft.client.ops.status import status
 from fides_bft.client.settings import Settings
 from fides_bft.cluster.config import CLIENT_KEY_FILE, CLUSTER_FILE, Cluster
 from fides_bft.errors import FidesError
-from fides_bft.lab import load
+from fides_bft.lab.harness import load
+from fides_bft.lab.harness.relay import Relay
 from fides_bft.lab.points import Ended, Point, Result, summarise
-from fides_bft.lab.relay import Relay
 from fides_bft.net import loops
 from fides_bft.wire.requests import Kind
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from msgspec.structs import asdict, replace
 
-from fides_bft.lab.costs import Costs, Line
-from fides_bft.lab.experiments import Experiment
+from fides_bft.lab.experiments.definitions import Experiment
+from fides_bft.lab.model.costs import Costs, Line
 from fides_bft.lab.points import STAGES, Point, Result
 
 Cell = str | float | None

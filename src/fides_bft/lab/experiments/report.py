@@ -7,13 +7,14 @@ from statistics import median
 from typing import cast
 
 from fides_bft.cluster import files
-from fides_bft.lab import model, tables
-from fides_bft.lab.costs import Costs
-from fides_bft.lab.experiments import Experiment
-from fides_bft.lab.folder import Folder
+from fides_bft.lab import model
+from fides_bft.lab.experiments import tables
+from fides_bft.lab.experiments.definitions import Experiment
+from fides_bft.lab.experiments.folder import Folder
+from fides_bft.lab.experiments.tables import Cell, Row
+from fides_bft.lab.model.costs import Costs
 from fides_bft.lab.model.run import WARM_UP_ROUNDS, WARM_UP_TURNOVERS
 from fides_bft.lab.points import STAGES
-from fides_bft.lab.tables import Cell, Row
 
 NO_PLOTS = "There are no plots: run `pip install 'fides-bft[plot]'`, and then this command again."
 
@@ -58,7 +59,7 @@ _STYLE = (
 def write(folder: Folder, experiments: Sequence[Experiment], costs: Costs) -> bool:
     """Covers all that the folder holds. Returns whether there are plots."""
     try:
-        from fides_bft.lab import drawing, plots
+        from fides_bft.lab.experiments import drawing, plots
 
         can_draw = True
     except ImportError:

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 
 from fides_bft.errors import FidesError
-from fides_bft.lab import calibration, real, workers
-from fides_bft.lab.costs import Costs
-from fides_bft.lab.experiments import COMPONENTS, PROTOCOLS, Experiment, Preset
-from fides_bft.lab.folder import Folder
+from fides_bft.lab.experiments import calibration, real, workers
+from fides_bft.lab.experiments.definitions import COMPONENTS, PROTOCOLS, Experiment, Preset
+from fides_bft.lab.experiments.folder import Folder
+from fides_bft.lab.model.costs import Costs
 from fides_bft.lab.points import Point, Result
 
 Say = Callable[[str], None]

@@ -18,7 +18,7 @@ from msgspec.structs import replace
 from fides_bft.base import crypto
 from fides_bft.enclave.calls import Enter, Ready, SignedHeader, SignVertex, Trusted
 from fides_bft.enclave.committee import VertexHeader
-from fides_bft.lab.costs import EnclaveCall
+from fides_bft.lab.model.costs import EnclaveCall
 from fides_bft.net.enclave_link import EnclaveLink
 from fides_bft.replica.null_enclave import NullEnclave
 

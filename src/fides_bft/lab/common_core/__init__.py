@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from random import Random
 
-from fides_bft.lab.core import adversary, chance, wave
+from fides_bft.lab.common_core import adversary, chance, wave
 
 PAPER_CHANCES = {1: 0.9419, 2: 0.9869, 3: 0.9970}
 """That a four-round wave commits under random parents, by f."""

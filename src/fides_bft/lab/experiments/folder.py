@@ -14,7 +14,7 @@ import msgspec
 
 from fides_bft.cluster import files
 from fides_bft.errors import ConfigError
-from fides_bft.lab.costs import Costs
+from fides_bft.lab.model.costs import Costs
 from fides_bft.lab.points import Point, Result
 
 T = TypeVar("T")

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, NullLocator
 
 from fides_bft.consensus.registry import orderings
-from fides_bft.lab import drawing
-from fides_bft.lab.experiments import Experiment
+from fides_bft.lab.experiments import drawing
+from fides_bft.lab.experiments.definitions import Experiment
 from fides_bft.lab.points import STAGES
 
 Rows = Sequence[dict[str, Any]]

@@ -10,8 +10,8 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from fides_bft.cli.lab_core import core
-from fides_bft.lab.core import PAPER_CHANCES, adversary, chance, wave
+from fides_bft.cli.lab import core
+from fides_bft.lab.common_core import PAPER_CHANCES, adversary, chance, wave
 
 
 def every_wave_of_three(rounds):

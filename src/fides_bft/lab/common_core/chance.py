@@ -4,7 +4,7 @@ from fractions import Fraction
 from math import comb
 from random import Random
 
-from fides_bft.lab.core import wave
+from fides_bft.lab.common_core import wave
 
 
 def exact(faults: int, rounds: int) -> Fraction:

@@ -1,0 +1,1 @@
+"""What drives a real cluster in the experiments, the benchmarks and the soak tests."""
