@@ -95,6 +95,14 @@ def test_a_full_waiting_room_keeps_what_is_nearest_to_joining():
     assert watcher.feed([dag["2b"], dag["1b"], dag["1c"]]).core.dag.top == 2
 
 
+def test_a_page_joins_whole_though_it_leaves_out_what_was_suspended(monkeypatch):
+    dag = Signed(full_rounds(1, 20, "bc"))
+    watcher = Watcher(dag).feed(v for v in dag if v.header.source == 1)
+    page = Fetched(0, tuple(v for v in dag if v.header.source == 2), None)
+    monkeypatch.setattr(limits, "SUSPENDED_VERTICES", 2)
+    assert watcher.feed([page], peer=2).core.dag.quorum_round == 20
+
+
 def test_a_source_too_large_to_shift_by_does_not_decode():
     vertex = Signed("1 b")["1b"]
     for bad in (

@@ -5,7 +5,8 @@ carries it out, passes the enclave's answer to `answered`, and polls again.
 """
 
 import math
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from msgspec.structs import replace
@@ -160,8 +161,7 @@ class Consensus:
             self._receive_status(peer, message, now_s)
         elif isinstance(message, Fetched):
             self._fetcher.answered(peer, message, now_s)
-            for fetched in message.vertices:
-                self._receive_vertex(fetched, peer)
+            self._receive_page(message.vertices, peer)
 
     def may_hold_the_rest(self, peer: int, commits: int, now_s: float) -> None:
         """Peers that have left this epoch say nothing of it, but still serve it."""
@@ -246,6 +246,17 @@ class Consensus:
         return [(index, message) for index in range(self._committee.size) if index not in left_out]
 
     # Building the DAG
+
+    def _receive_page(self, vertices: Sequence[Vertex], server: int) -> None:
+        """A page leaves out what we have suspended, so that joins in its turn. Otherwise the rest
+        of the page would be suspended behind it, and might not fit.
+        """
+        suspended = deque(held.ref for held, _ in self.suspended.in_order())
+        for fetched in vertices:
+            while self._changed and suspended and suspended[0] < fetched.ref:
+                if still_held := self.suspended.get(suspended.popleft()):
+                    self._release(*still_held)
+            self._receive_vertex(fetched, server)
 
     def _receive_vertex(self, received: Vertex, server: int | None = None) -> None:
         header = received.header
@@ -342,8 +353,11 @@ class Consensus:
 
     def _release_waiting(self) -> None:
         for held, digest in self.suspended.in_order() if self.suspended else ():
-            if held.header.round <= self.dag.floor or self._join(held, digest):
-                self.suspended.remove(held)
+            self._release(held, digest)
+
+    def _release(self, held: Vertex, digest: bytes) -> None:
+        if held.header.round <= self.dag.floor or self._join(held, digest):
+            self.suspended.remove(held)
 
     # Proposing
 
