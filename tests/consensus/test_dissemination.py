@@ -103,6 +103,20 @@ def test_a_page_joins_whole_though_it_leaves_out_what_was_suspended(monkeypatch)
     assert watcher.feed([page], peer=2).core.dag.quorum_round == 20
 
 
+@pytest.mark.parametrize("order", [list, reversed])
+def test_one_peers_old_vertex_does_not_blunt_anothers_proof_that_we_are_behind(order):
+    dag = Signed(full_rounds(1, 40, "bc"))
+    early = [v for v in dag if v.header.round <= 4]
+    watcher = Watcher(dag).feed(order(early), peer=1)
+    watcher.feed([status(dag["4b"])], peer=1)
+    lag = watcher.core.lag
+    lag.poll(watcher.now_s, 0.0)
+    assert lag.is_level
+    watcher.feed([dag["40c"]], peer=2)
+    lag.poll(watcher.now_s, 0.0)
+    assert lag.is_behind and not lag.is_level
+
+
 def test_a_source_too_large_to_shift_by_does_not_decode():
     vertex = Signed("1 b")["1b"]
     for bad in (

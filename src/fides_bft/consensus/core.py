@@ -156,7 +156,7 @@ class Consensus:
             round, source = message.ref
             self._fetcher.claim(peer, Claim(now_s, round, 1 << source))
             if self._committee.trusts("rac"):
-                self.lag.proven(round, now_s)
+                self.lag.proven(peer, round, now_s)
         elif isinstance(message, Status):
             self._receive_status(peer, message, now_s)
         elif isinstance(message, Fetched):

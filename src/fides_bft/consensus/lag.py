@@ -7,6 +7,7 @@ rounds were made, whoever shows it, so we must have met that too.
 
 import math
 from collections import defaultdict, deque
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from fides_bft import limits
@@ -29,7 +30,8 @@ class Lag:
     def __init__(self, dag: Dag) -> None:
         self._dag = dag
         self._peers: defaultdict[int, _Claims] = defaultdict(_Claims)
-        self._proofs = _Claims()
+        self._proofs: defaultdict[int, _Claims] = defaultdict(_Claims)
+        """By the peer that showed them, or meeting a liar's old ones would excuse the others."""
         self._own: deque[tuple[int, float]] = deque(maxlen=limits.SUSPENDED_VERTICES)
         """When we proposed each of our latest vertices."""
         self._late: set[int] = set()
@@ -38,6 +40,8 @@ class Lag:
         """Neither holds while too few peers are heard, and none of them is ahead."""
 
     def claimed(self, peer: int, claim: Claim) -> None:
+        if self._is_met(claim):
+            self._peers[peer].unmet.clear()  # It may have lost what it claimed before.
         self._note(self._peers[peer], claim)
 
     @property
@@ -58,30 +62,26 @@ class Lag:
         is_late = has_moved and now_s - unseen_s > limits.BEHIND_S + 4 * delay_s
         self._late.add(peer) if is_late else self._late.discard(peer)
 
-    def proven(self, round: int, now_s: float) -> None:
+    def proven(self, peer: int, round: int, now_s: float) -> None:
         """By a certifier's header. Correct members may hold only what lies a margin below it."""
-        self._note(self._proofs, Claim(now_s, round - MARGIN_ROUNDS, 0))
+        self._note(self._proofs[peer], Claim(now_s, round - MARGIN_ROUNDS, 0))
 
     def poll(self, now_s: float, delay_s: float) -> None:
-        def recent(*everyone: _Claims) -> list[bool]:
-            heard = (each for each in everyone if now_s - each.heard_s <= limits.SILENCE_S)
+        def recent(by_peer: Mapping[int, _Claims]) -> list[bool]:
+            heard = (each for each in by_peer.values() if now_s - each.heard_s <= limits.SILENCE_S)
             return [self._keeps_up(each, now_s, delay_s) for each in heard]
 
-        peers, is_disproved = recent(*self._peers.values()), not all(recent(self._proofs))
+        peers, is_disproved = recent(self._peers), not all(recent(self._proofs))
         self.is_level = 1 + sum(peers) >= self._dag.committee.quorum and not is_disproved
         self.is_behind = is_disproved or not (self.is_level or all(peers))
 
     def _note(self, claims: _Claims, claim: Claim) -> None:
         if not self._is_met(claim):
-            if (
-                claim.made_s - claims.heard_s > limits.BEHIND_S
-            ):  # We cannot tell for how long it is so.
-                claims.is_level = False
+            if claim.made_s - claims.heard_s > limits.BEHIND_S:
+                claims.is_level = False  # We cannot tell for how long it is so.
             if len(claims.unmet) == limits.SUSPENDED_VERTICES:
                 claims.unmet.pop()
             claims.unmet.append(claim)
-        elif claims is not self._proofs:
-            claims.unmet.clear()  # It may have lost what it claimed before.
         claims.heard_s = claim.made_s
 
     def _keeps_up(self, claims: _Claims, now_s: float, delay_s: float) -> bool:
