@@ -1,15 +1,22 @@
 """The simulator's own tools."""
 
+from collections import Counter
+from contextlib import nullcontext
+from functools import partial
 from random import Random
 
 import pytest
 
 from fides_bft import ConfigError, limits
+from fides_bft.client.positions import Positions
 from fides_bft.consensus.messages import Status
+from fides_bft.replica.execution.repeats import Answered
 from fides_bft.replica.node import Node
-from fides_bft.sim import Scenario, simulate
-from fides_bft.sim.failures import Failure
+from fides_bft.sim import Scenario, probes, simulate
+from fides_bft.sim.failures import Failure, Violation
+from fides_bft.sim.host import Host
 from fides_bft.sim.message_attacks import altered
+from fides_bft.sim.operators import Operators
 from fides_bft.sim.simulation import play, prepare
 from fides_bft.storage.wal import Wal
 
@@ -60,3 +67,54 @@ def test_past_f_faults_the_absent_are_mended_and_the_cluster_must_recover(monkey
     assert result.marks["evidence awaited"]
     monkeypatch.setattr(Node, "receive", lambda *_: None)
     assert run().kind == Failure.STALL
+
+
+@pytest.mark.parametrize("answers_every_repeat", [False, True])
+def test_a_write_may_be_answered_again_in_each_epoch_but_no_oftener(
+    answers_every_repeat, monkeypatch
+):
+    if answers_every_repeat:
+        monkeypatch.setattr(Answered, "has", lambda *_: False)
+    cluster = prepare(Scenario(hostile=1, attacks=("repeat",), rounds=8))
+    operators, answers = Operators(cluster, (), ()), Counter()
+    cluster.on_reply.append(lambda host, _, reply: answers.update([(host, reply.request)]))
+    with pytest.raises(Violation, match="answered one") if answers_every_repeat else nullcontext():
+        for _ in range(8):
+            cluster.world.run(1)
+            operators.propose(lambda _: None, [(0, 0)])
+            assert cluster.world.run(10, until=lambda: operators.is_done)
+        assert max(answers.values()) > 6
+
+
+@pytest.mark.parametrize("dates_well", [True, False])
+def test_a_first_call_may_expire_only_if_it_was_dated_well(dates_well, monkeypatch):
+    """It is signed with just f+1 links, one of which then breaks while others fill the records."""
+    monkeypatch.setattr(limits, "REQUEST_RECORDS", 4)
+    cluster = prepare(Scenario())
+    world, (first, _, last) = cluster.world, cluster.hosts
+    world.run(2)
+    for client in cluster.clients:
+        client.is_active = False
+    world.run(2)
+    submit, held = Host.submit, []
+
+    def hold_the_first(host, request, decline):
+        newcomer = cluster.clients[-1]
+        if (request.route, request.number) != (newcomer.route, 1):
+            submit(host, request, decline)
+        elif not held:
+            held.append(request)
+            del last.position
+            newcomer.disconnect(first.index)
+            for step in range(8):
+                world.after(step / 4, partial(cluster.clients[1].call, is_write=True))
+            world.after(3, partial(submit, host, request, decline))
+
+    last.position = lambda: None
+    monkeypatch.setattr(Host, "submit", hold_the_first)
+    if not dates_well:
+        date = Positions.date
+        monkeypatch.setattr(Positions, "date", lambda own: date(own) if held else 0)
+    with nullcontext() if dates_well else pytest.raises(Violation, match=r"first call.*expired"):
+        probes.arrive(cluster, cluster.hosts[:2])
+    assert held and world.marks["unknown outcome"] == 1

@@ -8,6 +8,11 @@ from fides_bft import limits
 from fides_bft.membership.epoch import Epoch
 
 
+def slack() -> int:
+    """By how many commits a date may trail the best to be had, before a client waits for that."""
+    return max(limits.LAG_COMMITS, limits.REQUEST_RECORDS // limits.REQUESTS_PER_COMMIT)
+
+
 class Positions:
     def __init__(self, epoch: Epoch) -> None:
         self.epoch = epoch
@@ -24,8 +29,7 @@ class Positions:
 
     def links_changed(self) -> None:
         """Only now is the bar set, since later heartbeats differ just by when they were sent."""
-        slack = max(limits.LAG_COMMITS, limits.REQUEST_RECORDS // limits.REQUESTS_PER_COMMIT)
-        self._awaited = self._ceiling() - slack
+        self._awaited = self._ceiling() - slack()
 
     def may_be_stale(self) -> bool:
         """Whether members that have yet to connect might give a much later date.

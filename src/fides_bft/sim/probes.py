@@ -3,11 +3,13 @@
 from collections.abc import Collection
 
 from fides_bft import limits
+from fides_bft.client import positions
 from fides_bft.replica.phase import Phase
 from fides_bft.sim.client import SimClient
 from fides_bft.sim.cluster import SimCluster
 from fides_bft.sim.failures import Failure, Violation
 from fides_bft.sim.host import Host
+from fides_bft.wire.requests import Request
 
 _TIMEOUTS_S = 0.25, 0.5, 1.0, 2.0
 _SLOWEST_CALL_DELAYS = 80
@@ -26,7 +28,7 @@ def probe(cluster: SimCluster, healthy: list[Host]) -> None:
         cluster.network.isolate(lone.index, range(len(cluster.hosts)))
         cluster.world.marks["probe beside a lone replica"] += 1
     _hurry(cluster, client, {host.index for host in healthy})
-    _arrive(cluster)
+    arrive(cluster, healthy)
     cluster.network.cut.clear()
     cluster.healed_s = cluster.world.now_s
 
@@ -68,15 +70,32 @@ def _longest_s(cluster: SimCluster) -> float:
     return max(limits.TIMEOUT_S, _SLOWEST_CALL_DELAYS * delay_s)
 
 
-def _arrive(cluster: SimCluster) -> None:
+def arrive(cluster: SimCluster, healthy: list[Host]) -> None:
     newcomer = SimClient(cluster, 0)
     newcomer.is_active = False
     cluster.clients.append(newcomer)
+    reached = min((host.position() or 0 for host in healthy), default=0)
+    dates: list[int] = []
+
+    def note_date(_: Host, request: Request) -> None:
+        if request.route == newcomer.route:
+            dates.append(request.since)
+
+    cluster.on_request.append(note_date)
     error = _call(cluster, newcomer, _longest_s(cluster))
-    if error and _may_mislead(cluster):
+    if error and (_may_mislead(cluster) or _was_overtaken(error, dates, reached)):
         error = _call(cluster, newcomer, _longest_s(cluster))
     if error:
         raise Violation(Failure.FAILED_FIRST_CALL, f"a new client's first call failed: {error}")
+
+
+def _was_overtaken(error: BaseException, dates: list[int], reached: int) -> bool:
+    """Whether it expired although it was dated as well as a client promises.
+
+    Members that are readmitted one after another can fill shrunken records in a few commits. A new
+    client may then have too few links that are older than the request to sign it afresh.
+    """
+    return "expired" in str(error) and min(dates, default=-1) >= reached - positions.slack()
 
 
 def _may_mislead(cluster: SimCluster) -> bool:

@@ -14,9 +14,6 @@ from fides_bft.sim.failures import Failure, Violation
 from fides_bft.wire.checkpoints import Block, CheckpointStatus
 from fides_bft.wire.requests import Reply
 
-_SPARE_REPLIES = 4
-"""To one request, beyond one for each time that its client sent it."""
-
 _WASTE_FACTOR = 3
 _SPARE_ANSWERS = 3
 """A catch-up may move that many times what was missing, and a few answers from each peer besides:
@@ -35,7 +32,8 @@ class ReplicaChecks:
         self._host = host
         self._began_s = host.world.now_s
         self._floor: tuple[int, int] | None = None
-        self._replies: Counter[bytes] = Counter()
+        self._replies: Counter[tuple[int, bytes]] = Counter()
+        """By epoch and request."""
         self._taken: set[object] = set()
         self._taken_bytes = self._needed_bytes = self._largest_bytes = 0
         self.last_block_s = -math.inf
@@ -51,12 +49,16 @@ class ReplicaChecks:
             self._check_floor(*message.floor)
 
     def replies(self, reply: Reply) -> None:
-        sent_s = self._host.cluster.oracle.sent_s.get(reply.request, [])
+        """Each epoch's members answer anew. In one epoch a request may be answered once for each
+        time that it was sent, and once for each hostile member that proposes it again.
+        """
+        cluster, node = self._host.cluster, self._host.node
+        sent_s = cluster.oracle.sent_s.get(reply.request, [])
         if sent_s and sent_s[0] > self.deleted_s:  # An earlier one may have been synced in time.
             raise self._violation(Failure.LOST_STORAGE, "answers although its data is deleted")
-        self._replies[reply.request] += 1
-        times = self._replies[reply.request]
-        if times > len(sent_s) + _SPARE_REPLIES:
+        key = node.progress.epoch if node else 0, reply.request
+        times = self._replies[key] = self._replies[key] + 1
+        if times > len(sent_s) + cluster.scenario.hostile:
             raise self._violation(Failure.REPEATED_REPLY, f"answered one request {times} times")
 
     def is_sent(self, sender: HostView, message: object) -> None:
