@@ -93,6 +93,7 @@ def test_it_outlasts_its_cluster_and_says_what_it_cannot_know(tmp_path):
             *earlier, last = events
         assert (last["code"], last["position"]) == ("outcome_unknown", earlier[-1]["position"])
         call.refused(503, "not_ready", "GET /readyz")
+        assert (call.metric("spare"), call.metric("degraded")) == (0, 1)
         assert [row["up"] for row in call.ok("GET /v1/status")["replicas"]][:2] == [False, False]
         assert call.metric("requests_total", operation="put_raw", outcome="unknown") >= 1
 

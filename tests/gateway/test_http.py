@@ -331,6 +331,8 @@ def test_probes_share_one_asking(bounded, folder, monkeypatch):
     direct = support.status(folder)
     assert (shown.keys(), shown["replicas"][0].keys()) == (direct.keys(), before[0].keys())
     assert (shown["ready"], shown["cluster"]) == (True, direct["cluster"])
+    assert (shown["spare"], shown["degraded"], shown["app"]) == (1, False, "kv")
+    assert (call.metric("spare"), call.metric("degraded"), len(askings)) == (1, 0, 2)
 
 
 def test_metrics_count_by_route_and_outcome(bounded):

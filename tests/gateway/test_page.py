@@ -15,6 +15,7 @@ from aiohttp import web
 
 from fides_bft import kv, limits
 from fides_bft.admin.local import LocalCluster
+from fides_bft.base import versions
 from fides_bft.client.settings import Settings
 from fides_bft.cluster.config import ReplicaFolder
 from fides_bft.errors import ProtocolError
@@ -23,7 +24,17 @@ from fides_bft.net import handshake, tls
 from fides_bft.net.link import Link
 from fides_bft.wire import messages
 from fides_bft.wire.dag_view import DagView, Round, VertexView
-from fides_bft.wire.messages import Activity, GetActivity, GetDagView, GetReport, Position, Report
+from fides_bft.wire.messages import (
+    Activity,
+    Details,
+    GetActivity,
+    GetDagView,
+    GetRelease,
+    GetReport,
+    Position,
+    Report,
+    Storage,
+)
 from tests.gateway.browser import chromium
 from tests.real import support
 from tests.real.support import PATIENCE_S, wait_for
@@ -65,6 +76,8 @@ class Liar:
             link.send(Report(0, HUGE, HUGE, bytes(32), self.unready_reason))
         elif isinstance(message, GetActivity):
             link.send(Activity(*[self.asked[GetActivity] * 10**12] * 4))
+        elif isinstance(message, GetRelease):
+            link.send(Details("9.9", versions.LATEST, False, None, HOSTILE, Storage(*[HUGE] * 4)))
         elif isinstance(message, GetDagView):
             link.send(self.dag_view)
 
@@ -162,8 +175,11 @@ def test_it_asks_the_members_that_the_gateway_knows_now(site):
 
 
 def test_pages_share_one_poll_which_writes_nothing_and_ends_unseen(world, site, monkeypatch):
-    liar = world.liar
-    before = support.wait_until_level(world.folder, [1, 2])
+    def progress():
+        rows = support.wait_until_level(world.folder, [1, 2])
+        return [(row["round"], row["commit"], row["digest"]) for row in rows]
+
+    liar, before = world.liar, progress()
     wait_for(lambda: not liar.links, "other clients to leave")
     liar.asked.clear()
     monkeypatch.setattr(limits, "POLL_LINGER_S", PATIENCE_S)
@@ -175,8 +191,8 @@ def test_pages_share_one_poll_which_writes_nothing_and_ends_unseen(world, site, 
 
     monkeypatch.setattr(limits, "POLL_LINGER_S", 0.1)
     wait_for(lambda: not liar.links, "the asking to end")
-    assert liar.asked.keys() <= {GetReport, GetActivity, GetDagView, messages.Ping}
-    assert support.wait_until_level(world.folder, [1, 2]) == before
+    assert liar.asked.keys() <= {GetReport, GetActivity, GetDagView, GetRelease, messages.Ping}
+    assert progress() == before
     monkeypatch.undo()
     site.wait_for("2 of 3")
 
@@ -215,8 +231,21 @@ def test_in_a_browser_it_follows_the_cluster_and_hostile_text_stays_text(world, 
     # As a browser is given the gateway's token.
     browser.open(site.url.replace("//", "//user:token@"))
     browser.evaluate("window.neverReloaded = true")
+    wait_for(lambda: row(0)[2].count(HOSTILE) == 2, "the liar's reason and slow call")
+    wait_for(
+        lambda: text("header .badge.warn") == "Degraded", "a member that is not ready to count"
+    )
+    assert "no more may fail" in text("header")
+    assert "survives 0 more crashed or lying of 3 replicas" in text("header")
+    assert "application kv" in text("header")
+    assert "replica-0\t9.9\tover 9999 d ago\t4.0 EiB\t4.0 EiB" in text("main")
+    assert f"replica-1\t{versions.RELEASE}\tnone yet\tunknown\t" in text("main")
+    assert browser.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    world.liar.unready_reason = None
+    wait_for(lambda: text("header .badge.good") == "Ready", "all three to count")
+    assert "1 more may fail" in text("header")
     assert "survives 1 crashed or lying of 3 replicas" in text("header")
-    wait_for(lambda: HOSTILE in row(0)[2], "the liar's words")
+    world.liar.unready_reason = HOSTILE
 
     with kv.Client(world.folder, timeout=PATIENCE_S) as db:
 

@@ -16,6 +16,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import fides_bft
 from fides_bft import kv, limits
+from fides_bft.storage.snapshot_store import snapshot_name
 from tests.real import support
 from tests.real.support import PATIENCE_S, ROOT, Background, error_of, wait_for
 
@@ -125,6 +126,7 @@ def test_metrics_count_what_is_committed_and_probes_commit_nothing(pair):
     assert sum(each["commit_latency_seconds_count"] for each in grown) >= 3
     assert 0 < sum(each["commit_latency_seconds_sum"] for each in grown) < 10 * PATIENCE_S
     expected = {"ready": 1, "epoch": 0, "members": 3, "quorum": 2, "peers_linked": 1}
+    expected |= {"spare": 0, "degraded": 1, "slow_calls_total": 0}
     assert expected.items() <= after[0].items()
     assert after[0]["process_resident_memory_bytes"] > 0
     assert samples(pair.ports[0])["fides_cluster_info"].labels["trust"] == "software"
@@ -140,7 +142,24 @@ def test_metrics_count_what_is_committed_and_probes_commit_nothing(pair):
 def test_the_checkpoint_is_that_of_the_log(pair, tmp_path):
     support.fides("backup", tmp_path / "backup", "--cluster", pair.folder, "--timeout", PATIENCE_S)
     position = int(wait_for_entry(pair.first, "checkpoint at commit")["message"].split()[-1])
-    assert values(pair.ports[0])["checkpoint_position"] == position > 0
+    shown = values(pair.ports[0])
+    assert shown["checkpoint_position"] == position > 0
+    snapshot = pair.folder / "replica-0/data" / snapshot_name(position)
+    assert 0 < shown["state_bytes"] == snapshot.stat().st_size < shown["disk_bytes"]
+    assert 0 <= shown["checkpoint_age_seconds"] < PATIENCE_S
+
+
+def test_the_third_member_gives_one_to_spare(pair, spawn):
+    def health():
+        shown = values(pair.ports[0])
+        return shown["ready"], shown["spare"], shown["degraded"]
+
+    third = spawn("start", pair.folder / "replica-2")
+    wait_for(lambda: health() == (1, 1, 0), "one to spare")
+    third.process.terminate()
+    third.wait()
+    wait_for(lambda: health() == (1, 0, 1), "none to spare")
+    assert get(pair.ports[0], "/readyz") == (200, "ready\n")
 
 
 def test_the_manual_lists_every_metric(pair):

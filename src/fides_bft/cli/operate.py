@@ -6,7 +6,7 @@ import shlex
 import sys
 import time
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -21,6 +21,9 @@ from fides_bft.cli.options import (
     Timeout,
 )
 from fides_bft.errors import ConfigError, FidesError
+
+if TYPE_CHECKING:
+    from fides_bft.client.ops.status import Reports
 
 
 def up(
@@ -90,13 +93,14 @@ def start(
 def status(
     cluster: Cluster = HERE, key: Key = None, timeout: Timeout = 2.0, as_json: Json = False
 ) -> None:
-    """Show how each replica stands. Exits with 0 only if a quorum can commit."""
+    """Show each replica, and how many more may fail. Exits with 0 only if a quorum can commit."""
     from fides_bft.client.ops import status
     from fides_bft.client.settings import Settings
     from fides_bft.net import loops
 
-    report = loops.run(status.status(Settings.load(cluster, key, timeout)))
-    print(json.dumps(report) if as_json else _table(report))
+    found = loops.run(status.reports(Settings.load(cluster, key, timeout)))
+    report = status.summary(found)
+    print(json.dumps(report) if as_json else _text(found, report["replicas"]))
     if not report["ready"]:
         missing = [row["name"] for row in report["replicas"] if not row["up"]]
         unready = [row["name"] for row in report["replicas"] if row["trouble"]]
@@ -105,19 +109,28 @@ def status(
         raise FidesError(f"no quorum of {report['quorum']} can commit, with {cause}: {remedy}")
 
 
-def _table(report: dict[str, Any]) -> str:
-    from fides_bft.client.ops import trust
+def _text(found: "Reports", rows: list[dict[str, Any]]) -> str:
+    from fides_bft.base.codec import printable
+    from fides_bft.client.ops import wording
 
-    rows = [["REPLICA", "ADDRESS", "ROUND", "COMMIT", "DIGEST", "PHASE", "STATE"]]
-    for row in report["replicas"]:
+    epoch, health = found.cluster.epoch, found.health
+    states = [["REPLICA", "ADDRESS", "ROUND", "COMMIT", "DIGEST", "PHASE", "STATE"]]
+    details = [["REPLICA", *map(str.upper, wording.DETAILS)]]
+    for member, row in zip(epoch.members, rows, strict=True):
         figures = [row["round"], row["commit"], row["digest"][:16]] if row["up"] else "---"
         state = (row["trouble"] or "ready") if row["up"] else f"down: {row['trouble']}"
-        rows.append([row["name"], row["address"], *map(str, figures), row["phase"] or "-", state])
-    verdict = f"{'Ready' if report['ready'] else 'Not ready'}, in epoch {report['epoch']}."
-    if report["protocol"] < versions.LATEST:
-        releases = (f"{row['name']} {row['release'] or 'unknown'}" for row in report["replicas"])
-        verdict += (
-            f"\nProtocol version {report['protocol']}: `fides member upgrade` moves to"
-            f" {versions.LATEST}. Releases: {', '.join(releases)}."
+        states.append([row["name"], row["address"], *map(str, figures), row["phase"] or "-", state])
+        details.append([row["name"], *wording.details(found.details.get(member.key))])
+    lines = [options.table(states), "", options.table(details), wording.SIZES, ""]
+    lines += [f"Slow call on {row['name']}: {row['slow_call']}" for row in rows if row["slow_call"]]
+    verdict = "Ready but degraded" if health.is_degraded else "Ready"
+    lines += [
+        f"{verdict if health.has_quorum else 'Not ready'}, in epoch {epoch.number}."
+        f" {wording.spare(health)}",
+        f"Application: {printable(epoch.charter.app)}.",
+    ]
+    if epoch.protocol < versions.LATEST:
+        lines.append(
+            f"Protocol version {epoch.protocol}: `fides member upgrade` moves to {versions.LATEST}."
         )
-    return "\n".join([options.table(rows), "", verdict, trust.describe(report)])
+    return "\n".join([*lines, wording.trust_left(health)])

@@ -40,7 +40,7 @@ class Upstream(AsyncClient):
         self._set_up(settings, self.connection)
         self._asking: asyncio.Task[dict[str, Any]] | None = None
         self._stale_s = -math.inf
-        self._was_ready = True
+        self._logged = "ready"
 
     async def close(self) -> None:
         if self._asking:
@@ -63,10 +63,18 @@ class Upstream(AsyncClient):
         settings = dataclasses.replace(self.latest_settings(), timeout_s=timeout_s)
         report = await status.status(settings)
         self._stale_s = time.monotonic() + limits.GATEWAY_STATUS_AGE_S
-        if report["ready"] and not self._was_ready:
-            _log.info("the cluster is ready")
-        elif self._was_ready and not report["ready"]:
-            rows = [f"{r['name']}: {r['trouble']}" for r in report["replicas"] if r["trouble"]]
-            _log.warning("the cluster is not ready (%s)", "; ".join(rows))
-        self._was_ready = report["ready"]
+        self._log_any_change(report)
         return report
+
+    def _log_any_change(self, report: dict[str, Any]) -> None:
+        state = (
+            "not ready" if not report["ready"] else "degraded" if report["degraded"] else "ready"
+        )
+        if state == self._logged:
+            return
+        self._logged = state
+        if state == "ready":
+            _log.info("the cluster is ready")
+        else:
+            rows = [f"{r['name']}: {r['trouble']}" for r in report["replicas"] if r["trouble"]]
+            _log.warning("the cluster is %s (%s)", state, "; ".join(rows))

@@ -1,17 +1,23 @@
-"""How a replica stands: for clients that ask, for its metrics, and for its log."""
+"""How a replica stands: for clients that ask, for its metrics, and for its log.
+
+It may be asked in the middle of a call to the application, so it only ever reads the node.
+"""
 
 import math
 import time
 from collections.abc import Mapping, Sized
 from dataclasses import dataclass
 from logging import Logger
+from pathlib import Path
 
 from fides_bft import limits
 from fides_bft.base import codec, framing, versions
 from fides_bft.membership.epoch import Epoch
+from fides_bft.membership.health import Health
 from fides_bft.replica.node import Node
+from fides_bft.server.data_folder import DataFolder
 from fides_bft.server.meter import Meter
-from fides_bft.wire.messages import Activity, Details, Report
+from fides_bft.wire.messages import Activity, Details, Report, Storage
 
 
 @dataclass(frozen=True)
@@ -24,7 +30,9 @@ class Reading:
     peers: int
     clients: int
     mempool_bytes: int
-    checkpoint: int
+    health: Health
+    storage: Storage
+    slow_calls: int
     activity: Activity
     latencies: tuple[int, ...]
 
@@ -38,6 +46,7 @@ class Monitor:
         self._peers = peers
         self._clients = clients
         self._logger = logger
+        self._data = DataFolder(Path(node._ports.disk.describe("")))
         self.meter = Meter()
         self.latest: Reading | None = None
         """None until the replica serves."""
@@ -61,7 +70,12 @@ class Monitor:
         node = self._node
         slow_call = self.slow_call and codec.printable(self.slow_call)
         return Details(
-            versions.RELEASE, versions.LATEST, node.upgrade.approves, node.phase.value, slow_call
+            versions.RELEASE,
+            versions.LATEST,
+            node.upgrade.approves,
+            node.phase.value,
+            slow_call,
+            self._data.storage(node.checkpoint_position),
         )
 
     def dag_view_frame(self) -> bytes:
@@ -71,15 +85,17 @@ class Monitor:
         return self._dag_view
 
     def read(self) -> Reading:
-        node = self._node
+        node, report = self._node, self.report()
         self.latest = Reading(
             time.monotonic(),
             node.epoch_store.latest,
-            self.report(),
+            report,
             self._linked(),
             len(self._clients),
             node.mempool_bytes,
-            node.checkpoint_position,
+            Health(node.epoch_store.latest, (report.unready_reason is None) + self._following()),
+            self._data.storage(node.checkpoint_position),
+            self.slow_calls,
             self.meter.activity(),
             tuple(self.meter.latencies),
         )
@@ -96,6 +112,15 @@ class Monitor:
             self._logger.warning(
                 "not ready, at commit %d: %s", report.position, report.unready_reason
             )
+
+    def _following(self) -> int:
+        """The other members that are linked and know the latest epoch.
+
+        Peers do not tell each other whether they are ready, so some of these may not be.
+        """
+        latest, claimed = self._node.epoch_store.latest, self._node.epoch_store.claimed
+        linked = latest.indices.keys() & self._peers.keys()
+        return sum(claimed.get(peer, -1) >= latest.number for peer in linked)
 
     def _linked(self) -> int:
         return len(self._node.epoch_store.latest.indices.keys() & self._peers.keys())

@@ -5,7 +5,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from fides_bft.base import codec, versions
-from fides_bft.base.codec import Count, Digest, Message, Nonce, PublicKey, Reason, Signature
+from fides_bft.base.codec import Count, Digest, Message, Nonce, PublicKey, Reason, Record, Signature
 from fides_bft.membership.chain import Epochs
 from fides_bft.wire.checkpoints import Block, CheckpointStatus, GetBlock
 from fides_bft.wire.dag_view import DagView
@@ -71,6 +71,19 @@ class ApproveUpgrade(Message, frozen=True, tag="ApproveUpgrade"):
     approves: bool
 
 
+class Storage(Record, frozen=True):
+    """What a replica keeps. None stands for a figure that it does not have."""
+
+    checkpoint: Count
+    """The commit of its latest certified one, or 0."""
+    checkpoint_age_s: Count | None
+    """Since it finished writing or fetching that snapshot, by its own clock."""
+    state_bytes: Count | None
+    """The size of that snapshot's file."""
+    disk_bytes: Count | None
+    """The space that its whole data folder takes."""
+
+
 class Details(Message, frozen=True, tag="Release"):
     """What a replica runs, and whatever else `Report` has no room for."""
 
@@ -80,6 +93,8 @@ class Details(Message, frozen=True, tag="Release"):
     approves_upgrade: bool
     phase: Annotated[str, Meta(pattern=r"\A[a-z ]{1,40}\Z")] | None = None
     slow_call: Reason | None = None
+    """A sentence on a call that holds up its application, or lately did."""
+    storage: Storage | None = None
 
 
 class GetActivity(Message, frozen=True, tag="GetActivity"):

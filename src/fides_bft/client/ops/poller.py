@@ -15,13 +15,23 @@ from statistics import median_low
 from typing import NamedTuple
 
 from fides_bft import limits
-from fides_bft.base.codec import printable
+from fides_bft.base import versions
 from fides_bft.client.links import Links
-from fides_bft.client.ops.status import unready_reason_in
+from fides_bft.client.ops.status import FIRST_DETAILS, trouble
 from fides_bft.client.settings import Settings
 from fides_bft.cluster.config import Cluster
+from fides_bft.membership.health import Health
 from fides_bft.wire.dag_view import DagView
-from fides_bft.wire.messages import Activity, GetActivity, GetDagView, GetReport, Report, ToClient
+from fides_bft.wire.messages import (
+    Activity,
+    Details,
+    GetActivity,
+    GetDagView,
+    GetRelease,
+    GetReport,
+    Report,
+    ToClient,
+)
 
 
 class Rates(NamedTuple):
@@ -38,6 +48,7 @@ class ReplicaStatus:
     report: Report | None
     unready_reason: str | None
     rates: Rates | None = None
+    details: Details | None = None
 
 
 @dataclass(frozen=True)
@@ -49,9 +60,9 @@ class View:
     """The index whose DAG view that is."""
 
     @property
-    def is_ready(self) -> bool:
+    def health(self) -> Health:
         ready = sum(member.unready_reason is None for member in self.members)
-        return ready >= self.cluster.epoch.committee.quorum
+        return Health(self.cluster.epoch, ready)
 
     @property
     def position(self) -> int | None:
@@ -78,6 +89,7 @@ class _Heard:
 
     report: Report | None = None
     reported_s: float = 0.0
+    details: Details | None = None
     why_down: str | None = None
     samples: deque[tuple[float, Activity]] = field(default_factory=deque)
     owes: set[type] = field(default_factory=set)
@@ -151,9 +163,13 @@ class StatusPoller:
         witness = min(linked, key=lambda index: (index - self._turn) % len(keys), default=None)
         self._dag_view = None
         for index in linked:
-            asked = {Report: GetReport(), Activity: GetActivity(), DagView: GetDagView()}
-            if index != witness:
-                del asked[DagView]
+            asked: dict[type, object] = {Report: GetReport(), Activity: GetActivity()}
+            if links.open[keys[index]].version == versions.FIRST:
+                heard[keys[index]].details = FIRST_DETAILS
+            else:
+                asked[Details] = GetRelease()
+            if index == witness:
+                asked[DagView] = GetDagView()
             heard[keys[index]].owes = set(asked)
             for question in asked.values():
                 links.send(keys[index], question)
@@ -176,12 +192,10 @@ class StatusPoller:
     def _status(self, cluster: Cluster, index: int) -> ReplicaStatus:
         heard = self._heard.get(cluster.epoch.members[index].key, _Heard())
         if heard.report is None or time.monotonic() - heard.reported_s > limits.POLL_WINDOW_S:
-            return ReplicaStatus(
-                None, heard.why_down or f"no answer from {cluster.addresses[index]}"
-            )
-        return ReplicaStatus(
-            heard.report, unready_reason_in(heard.report, cluster.epoch), heard.rates()
-        )
+            why_down = heard.why_down or f"no answer from {cluster.addresses[index]}"
+            return ReplicaStatus(None, trouble(why_down, None, cluster.epoch))
+        unready_reason = trouble(heard.report, heard.details, cluster.epoch)
+        return ReplicaStatus(heard.report, unready_reason, heard.rates(), heard.details)
 
     async def _until(self, condition: Callable[[], bool]) -> None:
         with suppress(TimeoutError):
@@ -191,7 +205,7 @@ class StatusPoller:
                     await self._news.wait()
 
     def _down(self, heard: dict[bytes, _Heard], member: bytes, reason: str) -> None:
-        heard[member] = _Heard(why_down=printable(reason))
+        heard[member] = _Heard(why_down=reason)
         self._news.set()
 
     def _receive(self, member: bytes, message: ToClient) -> None:
@@ -203,6 +217,8 @@ class StatusPoller:
         heard.owes.remove(type(message))
         if isinstance(message, Report):
             heard.report, heard.reported_s = message, now_s
+        elif isinstance(message, Details):
+            heard.details = message
         elif isinstance(message, Activity):
             heard.samples.append((now_s, message))
             while now_s - heard.samples[0][0] > limits.POLL_WINDOW_S + limits.POLL_S / 2:

@@ -10,6 +10,7 @@ from fides_bft.client.links import Links
 from fides_bft.client.settings import Settings
 from fides_bft.cluster.config import Cluster
 from fides_bft.membership.epoch import Epoch
+from fides_bft.membership.health import Health
 from fides_bft.wire.messages import (
     ApproveUpgrade,
     Details,
@@ -20,7 +21,8 @@ from fides_bft.wire.messages import (
     ToClient,
 )
 
-_FIRST = Details(versions.FIRST_RELEASE, versions.FIRST, approves_upgrade=False)
+FIRST_DETAILS = Details(versions.FIRST_RELEASE, versions.FIRST, approves_upgrade=False)
+"""All that is known of a replica whose link is of version 1, where it cannot be asked."""
 
 
 class Reports(NamedTuple):
@@ -28,13 +30,21 @@ class Reports(NamedTuple):
     """As it is now."""
     heard: dict[bytes, Report | str]
     """Each member's report, or why there is none."""
-    releases: dict[bytes, Details]
+    details: dict[bytes, Details]
+
+    def trouble(self, member: bytes) -> str | None:
+        return trouble(self.heard[member], self.details.get(member), self.cluster.epoch)
+
+    @property
+    def health(self) -> Health:
+        epoch = self.cluster.epoch
+        return Health(epoch, sum(self.trouble(member) is None for member in epoch.indices))
 
 
 async def reports(settings: Settings, vote: ApproveUpgrade | None = None) -> Reports:
     """`vote` goes to the member whose key we hold."""
     heard: dict[bytes, Report | str] = {}
-    releases: dict[bytes, Details] = {}
+    details: dict[bytes, Details] = {}
     tried = settings.cluster.by_key()
     complete = asyncio.Event()
 
@@ -50,12 +60,12 @@ async def reports(settings: Settings, vote: ApproveUpgrade | None = None) -> Rep
     def receive(member: bytes, message: ToClient) -> None:
         if isinstance(message, Position):
             if (link := links.open.get(member)) and link.version == versions.FIRST:
-                releases[member] = _FIRST
+                details[member] = FIRST_DETAILS
             else:
                 links.send(member, vote if vote and member == settings.signer.key else GetRelease())
             links.send(member, GetReport())
         elif isinstance(message, Details):
-            releases[member] = message
+            details[member] = message
         elif isinstance(message, Report):
             settle(member, message)
 
@@ -75,44 +85,64 @@ async def reports(settings: Settings, vote: ApproveUpgrade | None = None) -> Rep
             key: heard.get(key, f"no answer from {address}")
             for key, address in cluster.by_key().items()
         }
-        return Reports(cluster, listed, releases)
+        return Reports(cluster, listed, details)
     finally:
         await links.close()
 
 
-def unready_reason_in(report: Report, latest: Epoch) -> str | None:
-    return (
-        printable(report.unready_reason or "catching up" * (report.epoch < latest.number)) or None
-    )
+def trouble(heard: Report | str, details: Details | None, latest: Epoch) -> str | None:
+    """Why a member does not count towards a quorum, given its report or why there is none."""
+    if details and details.protocol < latest.protocol:
+        return versions.too_old(details.protocol, latest.protocol)
+    if isinstance(heard, str):
+        return printable(heard)
+    if heard.unready_reason:
+        return printable(heard.unready_reason)
+    return "catching up" if heard.epoch < latest.number else None
+
+
+def slow_call(details: Details | None) -> str | None:
+    return printable(details.slow_call) if details and details.slow_call else None
 
 
 async def status(settings: Settings) -> dict[str, Any]:
     """What `fides status --json` prints."""
-    cluster, heard, releases = await reports(settings)
-    epoch, replicas = cluster.epoch, []
-    for member, address in zip(epoch.members, cluster.addresses, strict=True):
-        row: dict[str, Any] = {"name": member.name, "address": str(address)}
-        release = releases.get(member.key)
-        if isinstance(report := heard[member.key], str):
-            row |= {"up": False, "round": None, "commit": None, "digest": None, "trouble": report}
-        else:
-            row |= {
-                "up": True,
-                "round": report.round,
-                "commit": report.position,
-                "digest": report.digest.hex(),
-                "trouble": unready_reason_in(report, epoch),
-            }
-        if release and release.protocol < epoch.protocol:
-            row["trouble"] = versions.too_old(release.protocol, epoch.protocol)
-        replicas.append(
-            row | {"release": release and release.name, "phase": release and release.phase}
-        )
+    return summary(await reports(settings))
+
+
+def summary(found: Reports) -> dict[str, Any]:
+    epoch, health = found.cluster.epoch, found.health
     return {
-        "ready": sum(row["trouble"] is None for row in replicas) >= epoch.committee.quorum,
+        "ready": health.has_quorum,
+        "degraded": health.is_degraded,
+        "spare": health.spare,
         "epoch": epoch.number,
         "protocol": epoch.protocol,
         "cluster": epoch.cluster.hex(),
+        "app": epoch.charter.app,
         **epoch.trust_facts(),
-        "replicas": replicas,
+        "replicas": [
+            {"name": member.name, "address": str(address), **_row(found, member.key)}
+            for member, address in zip(epoch.members, found.cluster.addresses, strict=True)
+        ],
+    }
+
+
+def _row(found: Reports, member: bytes) -> dict[str, Any]:
+    heard, details = found.heard[member], found.details.get(member)
+    report = heard if isinstance(heard, Report) else None
+    storage = details.storage if details else None
+    return {
+        "up": report is not None,
+        "round": report and report.round,
+        "commit": report and report.position,
+        "digest": report and report.digest.hex(),
+        "trouble": found.trouble(member),
+        "release": details and details.name,
+        "phase": details and details.phase,
+        "slow_call": slow_call(details),
+        "checkpoint": storage and storage.checkpoint,
+        "checkpoint_age_s": storage and storage.checkpoint_age_s,
+        "state_bytes": storage and storage.state_bytes,
+        "disk_bytes": storage and storage.disk_bytes,
     }

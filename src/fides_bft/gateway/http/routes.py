@@ -9,6 +9,7 @@ from msgspec import UNSET
 
 from fides_bft import kv
 from fides_bft.errors import Rejected
+from fides_bft.gateway import cluster_metrics
 from fides_bft.gateway.http import shapes
 from fides_bft.gateway.http.problems import Problem
 from fides_bft.gateway.http.table import Exposition, Gateway, Route
@@ -113,7 +114,8 @@ async def readyz(gateway: Gateway) -> shapes.Ok:
 
 async def metrics(gateway: Gateway) -> Exposition:
     """Give the gateway's metrics, for Prometheus."""
-    return Exposition(gateway.metrics.text())
+    cluster = cluster_metrics.text(await gateway.cluster.status())
+    return Exposition(gateway.metrics.text() + cluster)
 
 
 async def openapi(gateway: Gateway) -> dict[str, Any]:

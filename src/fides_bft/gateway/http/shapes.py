@@ -182,7 +182,11 @@ class DeleteEvent(Key, tag="delete", kw_only=True):
 
 
 class Replica(msgspec.Struct):
-    """One replica's own word. `trouble` is null if it is ready."""
+    """One replica's own word. `trouble` is null if it is ready, and a figure if it is unknown.
+
+    `checkpoint` is the commit of its latest, or 0. `state_bytes` is the size of that checkpoint's
+    snapshot, and `disk_bytes` the space that its whole data folder takes.
+    """
 
     name: str
     address: str
@@ -193,15 +197,26 @@ class Replica(msgspec.Struct):
     trouble: str | None
     release: str | None
     phase: str | None
+    slow_call: str | None
+    checkpoint: int | None
+    checkpoint_age_s: int | None
+    state_bytes: int | None
+    disk_bytes: int | None
 
 
 class Status(msgspec.Struct):
-    """What `fides status --json` prints."""
+    """What `fides status --json` prints.
+
+    `spare` is how many more members may fail. It is `degraded` once failures have left none.
+    """
 
     ready: bool
+    degraded: bool
+    spare: int
     epoch: int
     protocol: int
     cluster: str
+    app: str
     trust: str
     trusted: str
     restart: str

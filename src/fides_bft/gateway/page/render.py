@@ -3,8 +3,9 @@
 from html import escape
 
 from fides_bft import drawing, limits
-from fides_bft.client.ops import trust
+from fides_bft.client.ops import wording
 from fides_bft.client.ops.poller import ReplicaStatus, View
+from fides_bft.client.ops.status import slow_call
 
 _NONE = "\N{EN DASH}"
 _COLUMNS = {
@@ -36,23 +37,35 @@ def _amount(number: float | None, unit: str) -> str:
 
 
 def render(view: View) -> str:
-    return "\n".join([_header(view), _figures(view), _members(view), _dag(view)])
+    return "\n".join([_header(view), _figures(view), _members(view), _details(view), _dag(view)])
 
 
 def _header(view: View) -> str:
-    epoch = view.cluster.epoch
-    verdict = ("Ready", "badge good") if view.is_ready else ("Cannot commit", "badge bad")
-    name = _text("span", f"cluster {epoch.cluster.hex()[:16]}, epoch {epoch.number}", "aside")
-    line = _markup("div", [_text("h1", "Fides"), _text("span", *verdict), name], "line")
-    return _markup("header", [line, _text("p", trust.describe(epoch.trust_facts()))])
+    epoch, health = view.cluster.epoch, view.health
+    if not health.has_quorum:
+        verdict, style = "Cannot commit", "bad"
+    elif health.is_degraded:
+        verdict, style = "Degraded", "warn"
+    else:
+        verdict, style = "Ready", "good"
+    name = (
+        f"cluster {epoch.cluster.hex()[:16]}, epoch {epoch.number}, application {epoch.charter.app}"
+    )
+    line = [
+        _text("h1", "Fides"),
+        _text("span", verdict, f"badge {style}"),
+        _text("span", name, "aside"),
+    ]
+    spare = _text("p", wording.spare(health), f"spare {style}" if health.is_degraded else "spare")
+    trust = _text("p", wording.trust_left(health))
+    return _markup("header", [_markup("div", line, "line"), spare, trust])
 
 
 def _figures(view: View) -> str:
     rates, window = view.rates, f"over {limits.POLL_WINDOW_S:g} s"
-    ready = sum(member.unready_reason is None for member in view.members)
-    quorum = view.cluster.epoch.committee.quorum
+    health, quorum = view.health, view.cluster.epoch.committee.quorum
     cards = [
-        ("Members ready", f"{ready} of {len(view.members)}", f"A commit needs {quorum}."),
+        ("Members ready", f"{health.ready} of {len(view.members)}", f"A commit needs {quorum}."),
         ("Commit", _count(view.position), "The latest that enough members claim."),
         (
             "Throughput",
@@ -102,8 +115,25 @@ def _cells(status: ReplicaStatus, position: int | None) -> list[str]:
         state = _text("span", *badge)
         counts = report.round, report.position, max(0, position - report.position)
         figures = [*map(_count, counts), _amount(rates.latency_ms if rates else None, "ms")]
-    reason = _text("span", status.unready_reason or "", "aside")
-    return [_markup("td", [state, reason], "wide"), *(_text("td", f, "figure") for f in figures)]
+    # `bdi` keeps a replica's right-to-left text from reordering what is around it.
+    words = [state, _text("bdi", status.unready_reason or "", "aside")]
+    if slow := slow_call(status.details):
+        words.append(
+            _markup("p", [_text("span", "slow call", "badge warn"), _text("bdi", slow, "aside")])
+        )
+    return [_markup("td", words, "wide"), *(_text("td", f, "figure") for f in figures)]
+
+
+def _details(view: View) -> str:
+    rows = [_markup("tr", [_text("th", name) for name in ("Member", *wording.DETAILS)])]
+    for member, status in zip(view.cluster.epoch.members, view.members, strict=True):
+        cells = [
+            _text("td", words, "aside" if words == wording.UNKNOWN else "")
+            for words in wording.details(status.details)
+        ]
+        rows.append(_markup("tr", [_text("td", member.name, "name"), *cells]))
+    table = _markup("div", [_markup("table", rows)], "scroll")
+    return _markup("section", [_heading("Releases and storage", wording.SIZES), table], "card")
 
 
 def _dag(view: View) -> str:
