@@ -4,6 +4,7 @@ A comment before a fenced block says what to do with it: `run`, `file NAME`, or 
 the block before must print. A page's blocks share one folder and one shell.
 """
 
+import fnmatch
 import os
 import re
 import shlex
@@ -23,6 +24,8 @@ PAGES = [
     for page in sorted(ROOT.glob(pattern))
 ]
 FIXED_PORTS = {"fides gateway": [7479, 7480], "--metrics": [9400]}
+PACKAGE = ROOT / "src" / "fides_bft"
+TREES = "src", "tests", "bench", "soak", "spec", "deploy", "docs", "examples"
 _BLOCK = re.compile(r"^<!-- (run|output|file \S+) -->\n```(\w*)\n(.*?)^```$", re.S | re.M)
 
 
@@ -85,6 +88,35 @@ def test_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def is_source(path):
+    """As against a file of a cluster's, such as `data/store` or `enclave/sealed`."""
+    first = path.partition("/")[0]
+    return (
+        path.endswith((".py", ".sh", ".tla", ".md"))
+        or ("/" in path and first in (*TREES, PACKAGE.name))
+        or (path.endswith("/") and first in [each.name for each in PACKAGE.iterdir()])
+    )
+
+
+@pytest.fixture(scope="module")
+def sources():
+    """Each file and folder, by every ending of its path, since a page may leave out the start."""
+    paths = [*ROOT.glob("*.md"), *(path for tree in TREES for path in (ROOT / tree).rglob("*"))]
+    # A package that was moved leaves its bytecode behind, and so its folder.
+    files = [p.relative_to(ROOT).parts for p in paths if p.is_file() and p.suffix != ".pyc"]
+    return {"/".join(f[i:j]) for f in files for j in range(len(f) + 1) for i in range(j)}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_the_source_paths_exist(page, sources):
+    text = page.read_text()
+    own = re.findall(r"^<!-- file (\S+) -->", text, re.M)
+    quoted = re.findall(r"`([^`]+)`", re.sub(r"^ *```.*?^ *```", "", text, flags=re.S | re.M))
+    words = {word.partition(":")[0] for each in quoted for word in each.split()}
+    paths = [word for word in sorted(words) if is_source(word) and word not in own]
+    assert [path for path in paths if not fnmatch.filter(sources, path.rstrip("/"))] == []
 
 
 def test_the_manual_names_everything_public():
