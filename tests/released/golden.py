@@ -17,8 +17,8 @@ def read(name):
     return sections
 
 
-def write(name, about, sections):
-    lines = [f"# {about}", "# The release wrote this: see record.py. Do not edit it."]
+def write(path, about, sections):
+    lines = [f"# {about}", "# A release wrote this: see tests/released/recording. Do not edit it."]
     for heading, pairs in sections.items():
         lines += ["", heading, *(f"  {label}: {value}".rstrip() for label, value in pairs)]
-    (HERE / name).write_text("\n".join(lines) + "\n", encoding="utf-8")
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")

@@ -4,15 +4,11 @@ It adds any new public names to `surface.txt`. Given a name, it also stores data
 as NAME.tar.xz. Do that for each release that changes a format, as format-N, and never replace an
 archive.
 
-With `--release` it runs the first release, from this repository's history, and none of today's
-code makes a pinned value. That writes `formats.txt`, `digests.txt` and the transcript, which come
-out the same each time, and `set-ups-1.tar.xz` if it is missing.
+The pinned bytes and the transcript come from `recording`.
 """
 
 import inspect
-import os
 import re
-import subprocess
 import sys
 import tempfile
 from contextlib import chdir
@@ -26,7 +22,7 @@ from fides_bft.cluster.config import ReplicaSettings
 from fides_bft.gateway.http.routes import ROUTES
 from tests.real.durability import request_checkpoint, stop, wait_for_snapshot
 from tests.real.support import PATIENCE_S, fides, found, running, wait_until_level
-from tests.released import archives, release, set_ups
+from tests.released import archives, release
 from tests.released.golden import HERE
 from tests.released.stock import Stock
 
@@ -104,25 +100,12 @@ def archive(name):
         archives.pack(Path(scratch), HERE / f"{name}.tar.xz")
 
 
-def pin_the_release():
-    command = sys.executable, "-m", "tests.released.recording"
-    subprocess.run(command, env=os.environ | release.environment(), cwd=release.ROOT, check=True)
-    if not archives.SET_UPS.exists():
-        with tempfile.TemporaryDirectory() as scratch:
-            for make in set_ups.MAKERS:
-                make(Path(scratch, make.__name__))
-            archives.pack(Path(scratch), archives.SET_UPS)
-
-
 def add_to_surface():
     known = SURFACE.read_text().splitlines() if SURFACE.exists() else []
     SURFACE.write_text("".join(f"{line}\n" for line in sorted(surface().union(known))))
 
 
 if __name__ == "__main__":
-    if sys.argv[1:] == ["--release"]:
-        pin_the_release()
-    else:
-        add_to_surface()
-        for name in sys.argv[1:]:
-            archive(name)
+    add_to_surface()
+    for name in sys.argv[1:]:
+        archive(name)

@@ -3,7 +3,6 @@
 import compileall
 import io
 import subprocess
-import sys
 import tarfile
 import tempfile
 from contextlib import suppress
@@ -25,12 +24,6 @@ def environment():
     if not SOURCE.exists():
         _unpack()
     return {"PYTHONPATH": str(SOURCE)}
-
-
-def assert_imported():
-    """For a program that is meant to run on the release."""
-    imported = Path(sys.modules["fides_bft"].__file__)
-    assert imported.is_relative_to(SOURCE), f"{imported} is not the release's"
 
 
 def _git(*arguments):

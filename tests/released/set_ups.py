@@ -1,9 +1,16 @@
-"""Has the release make the folders of `set-ups-1.tar.xz`. Today's code only looks on."""
+"""`python -m tests.released.set_ups NEW-ARCHIVE`: how `set-ups-1.tar.xz` was made.
+
+The release makes the folders. Today's code only looks on.
+"""
 
 import shutil
+import tempfile
+from pathlib import Path
 
+from fides_bft.lab.harness.command import run_command
 from tests.real.fleet import THREE
 from tests.real.support import PATIENCE_S, reserve_ports
+from tests.released import archives
 from tests.released.mixed import MixedFleet, old_fides
 
 FOUR = *THREE, "replica-3"
@@ -66,4 +73,12 @@ def ceremony(folder):
         old_fides("ceremony", "step", folder / "exchange", folder / name)
 
 
-MAKERS = rejoin, untrusting, joining, ceremony
+def make_all(archive: Path):
+    with tempfile.TemporaryDirectory() as scratch:
+        for make in (rejoin, untrusting, joining, ceremony):
+            make(Path(scratch, make.__name__))
+        archives.pack(Path(scratch), archive)
+
+
+if __name__ == "__main__":
+    run_command(make_all, FileExistsError)

@@ -7,6 +7,7 @@ the code, by leaving the change to a later version, and never in `transcript.txt
 import pytest
 
 from tests.released import golden, replay
+from tests.released.recording.__main__ import record
 
 SCENARIOS = replay.scenarios()
 TRANSCRIPT = golden.read("transcript.txt")
@@ -24,3 +25,11 @@ def test_each_commit_has_the_releases_outcomes_and_digests(name):
         # Whether to answer a repeat is each replica's own affair. The digest covers its outcome.
         assert without_repeats(lines) == without_repeats(TRANSCRIPT[commit]), commit
         assert set(lines) <= set(TRANSCRIPT[commit]), commit
+
+
+def test_the_recorder_still_makes_the_releases_commits(tmp_path):
+    def digests(transcript):
+        return [dict(lines)["digest"] for lines in transcript.values()]
+
+    record(tmp_path / "pinned")
+    assert digests(golden.read(tmp_path / "pinned" / "transcript.txt")) == digests(TRANSCRIPT)
