@@ -1,17 +1,18 @@
-"""A client's life: deadlines, closing, event loops, forks and replicas that go quiet."""
+"""A client's life: deadlines, closing, event loops, its thread and replicas that go quiet."""
 
+import _thread
 import asyncio
 import gc
 import math
 import signal
-import subprocess
 import sys
 import threading
 from pathlib import Path
 
 import pytest
 
-from fides_bft import ConfigError, OutcomeUnknown, Rejected, kv
+from fides_bft import Client, ConfigError, OutcomeUnknown, Rejected, kv, limits
+from fides_bft.client.connection import Connection
 from tests.real.support import PATIENCE_S, found, running, status, wait_for, wait_until_level
 
 
@@ -108,7 +109,7 @@ def test_an_async_client_refuses_a_second_live_loop(cluster):
 def test_closed_and_forgotten_clients_leave_no_threads_or_sockets(cluster):
     def held():
         gc.collect()
-        return threading.active_count() + len(list(Path("/proc/self/fd").iterdir()))
+        return sum(len(list(Path("/proc/self", kind).iterdir())) for kind in ("task", "fd"))
 
     def use_two():
         with kv.Client(cluster.folder, timeout=PATIENCE_S) as db:
@@ -122,30 +123,38 @@ def test_closed_and_forgotten_clients_leave_no_threads_or_sockets(cluster):
     wait_for(lambda: held() <= before, lambda: f"{held()} threads and files to be {before}")
 
 
-def test_a_forked_child_is_told_to_make_its_own_client_and_an_open_one_lets_python_exit(cluster):
-    script = f"""
-import os, sys
-from fides_bft import Rejected, kv
-db = kv.Client(sys.argv[1], timeout={PATIENCE_S})
-db.put("fork", "v")
-if os.fork() == 0:
+def test_every_wait_ends_though_the_clients_thread_is_stuck(stopped, monkeypatch):
+    released = threading.Event()
+    monkeypatch.setattr(limits, "THREAD_GRACE_S", 0.1)
+    monkeypatch.setattr(Connection, "submit", lambda *_: released.wait(PATIENCE_S))
     try:
-        db.get("fork")
-    except Rejected as error:
-        print(error)
-    print(kv.Client(sys.argv[1], timeout={PATIENCE_S}).get("fork"))
-    sys.exit()
-os.wait()
-print(db.get("fork"))
-"""
-    command = [sys.executable, "-W", "ignore::DeprecationWarning", "-c", script, cluster.folder]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=2 * PATIENCE_S)
-    assert (result.returncode, result.stderr) == (0, "")
-    assert result.stdout.splitlines() == [
-        "a client does not survive a fork: make one in each process",
-        "b'v'",
-        "b'v'",
-    ]
+        with Client(stopped, timeout=0.1) as client:
+            with pytest.raises(OutcomeUnknown, match="thread got no time"):
+                client.query(b"")
+            assert client.wait_for_write(0) is False
+    finally:
+        released.set()
+
+
+def test_a_thread_that_ends_fails_its_calls_and_is_replaced(cluster, monkeypatch):
+    with kv.Client(cluster.folder, timeout=PATIENCE_S) as db:
+        with monkeypatch.context() as patch:
+            patch.setattr(Connection, "submit", lambda *_: sys.exit())
+            with pytest.raises(OutcomeUnknown, match="thread ended"):
+                db.get(b"missing")
+        assert db.get(b"missing") is None
+
+
+def test_a_client_that_cannot_start_its_thread_says_why_and_tries_again(cluster, monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("can't start new thread")
+
+    with kv.Client(cluster.folder, timeout=PATIENCE_S) as db:
+        with monkeypatch.context() as patch:
+            patch.setattr(_thread, "start_new_thread", refuse)
+            with pytest.raises(Rejected, match="can't start new thread"):
+                db.get(b"missing")
+        assert db.get(b"missing") is None
 
 
 @pytest.mark.parametrize("timeout", [0, -1, math.inf, math.nan, None])

@@ -5,13 +5,14 @@ from typing import Self
 
 from fides_bft import client, limits
 from fides_bft.client.settings import Location
+from fides_bft.client.transport import AsyncTransport, Transport
 from fides_bft.errors import ConfigError
 from fides_bft.kv import calls
 from fides_bft.kv.calls import Amounts, Conditions, Data, Pairs
 from fides_bft.kv.watch import AsyncWatch, Watch
 
 
-def _check_app(app: str, cluster: Location) -> None:
+def _check_app(app: str, cluster: object) -> None:
     """Another application would take our commands for its own."""
     if app != "kv":
         raise ConfigError(f"the cluster at {cluster} runs {app}, and not kv: use its own client")
@@ -21,7 +22,11 @@ class Client:
     """Thread-safe. Each call is atomic and linearizable, and ends within `timeout` seconds."""
 
     def __init__(
-        self, cluster: Location, *, key: Location | None = None, timeout: float = limits.TIMEOUT_S
+        self,
+        cluster: Location | Transport,
+        *,
+        key: Location | None = None,
+        timeout: float = limits.TIMEOUT_S,
     ) -> None:
         self._client = client.Client(cluster, key=key, timeout=timeout)
         _check_app(self._client.app, cluster)
@@ -91,7 +96,11 @@ class AsyncClient:
     """`Client`, for asyncio. Concurrent calls share requests and signatures."""
 
     def __init__(
-        self, cluster: Location, *, key: Location | None = None, timeout: float = limits.TIMEOUT_S
+        self,
+        cluster: Location | AsyncTransport,
+        *,
+        key: Location | None = None,
+        timeout: float = limits.TIMEOUT_S,
     ) -> None:
         self._client = client.AsyncClient(cluster, key=key, timeout=timeout)
         _check_app(self._client.app, cluster)

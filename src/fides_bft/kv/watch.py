@@ -73,7 +73,10 @@ def _deadline_s(wait: float) -> float:
 
 
 class Watch(_Cursor):
-    """An iterator of changes, for one thread. After `OutcomeUnknown` it can be read again."""
+    """An iterator of changes, for one thread. After `OutcomeUnknown` it can be read again.
+
+    After a fork, the parent's and the child's each go on from the same position.
+    """
 
     def __init__(self, source: client.Client, prefix: calls.Data, after: int | None) -> None:
         super().__init__(prefix, after)

@@ -61,3 +61,11 @@ RESEND_MAX_S = 5.0
 """The least that a client waits for replies before trying another replica, and how far backing off
 takes that.
 """
+
+THREAD_GRACE_S = 1.0
+"""A blocking call's thread ends it at its deadline, and says why. If that thread is stuck, the
+caller gives up this much later.
+"""
+
+FORK_PAUSE_S = 1.0
+"""The longest that a fork waits for the blocking clients' threads to pause, and they for it."""

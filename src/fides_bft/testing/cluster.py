@@ -9,8 +9,8 @@ from fides_bft.errors import ConfigError
 from fides_bft.objects.proxies import AsyncProxy, Proxy
 from fides_bft.objects.replicated import Replicated, schema_of
 from fides_bft.server.apps import checked_app, find_app
-from fides_bft.testing import clients as local
 from fides_bft.testing.engine import Engine
+from fides_bft.testing.transports import AsyncEngineTransport, EngineTransport
 
 Blocking = TypeVar("Blocking")
 Async = TypeVar("Async")
@@ -79,17 +79,16 @@ class Cluster(Generic[Blocking, Async]):
 
     def connect(self, name: str = "client") -> Blocking:
         """The application's usual client, with this one's name and role."""
-        line = local.InProcessConnection(self._engine, name)
+        transport = EngineTransport(self._engine, name)
         if issubclass(self._class, Replicated):
-            return cast(Blocking, Proxy(schema_of(self._class), local.Client(line)))
-        return cast(Blocking, (local.KeyValueClient if line.app == "kv" else local.Client)(line))
+            return cast(Blocking, Proxy(schema_of(self._class), Client(transport)))
+        return cast(Blocking, (kv.Client if transport.app == "kv" else Client)(transport))
 
     def connect_async(self, name: str = "client") -> Async:
-        line = local.InProcessConnection(self._engine, name)
+        transport = AsyncEngineTransport(self._engine, name)
         if issubclass(self._class, Replicated):
-            return cast(Async, AsyncProxy(schema_of(self._class), local.AsyncClient(line)))
-        kind = local.AsyncKeyValueClient if line.app == "kv" else local.AsyncClient
-        return cast(Async, kind(line))
+            return cast(Async, AsyncProxy(schema_of(self._class), AsyncClient(transport)))
+        return cast(Async, (kv.AsyncClient if transport.app == "kv" else AsyncClient)(transport))
 
     @property
     def time_ms(self) -> int:
