@@ -16,6 +16,7 @@ import rocksdict
 
 from fides_bft import limits
 from fides_bft.application import DurableStateMachine
+from fides_bft.kv.compaction import Compactor
 from fides_bft.kv.machine import KeyValue, Pair
 
 # The first byte of a stored key.
@@ -81,6 +82,7 @@ class DiskKeyValue(KeyValue, DurableStateMachine):
             # and the Bloom filter.
             options = _options()
             self._db = rocksdict.Rdict(str(directory), options, {"default": options})
+            self._compactor = Compactor(self._db)
         _let_compaction_yield()
         for _, segment in self._stored(_HISTORY, b""):
             self.history.load(segment)
@@ -104,6 +106,7 @@ class DiskKeyValue(KeyValue, DurableStateMachine):
                 batch[_HISTORY + after.to_bytes(8)] = segment
         with self._errors():
             self._db.write(batch, self._unlogged)
+            self._compactor.deleted(len(self._deleted))
         self._segments = segments
         self._unsaved.clear()
         self._deleted.clear()
@@ -114,7 +117,10 @@ class DiskKeyValue(KeyValue, DurableStateMachine):
 
     def close(self) -> None:
         with self._errors():
-            self._db.close()
+            self._compactor.close_store()
+
+    def freeze(self) -> Iterable[bytes]:
+        return self._compactor.measuring(super().freeze())
 
     def restore(self, chunks: Iterable[bytes]) -> None:
         for count, chunk in enumerate(chunks):

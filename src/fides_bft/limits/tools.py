@@ -17,6 +17,41 @@ GOVERNANCE_TRIES = 5
 SHUTDOWN_S = 4.0
 """A child process that takes longer to stop is killed."""
 
+OUTPUT_BYTES = 4 * MIB
+"""Unwritten output of a replica or a gateway, for each stream. Past this the oldest lines go."""
+
+OUTPUT_RETRY_S = 1.0
+"""How often an output that fails is tried again, to say how many lines it has lost."""
+
+LAST_WORDS_S = 0.6
+"""How long an ending process waits for its output. It fits in `SHUTDOWN_S`'s last quarter."""
+
+RECLAIM_FROM_BYTES = 16 * MIB
+"""A cluster whose log has never grown by this much, and whose state is smaller, has no disk space
+worth a checkpoint."""
+
+RECLAIM_QUIET_S = 10
+"""How long after the last write a cluster counts as quiet, and the least time between two
+checkpoints that are made for their disk space. Replicas that differ in it meet less often."""
+
+RECLAIM_BYTES_PER_S = 8 * MIB
+"""The time between them is doubled until a snapshot at this pace fits in it."""
+
+RECLAIM_CHECKPOINTS = 6
+RECLAIM_PERIODS = 256
+"""At most so many of them in so many of those periods, and one more however busy the cluster is.
+That is three quiet spells, and holds a trickle of writes to 220 KiB/s of snapshots."""
+
+RECLAIM_PAUSE_S = 0.02
+"""Between the requests by which a replica has an idle cluster make the commits for those."""
+
+DEAD_BYTES = 8 * MIB
+"""The store is compacted once it is a quarter and this much larger than its snapshot."""
+
+TOMBSTONES = 10_000
+"""Deleted keys that a scan may have to step over, in a few milliseconds. With more, the store is
+compacted at the next snapshot, or as soon as they are also a quarter of its keys."""
+
 CHAIN_CERTIFICATES = 8
 """The longest chain in use, Nitro's, has five."""
 
