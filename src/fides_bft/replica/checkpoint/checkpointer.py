@@ -8,6 +8,7 @@ from fides_bft import limits
 from fides_bft.base import crypto
 from fides_bft.errors import Halt, ProtocolError
 from fides_bft.membership.epoch import Epoch
+from fides_bft.replica.checkpoint.reclaim import Reclaim
 from fides_bft.replica.execution import divergence
 from fides_bft.replica.execution.app_host import AppHost
 from fides_bft.replica.execution.progress import Progress
@@ -16,7 +17,7 @@ from fides_bft.replica.reconfiguration.epoch_store import EpochStore
 from fides_bft.storage.dag_stores import DagStores
 from fides_bft.storage.snapshot_file import Damaged, SnapshotWriter
 from fides_bft.storage.snapshot_store import SnapshotStore, StoredSnapshot
-from fides_bft.wire import checkpoints
+from fides_bft.wire import checkpoints, version1
 from fides_bft.wire.checkpoints import (
     Block,
     Certificate,
@@ -58,7 +59,15 @@ class Checkpointer:
         self._drafts: dict[Checkpoint, StoredSnapshot] = {}
         self._votes: dict[Checkpoint, Vote] = {}
         self._news = False
+        self._reclaim = Reclaim(self._charter.horizon_rounds, app_host.progress)
         self.deadline_s = math.inf
+
+    @property
+    def reclaim_due_ms(self) -> int | None:
+        """The agreed time from which commits are needed to give back disk space, if any are."""
+        if not self._wants_to_reclaim():
+            return None
+        return self._reclaim.due_ms(self._app_host.progress, self._certified_bytes())
 
     def checkpoint_status(self) -> CheckpointStatus:
         held = [c for c in self._held() if self._epoch_store.chain.get(c.epoch)]
@@ -117,6 +126,12 @@ class Checkpointer:
         due = checkpoints.is_due(
             self._charter, before.volume_bytes, progress.volume_bytes, size_bytes
         )
+        if due:
+            self._reclaim.renew()
+        self._reclaim.committed(progress, self._app_host.written)
+        if progress.time_ms // 1000 > before.time_ms // 1000:  # Periods are of whole seconds.
+            is_wanted = self._wants_to_reclaim()
+            due |= self._reclaim.take(before, progress, self._certified_bytes(), is_wanted)
         if requested or (due and not self._writing):
             self._abandon()
             self._begin(progress)
@@ -148,6 +163,20 @@ class Checkpointer:
 
     def _held(self) -> list[Checkpoint]:
         return [*(held.checkpoint for held in self._snapshot_store.certified), *self._drafts]
+
+    def _certified_bytes(self) -> int:
+        certified = self._snapshot_store.certified
+        return certified[-1].checkpoint.size_bytes if certified else 0
+
+    def _wants_to_reclaim(self) -> bool:
+        """Not in version 1, where the others may not join in."""
+        if self._writing or version1.rules(self._epoch_store.latest):
+            return False
+        progress = self._app_host.progress
+        made = [*self._drafts, *(v.checkpoint for peer in self.heard.values() for v in peer.votes)]
+        voted = max((c.position for c in made if c.position <= progress.position), default=0)
+        certified = [held.checkpoint for held in self._snapshot_store.certified]
+        return self._reclaim.is_wanted(progress, certified, voted)
 
     def _statement(self, checkpoint: Checkpoint) -> bytes:
         return checkpoint.statement(self.epoch_of(checkpoint))
