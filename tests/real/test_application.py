@@ -166,6 +166,7 @@ def test_sigterm_stops_a_replica_whose_application_hangs(project, tmp_path, spaw
         wait_for(lambda: "hanging" in replica.stdout, "the command to be applied")
         replica.process.terminate()
         assert (replica.wait(5), replica.stderr) == (0, "")
+        assert "ending by force" in replica.stdout
     with pytest.raises(OutcomeUnknown, match="closed with this call under way"):
         call.result()
 

@@ -94,6 +94,8 @@ def test_up_goes_on_while_its_replicas_are_restarted_by_hand_one_at_a_time(trio,
         os.kill(replica_of(up, name), signal.SIGKILL)
         advice = f"{name} ended. To restart it: fides start {trio / name}"
         wait_for(lambda advice=advice: advice in up.stderr, advice)
+        ending = f"{name} was ended by signal 9"
+        wait_for(lambda ending=ending: ending in up.stdout, ending)
         spawn("start", trio / name)
         wait_until_level(trio)
     assert incr(trio) == count + 1

@@ -1,6 +1,7 @@
 """A cluster whose replicas are child processes of this one."""
 
 import contextlib
+import logging
 import random
 import signal
 import socket
@@ -14,7 +15,7 @@ from fides_bft import limits
 from fides_bft.base.address import Address
 from fides_bft.base.signals import signals_held
 from fides_bft.cluster.config import CLUSTER_FILE, Cluster
-from fides_bft.errors import ConfigError
+from fides_bft.errors import ConfigError, FidesError
 from fides_bft.membership.epoch import Epoch
 
 # Below the range that systems hand to outgoing connections, which could take a port meanwhile.
@@ -44,9 +45,18 @@ def newest_epoch(folder: Path) -> Epoch:
     return newest
 
 
+def _how_it_ended(status: int) -> str:
+    if status >= 0:
+        return f"exited with status {status}"
+    return f"was ended by signal {-status} ({signal.strsignal(-status)})"
+
+
 class LocalCluster:
     def __init__(self, folder: Path, quiet: bool = True, log_format: str = "text") -> None:
-        """If `quiet`, each replica writes to `replica-N.log` and not to our own output."""
+        """If `quiet`, each replica writes to `replica-N.log` and not to our own output.
+
+        If not, we log how each one ends, and leaving the block fails if one fails as it stops.
+        """
         self.folder = folder
         self.names = [member.name for member in newest_epoch(folder).members]
         self.processes: dict[int, subprocess.Popen[bytes]] = {}
@@ -63,7 +73,15 @@ class LocalCluster:
         return self
 
     def __exit__(self, *error: object) -> None:
+        running = dict(self.processes)
         self.stop()
+        failed = [
+            self.names[index]
+            for index, process in running.items()
+            if process.returncode not in (0, -signal.SIGKILL)  # That one was only slow.
+        ]
+        if failed and not self._quiet:
+            raise FidesError(f"{', '.join(failed)} did not stop cleanly: see the log")
 
     def log_path(self, index: int) -> Path:
         return self.folder / f"{self.names[index]}.log"
@@ -83,8 +101,13 @@ class LocalCluster:
     def kill(self, index: int) -> None:
         """As `kill -9` does."""
         process = self.processes.pop(index)
+        status = process.poll()
         process.kill()
         process.communicate()
+        if not self._quiet:
+            how = "had to be killed" if status is None else _how_it_ended(status)
+            level = logging.INFO if status == 0 else logging.ERROR
+            logging.getLogger("fides").log(level, "%s %s", self.names[index], how)
 
     def stop(self) -> None:
         for process in self.processes.values():

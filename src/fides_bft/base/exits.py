@@ -9,9 +9,20 @@ from typing import NoReturn
 from fides_bft.errors import FidesError
 
 
+def escaped(line: str) -> str:
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
+
+
+def cause_of(error: OSError | FidesError) -> str:
+    if isinstance(error, FidesError):
+        return str(error)
+    cause = error.strerror.lower() if error.strerror else str(error)
+    return f"{error.filename}: {cause}" if error.filename else cause
+
+
 def fail(status: int, *lines: str) -> NoReturn:
     for line in lines:
-        print("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line), file=sys.stderr)
+        print(escaped(line), file=sys.stderr)
     # Output that could not be written would fail again, noisily, as Python exits.
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     sys.exit(status)
@@ -23,12 +34,9 @@ def reporting_errors() -> Iterator[None]:
         try:
             yield
         finally:
-            if sys.stdout:
+            if sys.stdout and not sys.stdout.closed:
                 sys.stdout.flush()
     except BrokenPipeError:
         fail(1)
-    except OSError as error:
-        cause = error.strerror.lower() if error.strerror else error
-        fail(1, f"fides: {error.filename}: {cause}" if error.filename else f"fides: {cause}")
-    except FidesError as error:
-        fail(1, f"fides: {error}")
+    except (OSError, FidesError) as error:
+        fail(1, f"fides: {cause_of(error)}")

@@ -1,21 +1,21 @@
 """A process's log. In JSON, whatever else it would print becomes an entry too."""
 
-import io
 import logging
 import sys
-from contextlib import ExitStack, redirect_stderr, redirect_stdout
-from typing import Any, Self
+import traceback
+from functools import partial
+from typing import Self
 
-from fides_bft.base import logs
+from fides_bft.base import exits, logs
+from fides_bft.base.outlet import text_stream
 from fides_bft.errors import FidesError
 
 
 class Log:
-    """In JSON, an error that leaves its block is the last entry, and ends the process."""
+    """An error that leaves its block is reported, and ends the process with the status 1."""
 
     def __init__(self, format: str) -> None:
         self._format = format
-        self._redirections = ExitStack()
         self.logger = logging.getLogger("fides")
         """To be replaced once the replica's name is known."""
 
@@ -23,34 +23,29 @@ class Log:
         logs.configure(self._format)
         if self._format == "json":
             logging.raiseExceptions = False  # Else a log that fails would report that to itself.
-            enter = self._redirections.enter_context
-            enter(redirect_stdout(enter(self._stream(logging.INFO))))
-            enter(redirect_stderr(enter(self._stream(logging.WARNING))))
+            sys.stdout = text_stream(partial(self._printed, logging.INFO), 1, "utf-8")
+            sys.stderr = text_stream(partial(self._printed, logging.WARNING), 2, "utf-8")
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
-        self._redirections.close()
-        if self._format == "json" and error and not isinstance(error, KeyboardInterrupt):
-            if isinstance(error, FidesError | OSError):
-                self.logger.critical("%s", error)
-            else:
-                self.logger.critical("%r", error, exc_info=error)
+        if error and not isinstance(error, KeyboardInterrupt):
+            self.fatal(error)
             sys.exit(1)
 
-    def _stream(self, level: int) -> io.TextIOWrapper:
-        """A real text stream, since an application may expect all of one."""
-        sink = io.BufferedWriter(_Sink(self, level))
-        return io.TextIOWrapper(sink, "utf-8", "backslashreplace", line_buffering=True)
+    def fatal(self, error: BaseException) -> None:
+        if isinstance(error, FidesError | OSError):
+            cause, unexpected = exits.cause_of(error), None
+        else:
+            cause, unexpected = f"halted by {error!r}", error
+        if self._format == "json":
+            # Not through the logger, which an application's own set-up may have disabled.
+            logs.critical(self.logger.name, cause, unexpected)
+            if logs.drain():
+                return
+        if unexpected:
+            logs.complain("".join(traceback.format_exception(unexpected)).rstrip())
+        logs.complain(exits.escaped(f"fides: {cause}"))
 
-
-class _Sink(io.RawIOBase):
-    def __init__(self, log: Log, level: int) -> None:
-        self._log, self._level = log, level
-
-    def writable(self) -> bool:
-        return True
-
-    def write(self, data: Any) -> int:
-        if text := bytes(data).decode(errors="backslashreplace").rstrip("\n"):
-            self._log.logger.log(self._level, "%s", text)
-        return len(data)
+    def _printed(self, level: int, data: bytes) -> None:
+        if text := data.decode(errors="backslashreplace").rstrip("\n"):
+            self.logger.log(level, "%s", text)

@@ -3,30 +3,28 @@
 import asyncio
 import gc
 import logging
-import os
-import signal
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Coroutine, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from fides_bft import limits
 from fides_bft.base.address import Address
-from fides_bft.base.signals import STOP_SIGNALS, signals_held
 from fides_bft.cluster import files
 from fides_bft.cluster.config import ReplicaFolder
-from fides_bft.errors import ConfigError, FidesError, Halt
+from fides_bft.errors import FidesError, Halt
 from fides_bft.net import loops
 from fides_bft.replica.node import Node
 from fides_bft.replica.null_enclave import NullEnclave
 from fides_bft.replica.ports import EnclavePort, Outbox, Ports
-from fides_bft.server import output
+from fides_bft.server import layout, nudging, output
 from fides_bft.server.apps import FolderApps, app_folders, find_app
 from fides_bft.server.enclave_client import EnclaveClient
+from fides_bft.server.ending import Ending
 from fides_bft.server.listening import bind, bind_metrics, own_address
 from fides_bft.server.server import Server
-from fides_bft.storage.disk import RealDisk, sync_path
+from fides_bft.storage.disk import RealDisk
 from fides_bft.storage.inventory import Inventory
 
 
@@ -37,14 +35,11 @@ def run_replica(
     is_supervised: bool = False,
 ) -> None:
     """Run until a signal, or until the replica must halt. `metrics` overrides `replica.toml`."""
-    for number in (*STOP_SIGNALS, signal.SIGALRM):  # Stopping anywhere is as safe as a crash.
-        signal.signal(number, lambda *_: os._exit(0))
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
-    with output.Log(log_format) as log:
+    with output.Log(log_format) as log, Ending(log) as ending:
         folder = ReplicaFolder.load(path)
         log.logger = logging.getLogger(folder.name)
         with files.locked(path):
-            loops.run(_serve(folder, metrics, is_supervised, log.logger))
+            loops.run(_serve(folder, metrics, is_supervised, log.logger, ending))
 
 
 def check_replica(path: Path) -> None:
@@ -60,37 +55,26 @@ def check_replica(path: Path) -> None:
         loops.run(try_address(folder))
 
 
+async def _watch(disk: Inventory) -> None:
+    while True:
+        await asyncio.sleep(limits.INVENTORY_S)
+        disk.check_all()
+
+
 @contextmanager
-def _stopping_on_signals(stop: Callable[[], object]) -> Iterator[None]:
-    """Not through the loop, which a stuck application holds up, and whose closing would leave a
-    second signal fatal.
-    """
-    stopping = False
+def _beside(server: Server, work: Coroutine[None, None, None]) -> Iterator[None]:
+    """Run a task whose failure halts the replica."""
 
-    def on_signal(*_: object) -> None:
-        nonlocal stopping
-        if not stopping:
-            stopping = True
-            signal.setitimer(signal.ITIMER_REAL, limits.SHUTDOWN_S * 3 / 4)
-            stop()
+    def ended(_: object) -> None:
+        if not task.cancelled():
+            server.stop(task.exception())
 
-    for number in STOP_SIGNALS:
-        signal.signal(number, on_signal)
+    task = asyncio.create_task(work)
+    task.add_done_callback(ended)
     try:
         yield
     finally:
-        with signals_held():  # Python complains of a signal that arrives as its handler goes.
-            for number in STOP_SIGNALS:
-                signal.signal(number, signal.SIG_IGN)
-
-
-async def _watch(disk: Inventory, server: Server) -> None:
-    try:
-        while True:
-            await asyncio.sleep(limits.INVENTORY_S)
-            disk.check_all()
-    except Halt as halt:
-        server.stop(halt)
+        task.cancel()
 
 
 @contextmanager
@@ -104,20 +88,17 @@ def _blaming_lost_files(disk: Inventory) -> Iterator[None]:
 
 
 async def _serve(
-    folder: ReplicaFolder, metrics: Address | None, is_supervised: bool, logger: logging.Logger
+    folder: ReplicaFolder,
+    metrics: Address | None,
+    is_supervised: bool,
+    logger: logging.Logger,
+    ending: Ending,
 ) -> None:
     loop, epoch, data = asyncio.get_running_loop(), folder.cluster.epoch, folder.path / "data"
     charter, address = epoch.charter, own_address(folder)
     app = find_app(charter.app, charter.store, app_folders(folder))
     apps = FolderApps(app, data / "store", logger)
-    sealed = folder.path / "enclave" / "sealed"
-    has_own = charter.trusted != "none" and not folder.settings.enclave
-    if has_own and charter.restart == "sealed" and not sealed.exists():
-        raise ConfigError(
-            f"{sealed} is missing: put back this replica's own, or see `fides join --help`"
-        )
-    data.mkdir(exist_ok=True)
-    sync_path(folder.path)
+    layout.prepare(folder)
     disk = Inventory(RealDisk(data))
 
     with _blaming_lost_files(disk), ExitStack() as stack:
@@ -141,6 +122,7 @@ async def _serve(
 
         server: Server = Server(folder, make_node, logger)
         stack.callback(server.node.close)
+        stack.push(lambda _, error, __: ending.begin(error))  # The application's close may hang.
         loaded = server.node.progress.position
         server.node.replay()
         if replayed := server.node.progress.position - loaded:
@@ -153,13 +135,13 @@ async def _serve(
         gc.freeze()
         gc.set_threshold(50_000)
 
-        stack.enter_context(_stopping_on_signals(lambda: loop.call_soon_threadsafe(server.stop)))
+        ending.stop = lambda: loop.call_soon_threadsafe(server.stop)
         if is_supervised:
-            loop.add_reader(sys.stdin, server.stop)
+            loop.add_reader(sys.stdin, server.stop, Halt("the command that started it has ended"))
             stack.callback(loop.remove_reader, sys.stdin)
-        stack.callback(loop.create_task(_watch(disk, server)).cancel)
+        stack.enter_context(_beside(server, _watch(disk)))
+        stack.enter_context(_beside(server, nudging.nudge(server, folder.identity)))
         await listener.start_serving()
         position, trust = server.node.progress.position, folder.cluster.epoch.trust
         logger.info("serving at %s from commit %d, with the trust %s", address, position, trust)
         await server.run()
-    logger.info("stopped")

@@ -1,0 +1,20 @@
+"""Checking a replica's folder before it starts. Any part of it may be a link, or a mount."""
+
+from fides_bft.cluster.config import ReplicaFolder
+from fides_bft.errors import ConfigError
+from fides_bft.storage.disk import sync_path
+from fides_bft.storage.folders import dangling
+
+
+def prepare(folder: ReplicaFolder) -> None:
+    data, enclave = folder.path / "data", folder.path / "enclave"
+    sealed, charter = enclave / "sealed", folder.cluster.epoch.charter
+    has_own = charter.trusted != "none" and not folder.settings.enclave
+    if problem := next(dangling(data, enclave) if has_own else dangling(data), None):
+        raise ConfigError(f"{problem}: mount or put back what it leads to, or remove the link")
+    if has_own and charter.restart == "sealed" and not sealed.exists():
+        raise ConfigError(
+            f"{sealed} is missing: put back this replica's own, or see `fides join --help`"
+        )
+    data.mkdir(exist_ok=True)
+    sync_path(folder.path)
