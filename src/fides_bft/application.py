@@ -1,7 +1,7 @@
 """What an application implements in order to be replicated."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,9 +30,11 @@ class StateMachine(ABC):
     def apply(self, command: bytes, context: Context) -> bytes:
         """Carry out a command, which may be any bytes that a client chose to sign.
 
-        To refuse it, raise `Rejected` before changing anything. `OSError` and `MemoryError` stop
-        this replica, which tries the command again when restarted. Any other exception becomes
-        the command's outcome: changes made so far stand, and the client gets `ApplicationError`.
+        To refuse it, raise `Rejected` before changing anything. Any other exception becomes the
+        command's outcome: changes made so far stand, and the client gets `ApplicationError`.
+
+        Only this machine's own trouble, such as a full disk, stops the replica, which tries the
+        command again when restarted. To report such trouble yourself, raise `OSError` itself.
         """
 
     def query(self, command: bytes, context: Context) -> bytes:
@@ -80,3 +82,29 @@ class DurableStateMachine(StateMachine):
     @abstractmethod
     def close(self) -> None:
         """Release the files, dropping any change made since the last save."""
+
+
+class Reader(ABC):
+    """Answers one request's queries, a little at a time."""
+
+    @abstractmethod
+    def begin(self) -> None:
+        """The request's first query is next. It may be begun more than once."""
+
+    @abstractmethod
+    def query(self, command: bytes, context: Context) -> Iterator[bytes | None]:
+        """Yields None wherever it can pause, and then the result."""
+
+    @abstractmethod
+    def freeze(self) -> None:
+        """Commands are about to run. Go on answering from the state as it is now."""
+
+
+class SlicedStateMachine(StateMachine):
+    """An application whose large calls need not hold up the others. This is not public."""
+
+    work_steps = 0
+    """Counts the work of `apply` that a command's size does not bound, alike on every replica."""
+
+    @abstractmethod
+    def reader(self) -> Reader: ...

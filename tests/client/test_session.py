@@ -106,12 +106,37 @@ def test_replicas_that_declined_are_asked_again_when_the_last_one_stays_silent()
     assert [replica for replica, _ in rig.sent] == [0, 1, 2, 0]
 
 
-def test_a_query_is_signed_afresh_when_sent_again_and_each_copy_is_counted_apart():
+def test_a_slow_query_is_sent_again_as_it_is_so_that_it_runs_once():
+    rig = Rig()
+    future = rig.call(b"x", kind=Kind.QUERY)
+    rig.wait()
+    rig.wait()
+    rig.answer([2], b"slow")
+    rig.session.refused(KEYS[2], rig.request_id(), requests.ANSWERED)
+    rig.session.lost(KEYS[0], "gone")
+    rig.wait()
+    assert len(rig.sent) > 3 and len({request for _, request in rig.sent}) == 1
+    rig.answer([1], b"slow")
+    assert future.result(0) == [b"slow"]
+
+
+def test_a_query_whose_answers_differ_is_signed_afresh_though_one_replica_stays_silent():
+    rig = Rig()
+    rig.call(b"x", kind=Kind.QUERY)
+    rig.answer([0], b"earlier")
+    rig.answer([1], b"later")
+    rig.wait()
+    assert [request.number for _, request in rig.sent] == [1, 2]
+
+
+def test_a_query_is_signed_afresh_if_an_answer_was_missed_and_each_copy_is_counted_apart():
     rig = Rig()
     future = rig.call(b"x", kind=Kind.QUERY)
     rig.answer([0], b"old")
-    rig.session.poll(rig.session.poll(0.0))
-    assert [request.number for _, request in rig.sent] == [1, 2]
+    rig.wait()
+    rig.session.refused(KEYS[1], rig.request_id(), requests.ANSWERED)
+    rig.session.poll(rig.now_s)
+    assert [request.number for _, request in rig.sent] == [1, 1, 2]
     rig.answer([1], b"old")
     assert not future.done()
     rig.answer([2], b"old", index=0)

@@ -1,5 +1,6 @@
 """A user's application, for `--app ledger:Ledger`."""
 
+import builtins
 import json
 import os
 import threading
@@ -26,6 +27,8 @@ class Ledger(fides_bft.StateMachine):
             if Path(argument, f"full-{os.getpid()}").exists():
                 raise OSError("the ledger's disk is full")
             self.total += 1
+        elif verb == "raise":
+            raise getattr(builtins, argument)("on purpose")
         elif verb == "hang":
             print("hanging", flush=True)
             threading.Event().wait()
@@ -40,6 +43,12 @@ class Ledger(fides_bft.StateMachine):
     def query(self, command, context):
         if command == b"context":
             return json.dumps([context.position, context.client, context.time_ms]).encode()
+        if command.startswith(b"raise "):
+            self.apply(command, context)
+        if command.startswith(b"wait-for "):
+            print("waiting for the gate", flush=True)
+            while not Path(command.split()[1].decode()).exists():
+                sum(range(10_000))  # Busy, so that other threads must contend for the interpreter.
         return b"%d" % self.total
 
     def snapshot(self):

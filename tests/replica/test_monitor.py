@@ -2,6 +2,7 @@
 
 import logging
 import math
+from pathlib import Path
 
 from fides_bft import limits
 from fides_bft.base import codec
@@ -18,7 +19,11 @@ def monitored():
     first, *others = cluster.hosts
     assert cluster.world.run(60, until=lambda: first.node.progress.position > 3)
     peers = dict.fromkeys(host.key for host in others)
-    return Monitor(first.node, peers, (), logging.getLogger("test")), first.node, list(peers)
+    return (
+        Monitor(first.node, peers, (), Path(first.disk.describe("")), logging.getLogger("test")),
+        first.node,
+        list(peers),
+    )
 
 
 def shown(monitor):

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from fides_bft import limits
 from fides_bft.base import codec, crypto
+from fides_bft.replica.execution.clients import Clients
 from fides_bft.replica.execution.executor import Executor
 from fides_bft.replica.execution.repeats import Answered
 from fides_bft.wire.requests import REQUEST, Kind
@@ -25,8 +26,9 @@ class Counting(Moody):
 
 class Replica:
     def __init__(self, protocol):
-        self.epoch, self.answered = replace(GENESIS, protocol=protocol), Answered()
-        self.executor = Executor(Counting(), {}, self.answered)
+        self.epoch, self.clients = replace(GENESIS, protocol=protocol), Clients()
+        self.answered = self.clients.answered
+        self.executor = Executor(Counting(), {}, self.clients)
 
     def order(self, *entries, proposer=0):
         """The replies."""

@@ -60,8 +60,15 @@ class Flight:
     sent_s: float = -math.inf
     is_urgent: bool = False
     """Whether it is to be sent again at once, since no reply is to be expected."""
+    is_spent: bool = False
+    """For a query, which replicas answer only once: whether this copy can bring no quorum."""
     overtaken_s: float | None = None
     """When it counts as dropped, given that a request sent after it has been answered."""
+
+    @property
+    def voters(self) -> set[bytes]:
+        """Those that have answered the latest copy."""
+        return set().union(*next(reversed(self.votes.values())).values())
 
     def keep_wording(self, replica: bytes, wording: dict[int, str]) -> None:
         """There is at most one for each command, and one for the whole request."""

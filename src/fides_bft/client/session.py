@@ -136,11 +136,17 @@ class Session:
         for flight in self._flights:
             if flight.ordered_at <= position and self._has_missed(flight, replica):
                 flight.missed.add(replica)
+                flight.is_spent = True
                 flight.tried.clear()
                 self._hurry(flight)
 
     def _has_missed(self, flight: Flight, replica: bytes) -> bool:
         """Given that it has executed the request: whether its reply went with an earlier link."""
+        if (
+            flight.request.kind == Kind.QUERY
+            and len(flight.witnesses | flight.voters) >= self._needed
+        ):
+            return False  # It may still be running the query, and the others will do.
         voters = (voters for votes in flight.votes.values() for voters in votes.values())
         return not any(replica in known for known in (flight.witnesses, flight.missed, *voters))
 
@@ -158,13 +164,19 @@ class Session:
 
     def refused(self, replica: bytes, request_id: bytes, reason: str) -> None:
         flight = self._copies.get(request_id)
-        if flight and flight.target == replica:
+        if not (flight and flight.target == replica):
+            return
+        if reason == requests.ANSWERED:
+            if replica not in flight.voters:
+                flight.is_spent = True
+                self._hurry(flight)
+        else:
             self._troubles[replica] = reason
             self._router.failed(replica, flight.sent_s)
             self._hurry(flight)
 
     def receive(self, replica: bytes, reply: Reply, now_s: float) -> None:
-        self._connected[replica] = reply.position
+        self._connected[replica] = max(reply.position, self._connected.get(replica, 0))
         self._count(replica, reply, now_s)
 
     def _count(self, replica: bytes, reply: Reply, now_s: float) -> None:
@@ -191,14 +203,11 @@ class Session:
             self._learn(flight, now_s)
             self._troubles.pop(flight.target or b"", None)
             self._settle(self._land(flight), reply.outcome, voters)
-        elif flight.request.kind == Kind.QUERY and self._is_split(flight):
-            flight.tried.clear()
-            self._hurry(flight)
-
-    def _is_split(self, flight: Flight) -> bool:
-        """Whether every connected replica has answered the latest copy, so no more will come."""
-        voters = set().union(*next(reversed(flight.votes.values())).values())
-        return len(self._connected) >= self._needed and voters.issuperset(self._connected)
+        elif flight.request.kind == Kind.QUERY and len(flight.voters) >= self._needed:
+            flight.is_spent = True  # Enough have answered, and they differ.
+            if flight.voters.issuperset(self._connected):
+                flight.tried.clear()
+                self._hurry(flight)
 
     def _hurry(self, flight: Flight) -> None:
         flight.target, flight.is_urgent, self._review_s = None, True, -math.inf
@@ -380,7 +389,8 @@ class Session:
         return requests.request_id(statement, request.signature), request
 
     def _sign_afresh(self, flight: Flight) -> None:
-        """Replicas answer a query only once, so a repeat would bring no reply that was missed."""
+        """It will then run again, so this is only for answers that were missed or that differ."""
+        flight.is_spent, flight.witnesses = False, set(self._connected)
         request_id, flight.request = self._sign(Kind.QUERY, flight.request.commands)
         flight.votes[request_id] = {}
         self._copies[request_id] = flight
@@ -394,7 +404,7 @@ class Session:
         flight.is_urgent, flight.overtaken_s = False, None
         if replica is None:
             return
-        if flight.sends and flight.request.kind == Kind.QUERY:
+        if flight.is_spent and flight.request.kind == Kind.QUERY:
             self._sign_afresh(flight)
         flight.sends += 1
         flight.tried.add(replica)

@@ -17,6 +17,7 @@ import rocksdict
 from fides_bft import limits
 from fides_bft.application import DurableStateMachine
 from fides_bft.kv.compaction import Compactor
+from fides_bft.kv.disk_view import DiskView
 from fides_bft.kv.machine import KeyValue, Pair
 
 # The first byte of a stored key.
@@ -159,6 +160,10 @@ class DiskKeyValue(KeyValue, DurableStateMachine):
 
     def frozen_pairs(self) -> Iterator[Pair]:
         return self.pairs_from(b"")
+
+    def frozen_view(self) -> DiskView:
+        unsaved = dict.fromkeys(self._deleted) | self._unsaved
+        return DiskView(self._db, _DATA, unsaved, self.history.frozen(), self._failure)
 
     def _stored(self, space: bytes, start: bytes) -> Iterator[Pair]:
         """What RocksDB holds now, whatever is written while it is read."""

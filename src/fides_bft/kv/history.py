@@ -16,7 +16,6 @@ from fides_bft import limits
 from fides_bft.application import Context
 from fides_bft.kv.commands import Change, Changes, Follow, Put, encode
 
-# These decide segments and answers, so like the agreed limits they are part of the protocol.
 # These decide results and snapshots, like the limits that replicas agree on.
 _ENTRY_BYTES = 8  # What an entry adds to a segment besides its write.
 _CHANGE_BYTES = 24  # Likewise for a change in an answer.
@@ -73,16 +72,28 @@ class History:
             self.record(write, count)
 
     def follow(self, follow: Follow, context: Context) -> Changes:
-        earliest = next(iter(self._sealed), self._open.after)
-        after = self.position if follow.after is None else follow.after
-        answer = Changes([], after, earliest, self.position, context.position)
+        """Within what its client has left of this commit's steps."""
         if context.position != self._commit:
             self._commit = context.position
             self._spent_steps.clear()
-        has_time = self._spent_steps[context.client] < limits.HISTORY_COMMIT_STEPS
-        if has_time and earliest <= after < self.position:
-            self._spent_steps[context.client] += self._fill(answer, follow.prefix)
+        answer, steps = self.search(follow, context, self._spent_steps[context.client])
+        self._spent_steps[context.client] += steps
         return answer
+
+    def search(self, follow: Follow, context: Context, spent_steps: int) -> tuple[Changes, int]:
+        """Also returns the steps that it took."""
+        earliest = next(iter(self._sealed), self._open.after)
+        after = self.position if follow.after is None else follow.after
+        answer = Changes([], after, earliest, self.position, context.position)
+        is_due = spent_steps < limits.HISTORY_COMMIT_STEPS and earliest <= after < self.position
+        return answer, self._fill(answer, follow.prefix) if is_due else 0
+
+    def frozen(self) -> "History":
+        """A copy to search, whatever is recorded here meanwhile."""
+        copy, segment = History(), self._open
+        copy.position, copy._sealed = self.position, self._sealed.copy()
+        copy._open = Segment(segment.after, segment.counts.copy(), segment.writes.copy())
+        return copy
 
     def _seal(self) -> None:
         self._sealed[self._open.after] = encoded = encode(self._open)

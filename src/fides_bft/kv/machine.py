@@ -1,5 +1,6 @@
 """The key-value state machine, over either kind of store."""
 
+import weakref
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
@@ -7,31 +8,25 @@ from itertools import chain, islice
 import msgspec
 
 from fides_bft import limits
-from fides_bft.application import Context, StateMachine
+from fides_bft.application import Context, Reader, SlicedStateMachine
 from fides_bft.errors import CodedRejection
 from fides_bft.kv import commands
-from fides_bft.kv.commands import Follow, Page, Put, Scan, encode
-from fides_bft.kv.draft import Draft, is_read
+from fides_bft.kv.commands import Follow, Put, Scan, encode
+from fides_bft.kv.draft import Draft
 from fides_bft.kv.history import History, Segment
-
-Pair = tuple[bytes, bytes]
+from fides_bft.kv.reading import MALFORMED, StoreReader, View, decode_query, scan
+from fides_bft.kv.reading import Pair as Pair
 
 _APPLIED: "msgspec.msgpack.Decoder[commands.Applied]" = msgspec.msgpack.Decoder(commands.Applied)
-_QUERIED: "msgspec.msgpack.Decoder[commands.Queried]" = msgspec.msgpack.Decoder(commands.Queried)
 _CHUNK: "msgspec.msgpack.Decoder[list[Pair] | Segment]" = msgspec.msgpack.Decoder(
     list[Pair] | Segment
 )
 
-# The decoder's own message could differ between replicas' versions of it.
-_MALFORMED = (
-    f"not a key-value command, or its key is over {limits.KEY_BYTES} bytes"
-    f" or its value over {limits.VALUE_BYTES}"
-)
 
-
-class KeyValue(StateMachine):
+class KeyValue(SlicedStateMachine):
     def __init__(self) -> None:
         self.history = History()
+        self._view: weakref.ref[View] | None = None
 
     @abstractmethod
     def get(self, key: bytes) -> bytes | None: ...
@@ -50,34 +45,46 @@ class KeyValue(StateMachine):
     def frozen_pairs(self) -> Iterator[Pair]:
         """Every pair as of this call, in an order that is the same on every replica."""
 
+    @abstractmethod
+    def frozen_view(self) -> View:
+        """The store as it is now, for as long as the view is held."""
+
     def apply(self, command: bytes, context: Context) -> bytes:
         try:
             applied = _APPLIED.decode(command)
         except (msgspec.DecodeError, RecursionError):
-            raise CodedRejection("malformed-command", _MALFORMED) from None
+            raise CodedRejection("malformed-command", MALFORMED) from None
         if type(applied) is Put:  # It cannot fail, so it needs no draft and no step for each key.
             self.put(applied.pairs)
             self.history.record(command, len(applied.pairs))
             return b""
         draft = Draft(self.get)
-        result = draft.run(applied)
+        try:
+            result = draft.run(applied)
+        finally:
+            self.work_steps += draft.steps
         for key, value in draft.changes.items():
             self.delete(key) if value is None else self.put({key: value})
         self.history.record_changes(draft.changes)
         return encode(result)
 
     def query(self, command: bytes, context: Context) -> bytes:
-        try:
-            queried = _QUERIED.decode(command)
-        except (msgspec.DecodeError, RecursionError):
-            raise CodedRejection("malformed-command", _MALFORMED) from None
+        queried = decode_query(command)
         if isinstance(queried, Scan):
-            return encode(self._scan(queried))
+            return encode(scan(self, queried))
         if isinstance(queried, Follow):
             return encode(self.history.follow(queried, context))
-        if not is_read(queried):
-            raise CodedRejection("query-cannot-write", "a query cannot write")
         return encode(Draft(self.get).run(queried))
+
+    def reader(self) -> Reader:
+        return StoreReader(self, self._shared_view)
+
+    def _shared_view(self) -> View:
+        view = self._view() if self._view else None
+        if view is None or view.history.position != self.history.position:
+            view = self.frozen_view()
+            self._view = weakref.ref(view)
+        return view
 
     def freeze(self) -> Iterable[bytes]:
         pairs = self.frozen_pairs()
@@ -91,16 +98,3 @@ class KeyValue(StateMachine):
         for chunk in chunks:
             decoded = _CHUNK.decode(chunk)
             self.history.load(chunk) if isinstance(decoded, Segment) else self.put(dict(decoded))
-
-    def _scan(self, scan: Scan) -> Page:
-        pairs: list[Pair] = []
-        size_bytes = 0
-        start = scan.prefix if scan.after is None else max(scan.prefix, scan.after + b"\0")
-        for key, value in self.pairs_from(start):
-            if not key.startswith(scan.prefix):
-                break
-            if len(pairs) == scan.most or size_bytes >= limits.SCAN_PAGE_BYTES:
-                return Page(pairs, more=True)
-            pairs.append((key, value if scan.with_values else b""))
-            size_bytes += len(key) + len(value)
-        return Page(pairs, more=False)

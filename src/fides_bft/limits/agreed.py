@@ -66,6 +66,12 @@ EPOCHS_PER_CHECKPOINT = 64
 TRANSACTION_STEPS = 10_000
 """A transaction runs without a break, and each step takes a few microseconds."""
 
+REQUEST_STEPS = 50_000
+STEP_BYTES = 16 * KIB
+"""From protocol version 2, a request's writes end after the command that takes them past this many
+steps, and the client sends the rest again. Looking a key up is a step, and so is this much value.
+"""
+
 SCAN_PAGE_KEYS = 5000
 SCAN_PAGE_BYTES = MIB
 """One page of a scan, or of a watch's changes."""

@@ -20,7 +20,7 @@ OUTCOMES_PER_REPLICA = 4
 """One replica's replies that count for a request. A query ordered twice may rightly get two."""
 
 QUERY_COPIES = 8
-"""A query is signed afresh each time it is sent. Replies count for this many of the latest."""
+"""A query is signed afresh if answers are lost or differ. Replies count for this many copies."""
 
 FIRST_PATIENCE_S = 0.3
 """The least that a client waits for replies before it has measured a call."""

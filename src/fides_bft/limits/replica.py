@@ -6,8 +6,8 @@ from fides_bft.limits.enclave import KIB, MIB
 
 MEMPOOL_BYTES = 8 * MIB
 MEMPOOL_MAX_BYTES = 32 * MIB
-"""Requests waiting for a vertex. Past the first, each link is paused after one more request. Past
-the second, requests are declined, since every new link would add one.
+"""Requests waiting for a vertex. Past the first, a link is paused while it has one waiting. Past
+the second, or half of it for one key, requests are declined, since every new link would add one.
 """
 
 PROPOSAL_BYTES = MIB
@@ -28,6 +28,61 @@ FLUSH_BYTES = 16 * MIB
 
 SNAPSHOT_SLICE_BYTES = 32 * KIB
 """How much of a snapshot is made between two looks at the network: about a millisecond's work."""
+
+# Fair shares
+
+SLICE_S = 0.002
+LONE_SLICE_S = 0.02
+"""How long one key's queries run between two looks at the network, beside others and alone. A put
+takes about ten such looks, on one replica or another.
+"""
+
+QUERY_SLICE_KEYS = 16
+"""Keys that are read between two looks at the clock. The largest values take 0.2 ms each."""
+
+QUERY_RUN_S = 1.0
+"""After this, a request's queries that cannot pause are cut short, and the rest are sent again."""
+
+DEFERRED_QUERIES = 1024
+DEFERRED_BYTES = 16 * MIB
+RUNNING_QUERIES = 4
+"""One key's queries that wait for their slices, and how many of those keep their work so far."""
+
+QUERY_DEBT_S = 10.0
+"""A key with more debt than this has its ordered queries skipped. By default they have expired."""
+
+CONTENDED_S = 5.0
+"""For this long after one session's request, the others count as sharing the replica with it."""
+
+BURST_S = 0.1
+"""The credit that a client can save up."""
+
+LARGE_BYTE_S = 1e-7
+"""The charge for each byte of a request past `COALESCE_BYTES`, which all wait for in the log."""
+
+ACCOUNT_S = 10.0
+"""An idle client's account is dropped after this."""
+
+WINDOW_VERTICES = 4
+WINDOW_WORK_S = 0.25
+"""What one key may have under way here: so many full vertices, or one beside other clients, and
+about this much time in the application. One request is always allowed.
+"""
+
+STAGGER_S = 0.3
+STAGGER_TURNS = 4
+"""Beside other clients, a dear request waits this long for each member before us, in a cycle."""
+
+SLOW_CALL_S = 0.1
+STANDBY_S = 0.25
+"""Once a step has run for the first, links are served beside it. That is checked this often."""
+
+NAMED_CALL_S = 1.0
+NAMED_CALL_SHOWN_S = 300.0
+"""A call that takes the first is logged, and `status` names it for the second."""
+
+SPARE_MEMORY_BYTES = 256 * MIB
+"""If this much can be had after a `MemoryError`, the call was to blame and not the machine."""
 
 # Catching up
 

@@ -3,7 +3,7 @@
 import math
 
 from fides_bft import limits
-from fides_bft.base import codec, versions
+from fides_bft.base import versions
 from fides_bft.consensus.messages import DagMessage
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.registry import Protocol, protocol_for
@@ -19,6 +19,7 @@ from fides_bft.replica.epoch_manager import EpochManager
 from fides_bft.replica.execution.app_host import AppHost
 from fides_bft.replica.execution.divergence import CommitDigests
 from fides_bft.replica.execution.progress import Progress
+from fides_bft.replica.fair_queue import FairQueue
 from fides_bft.replica.phase import Phase
 from fides_bft.replica.ports import EpochRange, PeerMessage, Ports
 from fides_bft.replica.recent_commits import RecentCommits
@@ -31,7 +32,7 @@ from fides_bft.storage.snapshot_store import SnapshotStore, StoredSnapshot
 from fides_bft.wire import requests
 from fides_bft.wire.checkpoints import Block, Certificate, CheckpointStatus
 from fides_bft.wire.dag_view import DagView
-from fides_bft.wire.requests import Request, Route
+from fides_bft.wire.requests import Kind, Request, Route
 from fides_bft.wire.version1 import UpgradeVote
 
 
@@ -68,6 +69,10 @@ class Node:
             ports, chosen, epoch_store, self._dag_stores, self._app_host
         )
         self.upgrade = self._epoch_manager.upgrade
+        self._clients = clients = self._app_host.clients
+        self._routes: set[Route] = set()
+        clients.queries.is_wanted = self._routes.__contains__
+        self._fair_queue = FairQueue(clients.shares, clients.queries, self._epoch_manager.mempool)
         self._recent_commits = RecentCommits(ports.identity)
         self._has_been_level = False
         self._status_due_s = -math.inf
@@ -97,20 +102,16 @@ class Node:
 
     @property
     def checkpoint_position(self) -> int:
-        return (
-            self._snapshot_store.certified[-1].checkpoint.position
-            if self._snapshot_store.certified
-            else 0
-        )
+        certified = self._snapshot_store.certified
+        return certified[-1].checkpoint.position if certified else 0
 
     @property
     def mempool_bytes(self) -> int:
-        return self._epoch_manager.mempool.weight_bytes
+        return self._fair_queue.size_bytes
 
-    @property
-    def has_room(self) -> bool:
-        """Whether the server may take more requests from clients."""
-        return self.mempool_bytes < limits.MEMPOOL_BYTES
+    def has_room(self, route: Route) -> bool:
+        """Whether the server may take more requests from this client."""
+        return self._fair_queue.has_room(route)
 
     def replay(self) -> None:
         """Rebuild the DAG from the log, and execute what the application had not saved."""
@@ -162,15 +163,19 @@ class Node:
     # Events
 
     def client_connected(self, route: Route) -> None:
-        self._app_host.answered.reconnected(route)
+        self._routes.add(route)
+        self._clients.answered.reconnected(route)
+
+    def client_disconnected(self, route: Route) -> None:
+        self._routes.discard(route)
+        self._fair_queue.disconnected(route)
 
     def connected(self, peer: bytes, version: int = versions.LATEST) -> None:
         self.epoch_store.versions[peer] = version
         self._serving.forget(peer)
         self._outbox.send(peer, self.epoch_store.known_range)
-        if (
-            self._snapshot_store.certified
-        ):  # Before our status, or it may fetch a log that it cannot use.
+        # Before our status, or it may fetch a log that it cannot use.
+        if self._snapshot_store.certified:
             self._outbox.send(peer, self.checkpoints.checkpoint_status())
         self._epoch_manager.connected(peer)
 
@@ -200,14 +205,19 @@ class Node:
         elif self._epoch_manager.epoch_change:
             self._epoch_manager.epoch_change.receive(peer, message)
 
-    def submit(self, request: Request) -> None:
+    def submit(self, request: Request, version: int = versions.LATEST) -> None:
+        """`version` is that of the link that it came by."""
         latest = self.epoch_store.latest
         requests.authorise(request, request.statement(latest.cluster), latest)
+        # A client of release 0.1.0 cannot sign a query afresh, so its repeats must be ordered.
+        is_query = request.kind == Kind.QUERY and version > versions.FIRST
+        if is_query and self._clients.answered.has(request):
+            if self._clients.queries.holds(request):
+                return
+            raise Rejected(requests.ANSWERED)
         if refusal_reason := self._refusal_reason():
             raise Rejected(refusal_reason)
-        if self.mempool_bytes >= limits.MEMPOOL_MAX_BYTES:
-            raise Rejected(f"overloaded: {limits.MEMPOOL_MAX_BYTES} bytes of requests are waiting")
-        self._epoch_manager.mempool.add(codec.encode(request))
+        self._fair_queue.add(request)
 
     def step(self, now_s: float, clock_ms: int) -> float:
         """Act on the events so far. Returns when to step again if nothing else happens."""
@@ -215,9 +225,14 @@ class Node:
             self._rewind()
         position = self.progress.position
         self._catch_up(now_s)
+        self._clients.shares.advance(now_s)
+        index = self.epoch_store.latest.indices.get(self._ports.identity.key, 0)
+        self._fair_queue.release(now_s, index)
         for epoch, commit in self._epoch_manager.step(now_s, clock_ms):
             self._execute(epoch, commit)
         more, driver = self._epoch_manager.has_more, self.driver
+        more |= self._fair_queue.may_release or self._clients.queries.has_work
+        self._clients.queries.step()
         more |= self._serving.step()
         more |= bool(self._state_sync.spared) and self.progress.position > position
         if driver:
@@ -233,21 +248,18 @@ class Node:
             self._status_due_s = now_s + limits.STATUS_S
             self._share_status(now_s)
         self._report()
-        deadlines_s = self._status_due_s, self.checkpoints.deadline_s, self._state_sync.deadline_s
-        return (
-            now_s
-            if more
-            else min(*deadlines_s, driver.consensus.deadline_s if driver else math.inf)
-        )
+        timed = self.checkpoints, self._state_sync, self._fair_queue, driver and driver.consensus
+        deadline_s = min(self._status_due_s, *(part.deadline_s for part in timed if part))
+        return now_s if more else deadline_s
 
     # Executing and catching up
 
     def _execute(self, epoch: Epoch, commit: Commit) -> None:
         before = self.progress
         executed = self._app_host.execute(epoch, commit, self._outbox.reply)
-        if error := executed.error:
-            position = self.progress.position
-            self._ports.logger.error("a command of commit %d failed", position, exc_info=error)
+        for request in executed.requests:
+            self._fair_queue.ordered(request)
+        self._report_error()
         self._recent_commits.committed(before, commit)
         self._outbox.committed(commit, self.progress)
         self.checkpoints.committed(before, executed.wants_checkpoint)
@@ -289,11 +301,17 @@ class Node:
         self._epoch_manager.share(now_s)
         self._outbox.send(None, self._app_host.divergence.share())
         self._outbox.send(None, self.checkpoints.checkpoint_status())
-        self._app_host.divergence.check(
-            self.epoch_store.latest
-        )  # After sharing, so the others can tell too.
+        # After sharing, so the others can tell too.
+        self._app_host.divergence.check(self.epoch_store.latest)
+
+    def _report_error(self) -> None:
+        if raised := self._clients.take_error():
+            position, error = raised
+            details = type(error), error, error.__traceback__
+            self._ports.logger.error("a command of commit %d failed", position, exc_info=details)
 
     def _report(self) -> None:
+        self._report_error()
         for damage in (
             self._dag_stores.damage,
             self._snapshot_store.damage,

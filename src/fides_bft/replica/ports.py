@@ -1,7 +1,7 @@
 """What a node needs from its surroundings."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from logging import Logger
 from typing import Protocol, TypeVar
 
@@ -16,6 +16,7 @@ from fides_bft.membership.chain import Epochs, EpochVote
 from fides_bft.membership.epoch import Epoch
 from fides_bft.replica.execution.divergence import CommitDigests
 from fides_bft.replica.execution.progress import Progress
+from fides_bft.replica.execution.stopwatch import Stopwatch
 from fides_bft.replica.reconfiguration.unanimous_recovery import RecoveryStatus
 from fides_bft.replica.version1.unanimous_recovery import EnclaveDown, PromiseStatus
 from fides_bft.storage.disk import Disk
@@ -95,3 +96,4 @@ class Ports:
     apps: AppLoader
     outbox: Outbox
     logger: Logger
+    stopwatch: Stopwatch = field(default_factory=Stopwatch)

@@ -39,14 +39,14 @@ class Reading:
 
 class Monitor:
     def __init__(
-        self, node: Node, peers: Mapping[bytes, object], clients: Sized, logger: Logger
+        self, node: Node, peers: Mapping[bytes, object], clients: Sized, data: Path, logger: Logger
     ) -> None:
         """`peers` and `clients` are the server's links, as they come and go."""
         self._node = node
         self._peers = peers
         self._clients = clients
         self._logger = logger
-        self._data = DataFolder(Path(node._ports.disk.describe("")))
+        self._data = DataFolder(data)
         self.meter = Meter()
         self.latest: Reading | None = None
         """None until the replica serves."""

@@ -24,6 +24,7 @@ from fides_bft.server.enclave_client import EnclaveClient
 from fides_bft.server.ending import Ending
 from fides_bft.server.listening import bind, bind_metrics, own_address
 from fides_bft.server.server import Server
+from fides_bft.server.step_loop import StepLoop
 from fides_bft.storage.disk import RealDisk
 from fides_bft.storage.inventory import Inventory
 
@@ -39,7 +40,8 @@ def run_replica(
         folder = ReplicaFolder.load(path)
         log.logger = logging.getLogger(folder.name)
         with files.locked(path):
-            loops.run(_serve(folder, metrics, is_supervised, log.logger, ending))
+            steps = StepLoop()
+            steps.run(_serve(folder, metrics, is_supervised, steps, log.logger, ending))
 
 
 def check_replica(path: Path) -> None:
@@ -91,6 +93,7 @@ async def _serve(
     folder: ReplicaFolder,
     metrics: Address | None,
     is_supervised: bool,
+    steps: StepLoop,
     logger: logging.Logger,
     ending: Ending,
 ) -> None:
@@ -118,9 +121,9 @@ async def _serve(
 
         def make_node(outbox: Outbox) -> Node:
             parts = folder.identity, disk, enclave, apps, outbox, logger
-            return Node(Ports(epoch, folder.move_on, *parts))
+            return Node(Ports(epoch, folder.move_on, *parts, steps))
 
-        server: Server = Server(folder, make_node, logger)
+        server: Server = Server(folder, make_node, steps, logger)
         stack.callback(server.node.close)
         stack.push(lambda _, error, __: ending.begin(error))  # The application's close may hang.
         loaded = server.node.progress.position

@@ -2,8 +2,8 @@
 
 import asyncio
 import time
-from collections import deque
 from collections.abc import Callable
+from functools import partial
 from logging import Logger
 
 from fides_bft import limits
@@ -11,15 +11,19 @@ from fides_bft.base import codec
 from fides_bft.cluster.config import ReplicaFolder
 from fides_bft.consensus.ordering import Commit
 from fides_bft.errors import Halt, ProtocolError, Rejected
+from fides_bft.membership.chain import Epochs
 from fides_bft.net.handshake import Credentials
 from fides_bft.net.link import Link
 from fides_bft.net.stepper import Stepper
+from fides_bft.replica.execution.local_faults import describe
 from fides_bft.replica.execution.progress import Progress
 from fides_bft.replica.node import Node
 from fides_bft.replica.ports import Outbox, PeerMessage
 from fides_bft.server.admission import Admission, Callbacks
 from fides_bft.server.monitor import Monitor
 from fides_bft.server.peers import Peers
+from fides_bft.server.slow_calls import SlowCalls
+from fides_bft.server.step_loop import StepLoop
 from fides_bft.wire import requests
 from fides_bft.wire.checkpoints import GetBlock
 from fides_bft.wire.messages import (
@@ -39,26 +43,34 @@ from fides_bft.wire.requests import Kind, Reply, Request, Route
 
 class Server:
     def __init__(
-        self, folder: ReplicaFolder, make_node: Callable[[Outbox], Node], logger: Logger
+        self,
+        folder: ReplicaFolder,
+        make_node: Callable[[Outbox], Node],
+        steps: StepLoop,
+        logger: Logger,
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._own = Credentials(folder.cluster.epoch.cluster, folder.identity)
         self._watching: dict[Route, Link] = {}
         self._announced = 0
         """The last write that those clients have been told of."""
-        self._paused: deque[Link] = deque()
+        self._paused: dict[Route, Link] = {}
+        self._steps = steps
         self._is_running = False
-        self._stepper = Stepper(self._step)
+        self._stepper = Stepper(partial(steps.request, self._step))
         self.step_soon = self._stepper.soon
         self._stopped: asyncio.Future[None] = self._loop.create_future()
         self.node = node = make_node(self)
-        self._peers = Peers(folder, node.epoch_store, node.connected, self._from_peer, logger)
+        self._peers = Peers(folder, node.epoch_store, self._peer_up, self._from_peer, logger)
         callbacks = Callbacks(
             self._peers.up, node.client_connected, self._client_down, self._from_client
         )
         self._admission = Admission(self._own, node, callbacks, logger)
         self._clients = self._admission.clients
-        self.monitor = Monitor(node, self._peers.links, self._clients, logger)
+        data = folder.path / "data"
+        self.monitor = Monitor(node, self._peers.links, self._clients, data, logger)
+        self._slow_calls = SlowCalls(self.monitor, logger)
+        steps.on_slow = self._slow_calls.observe
 
     async def run(self) -> None:
         """Serve until `stop`."""
@@ -78,16 +90,44 @@ class Server:
             await asyncio.gather(*tasks, return_exceptions=True)
 
     def stop(self, error: BaseException | None = None) -> None:
-        if not self._stopped.done():
-            self._stopped.set_exception(error) if error else self._stopped.set_result(None)
+        """Not before the step under way has ended, since the node is then closed."""
+
+        def stop() -> None:
+            if not self._stopped.done():
+                self._stopped.set_exception(error) if error else self._stopped.set_result(None)
+
+        self._steps.when_idle(("stop", error is None), stop)
+
+    def _put_off(self, sender: bytes | Route, link: Link, handle: Callable[[], None]) -> None:
+        """The application is running, so the link waits with this message until the step ends."""
+
+        def go_on() -> None:
+            try:
+                handle()
+            except ProtocolError as error:
+                link.refuse(str(error))
+            if sender not in self._paused:
+                link.resume()
+
+        link.pause()
+        self._steps.when_idle(sender, go_on)
 
     def accept(self) -> Link:
         return self._admission.accept()
 
     # Peers
 
+    def _peer_up(self, peer: bytes, version: int) -> None:
+        self._steps.cancel(peer)  # A message from its last link.
+        self._steps.when_idle(("up", peer), partial(self.node.connected, peer, version))
+
     def _from_peer(self, peer: bytes, message: PeerMessage) -> None:
         if self._stopped.done():
+            return
+        if self._steps.is_stepping:
+            # Epochs also come by links that are not yet up. They will be sent again.
+            if not isinstance(message, Epochs) and (link := self._peers.links.get(peer)):
+                self._put_off(peer, link, partial(self._from_peer, peer, message))
             return
         self.step_soon()
         try:
@@ -101,11 +141,14 @@ class Server:
 
     def _client_down(self, route: Route, link: Link) -> None:
         self._watching.pop(route, None)
-        if link in self._paused:
-            self._paused.remove(link)
+        self._paused.pop(route, None)
+        self._steps.cancel(route)
+        self.node.client_disconnected(route)
 
     def _from_client(self, route: Route, link: Link, message: FromClient) -> None:
-        if isinstance(message, Request):
+        if self._steps.is_stepping and isinstance(message, Request | ApproveUpgrade | GetBlock):
+            self._put_off(route, link, partial(self._from_client, route, link, message))
+        elif isinstance(message, Request):
             self._submit(route, link, message)
         elif isinstance(message, ReportWrites):
             self._watching[route] = link
@@ -141,7 +184,7 @@ class Server:
             elif block := checkpoints.serve(wanted):
                 link.send(block)
                 link.pause()  # One block a step, however many it asks for.
-                self._paused.append(link)
+                self._paused[route] = link
                 self.step_soon()
         except Rejected:
             raise ProtocolError("a backup needs the role admin") from None
@@ -152,21 +195,24 @@ class Server:
         try:
             if request.route != route:
                 raise Rejected("the request is not from this connection's client and session")
-            self.node.submit(request)
+            self.node.submit(request, link.version)
         except Rejected as error:
             request_id = requests.request_id(
                 request.statement(self._own.cluster), request.signature
             )
             link.send(Declined(request_id, codec.printable(str(error))))
         self.step_soon()
-        if not self.node.has_room:
+        if not self.node.has_room(route):
             link.pause()
-            self._paused.append(link)
+            self._paused[route] = link
 
     async def _watch(self) -> None:
         while True:
             await asyncio.sleep(limits.SILENCE_S / 5)
             self.monitor.log_any_change()
+            self._slow_calls.refresh()
+            if self._steps.is_stepping:  # The node sends nothing meanwhile, which looks like death.
+                self._peers.send(None, self.node.epoch_store.known_range)
 
     # The node's outbox
 
@@ -200,16 +246,21 @@ class Server:
         try:
             wake_s = self.node.step(now_s, max(0, time.time_ns() // 1_000_000))
         except BaseException as error:
-            self.stop(error)
+            is_exit = not isinstance(error, Exception)
+            self.stop(Halt(f"the application raised {describe(error)}") if is_exit else error)
             return
         if self._watching and self.node.written > self._announced:
             self._announced = self.node.written
             for link in list(self._watching.values()):
                 link.send(Written(self._announced))
-        for _ in range(len(self._paused)):  # Each may be paused again at once.
-            if self._paused and self.node.has_room:
-                self._paused.popleft().resume()
+        if self._paused:
+            self._steps.when_idle("resume", self._resume_clients)
         if wake_s <= now_s:
             self.step_soon()
         else:
             self._stepper.by(wake_s)
+
+    def _resume_clients(self) -> None:
+        for route in list(self._paused):  # Each may be paused again at once.
+            if route in self._paused and self.node.has_room(route):
+                self._paused.pop(route).resume()

@@ -1,14 +1,56 @@
 """The simulated application: a list of commands, so that any loss or repeat shows."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
-from fides_bft.application import Context, DurableStateMachine, StateMachine
+from fides_bft.application import (
+    Context,
+    DurableStateMachine,
+    Reader,
+    SlicedStateMachine,
+    StateMachine,
+)
+from fides_bft.replica.execution.stopwatch import Stopwatch
 from fides_bft.sim.world import World
 
 _CHUNK_BYTES = 4096
+_MOST_PAUSES = 12
 
 Save = tuple[list[bytes], dict[bytes, bytes]]
+
+
+class SimStopwatch(Stopwatch):
+    """Each look at it finds that `tick_s` has passed, though simulated time stands still."""
+
+    def __init__(self, tick_s: float) -> None:
+        self._tick_s = tick_s
+        self._elapsed_s = 0.0
+
+    def start(self, what: str) -> None:
+        self._elapsed_s = 0.0
+
+    def elapsed_s(self) -> float:
+        self._elapsed_s += self._tick_s
+        return self._elapsed_s
+
+    def stop(self) -> float:
+        return self._elapsed_s
+
+
+class _LedgerReader(Reader):
+    def __init__(self, ledger: "Ledger") -> None:
+        self._ledger = ledger
+        self._length: int | None = None
+
+    def begin(self) -> None:
+        pass
+
+    def query(self, command: bytes, context: Context) -> Iterator[bytes | None]:
+        yield from [None] * (context.position % _MOST_PAUSES)
+        yield b"%d" % (len(self._ledger.entries) if self._length is None else self._length)
+
+    def freeze(self) -> None:
+        self._length = len(self._ledger.entries)
 
 
 class Ledger(StateMachine):
@@ -54,9 +96,22 @@ class DurableLedger(Ledger, DurableStateMachine):
         pass
 
 
+class _SlicedLedger(Ledger, SlicedStateMachine):
+    def reader(self) -> Reader:
+        return _LedgerReader(self)
+
+
+class _DurableSlicedLedger(DurableLedger, _SlicedLedger):
+    pass
+
+
 class SimApps:
-    def __init__(self, world: World, durable: bool, ballast_bytes: int = 0) -> None:
+    def __init__(
+        self, world: World, durable: bool, ballast_bytes: int = 0, is_sliced: bool = False
+    ) -> None:
         self._ballast_bytes = ballast_bytes
+        self._in_memory = _SlicedLedger if is_sliced else Ledger
+        self._on_disk = _DurableSlicedLedger if is_sliced else DurableLedger
         self._world = world
         self._durable = durable
         self.saves: list[Save] = [([], {})]
@@ -65,13 +120,13 @@ class SimApps:
     def load(self) -> tuple[StateMachine, Mapping[bytes, bytes]]:
         if not self._durable:
             return self.blank(), {}
-        self.current = DurableLedger(self.saves, self._ballast_bytes)
+        self.current = self._on_disk(self.saves, self._ballast_bytes)
         return self.current, self.current.open(Path())
 
     def blank(self) -> StateMachine:
         self.saves = [([], {})]
         size = self._ballast_bytes
-        self.current = DurableLedger(self.saves, size) if self._durable else Ledger(size)
+        self.current = self._on_disk(self.saves, size) if self._durable else self._in_memory(size)
         return self.current
 
     def crash(self) -> None:

@@ -78,6 +78,8 @@ class SimClient:
         self._world.after(0, partial(self._lost, replica))
 
     def _lost(self, replica: int) -> None:
+        if (node := self._cluster.hosts[replica].node) and replica not in self._connections:
+            node.client_disconnected(self.route)
         self._session.lost(self._cluster.hosts[replica].key, "disconnected")
         self._alarm.set(self._world.now_s)
 

@@ -22,7 +22,7 @@ from fides_bft.replica.ports import PeerMessage, Ports
 from fides_bft.replica.reconfiguration.auto_voter import governance_request
 from fides_bft.replica.startup import create_dag_store
 from fides_bft.sim import bounds
-from fides_bft.sim.app import SimApps
+from fides_bft.sim.app import SimApps, SimStopwatch
 from fides_bft.sim.disk import SimDisk
 from fides_bft.sim.environment import Environment
 from fides_bft.sim.failures import Failure, Violation
@@ -93,7 +93,10 @@ class Host:
         """The latest of its own that it has broadcast."""
         self.checks = ReplicaChecks(self)
         self.disk = SimDisk(self.world, self._step_taken)
-        self.apps = SimApps(self.world, cluster.scenario.durable, cluster.scenario.ballast_bytes)
+        scenario = cluster.scenario
+        self.apps = SimApps(
+            self.world, scenario.durable, scenario.ballast_bytes, scenario.query_tick_s > 0
+        )
         self._alarm = Alarm(self.world, self._step)
         self.enclave.before_call = self._step_taken
         self._linked: set[bytes] = set()
@@ -295,6 +298,7 @@ class Host:
             self.apps,
             self,
             logger,
+            SimStopwatch(cluster.scenario.query_tick_s),
         )
         node = Node(ports, Protocol(cast(type[Consensus], self._make_consensus), cluster.rule))
         node.replay()

@@ -63,6 +63,8 @@ class Scenario:
     """
     reaction_delays: float = 0
     """How long a replica lets messages gather before it acts on them."""
+    query_tick_s: float = 0
+    """What a query costs between two of its pauses. With any, some go on between commits."""
     limits: tuple[tuple[str, int], ...] = ()
     """Smaller values for names from `bounds.BOUNDS`. They hold within `simulate`."""
     protocol: int = versions.LATEST

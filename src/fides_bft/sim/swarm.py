@@ -99,6 +99,7 @@ def _draw_anything(
             if random.random() < share
         ),
         chase_s=random.choice((0, 3)),
+        query_tick_s=limits.SLICE_S / 2 if seed % 3 == 0 else 0,
     )
 
 

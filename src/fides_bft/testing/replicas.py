@@ -32,7 +32,7 @@ class Replica:
     def __init__(self, app_class: type[StateMachine], folder: Path) -> None:
         self._apps = FolderApps(app_class, folder / self.name, logger)
         self._executor = Executor(self._apps.blank(), {})
-        self.error: Exception | None = None
+        self.error: BaseException | None = None
         """What the application raised in the last commit, unless that was `Rejected`."""
 
     @property
@@ -45,7 +45,10 @@ class Replica:
 
     def execute(self, epoch: Epoch, commit: Commit) -> Reply:
         replies: list[Reply] = []
-        self.error = self._executor.execute(epoch, commit, lambda _, r: replies.append(r)).error
+        self._executor.execute(epoch, commit, lambda _, r: replies.append(r))
+        _, self.error = self._executor.clients.take_error() or (0, None)
+        if isinstance(self.error, KeyboardInterrupt):  # Here, unlike in a replica, it is Ctrl-C.
+            raise self.error
         self._save()
         return replies[0]
 

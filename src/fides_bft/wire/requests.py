@@ -24,6 +24,9 @@ class Kind(IntEnum):
 CHECKPOINT = b"checkpoint"
 """The administrative command that makes its own commit a checkpoint. It returns the position."""
 
+ANSWERED = "it has already dealt with this query"
+"""Why a replica declines a repeat. A client that lacks its answer must sign the query afresh."""
+
 _PERMITTED: dict[Role, Kind] = {"read": Kind.QUERY, "write": Kind.APPLY, "admin": Kind.ADMIN}
 
 

@@ -1,6 +1,7 @@
 """The executor with its application's life cycle: loading, saving, restoring and closing."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 
 from fides_bft import limits
 from fides_bft.application import DurableStateMachine, StateMachine
@@ -8,10 +9,11 @@ from fides_bft.consensus.ordering import Commit
 from fides_bft.errors import FidesError, Halt
 from fides_bft.membership.chain import Chain
 from fides_bft.membership.epoch import Epoch
+from fides_bft.replica.execution.clients import Clients
 from fides_bft.replica.execution.divergence import DivergenceCheck
 from fides_bft.replica.execution.executor import Executed, Executor, Send
+from fides_bft.replica.execution.local_faults import describe
 from fides_bft.replica.execution.progress import Progress
-from fides_bft.replica.execution.repeats import Answered
 from fides_bft.replica.ports import Ports
 from fides_bft.replica.reconfiguration.governance import Governance
 from fides_bft.storage.snapshot_file import Damaged
@@ -29,7 +31,7 @@ class AppHost:
         """Start from what the application saved or from a snapshot, whichever is later."""
         self._ports = ports
         self._snapshot_store = snapshot_store
-        self.answered = Answered()
+        self.clients = Clients(ports.stopwatch)
         app, notes = ports.apps.load()
         if notes.get(_CLUSTER_NOTE, ports.trusted_epoch.cluster) != ports.trusted_epoch.cluster:
             where = ports.disk.describe("store")
@@ -82,9 +84,10 @@ class AppHost:
         app = self._ports.apps.blank()
         self._executor.app = app  # So that it is closed if restoring fails.
         try:
-            app.restore(chunks)
-        except Exception as error:
-            cause = error if isinstance(error, FidesError) else repr(error)
+            with self._timed("restoring a snapshot"):
+                app.restore(chunks)
+        except BaseException as error:
+            cause = error if isinstance(error, FidesError) else describe(error)
             raise Halt(f"the application cannot restore {held.snapshot.name}: {cause}") from error
         self._adopt(app, notes)
         self._executor.mark_unsaved()
@@ -103,7 +106,12 @@ class AppHost:
         self._adopt(self._ports.apps.blank(), {})
         self._restore_newest()
 
+    def freeze(self) -> Iterable[bytes]:
+        with self._timed("the application's snapshot"):
+            return self.app.freeze()
+
     def close(self) -> None:
+        self.clients.queries.clear()
         if isinstance(app := self.app, DurableStateMachine):
             try:
                 if self._may_save:
@@ -118,6 +126,14 @@ class AppHost:
             if self._may_save:  # Else it is being erased, or this would hide the first failure.
                 raise _cannot_save(error) from error
 
+    @contextmanager
+    def _timed(self, what: str) -> Iterator[None]:
+        self._ports.stopwatch.start(what)
+        try:
+            yield
+        finally:
+            self._ports.stopwatch.stop()
+
     def _restore_newest(self) -> None:
         for held in reversed(self._snapshot_store.certified.copy()):
             if held.checkpoint.position > self.progress.position:
@@ -127,7 +143,7 @@ class AppHost:
                     self._snapshot_store.discard_damaged(held, error)
 
     def _adopt(self, app: StateMachine, notes: Mapping[bytes, bytes]) -> None:
-        self._executor: Executor = Executor(app, notes, self.answered)
+        self._executor: Executor = Executor(app, notes, self.clients)
         self._may_save = True
         """False while the application's state is not that of a whole commit."""
         self._saved_bytes = self._flushed_bytes = self.progress.volume_bytes
@@ -142,9 +158,10 @@ class AppHost:
             return
         self._may_save = False  # If this fails the notes are gone, so no later save may succeed.
         try:
-            app.save(notes | {_CLUSTER_NOTE: self._ports.trusted_epoch.cluster})
-            if flush:
-                app.flush()
+            with self._timed("saving the state"):
+                app.save(notes | {_CLUSTER_NOTE: self._ports.trusted_epoch.cluster})
+                if flush:
+                    app.flush()
         except OSError as error:
             raise _cannot_save(error) from error
         self._may_save = True

@@ -5,18 +5,18 @@ commits alone. The digest chains the outcomes of those that are.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 from fides_bft import limits
-from fides_bft.application import Context, StateMachine
+from fides_bft.application import Context, DurableStateMachine, SlicedStateMachine, StateMachine
 from fides_bft.base import codec, crypto
 from fides_bft.consensus.ordering import Commit
 from fides_bft.errors import CodedRejection, Halt, ProtocolError, Rejected
 from fides_bft.membership.epoch import Epoch
-from fides_bft.replica.execution.outcomes import Handler, Run
+from fides_bft.replica.execution.clients import Clients
+from fides_bft.replica.execution.outcomes import Cut, Handler, Run
 from fides_bft.replica.execution.progress import Progress
-from fides_bft.replica.execution.repeats import Answered
 from fides_bft.replica.execution.reply_cache import ReplyCache
 from fides_bft.replica.reconfiguration.governance import Governance
 from fides_bft.replica.version1.resends import Resends
@@ -34,9 +34,9 @@ class Executed:
     position: int
     time_ms: int
     digest: bytes
-    error: Exception | None = None
-    """The first thing that the application raised, for its author to read."""
     wants_checkpoint: bool = False
+    requests: list[Request] = field(default_factory=list)
+    """Those in it that their clients did sign, but for repeats of a query."""
 
 
 def notes_for_new_cluster(notes: Mapping[bytes, bytes]) -> tuple[int, dict[bytes, bytes]]:
@@ -48,7 +48,7 @@ def notes_for_new_cluster(notes: Mapping[bytes, bytes]) -> tuple[int, dict[bytes
 
 class Executor:
     def __init__(
-        self, app: StateMachine, notes: Mapping[bytes, bytes], answered: Answered | None = None
+        self, app: StateMachine, notes: Mapping[bytes, bytes], clients: Clients | None = None
     ) -> None:
         if notes and _PROGRESS_NOTE not in notes:
             raise Halt("the stored state is from a newer release of Fides: upgrade this replica")
@@ -58,7 +58,8 @@ class Executor:
         """No command has been applied since this commit. It is a hint, and no part of the state."""
         self.governance = Governance(notes)
         self._reply_cache = ReplyCache(notes)
-        self._answered = answered or Answered()
+        self.clients = clients or Clients()
+        self._answered = self.clients.answered
         self._resends = Resends()
 
     def notes(self) -> dict[bytes, bytes]:
@@ -107,8 +108,7 @@ class Executor:
         executed = Executed(before.position + 1, time_ms, digest)
         for vertex in commit.vertices:
             for entry in vertex.body.payload:
-                if answer := self._execute_entry(epoch, entry, vertex.header.source, executed):
-                    send(*answer)
+                self._execute_entry(epoch, entry, vertex.header.source, executed, send)
         self.progress = Progress(
             executed.position,
             executed.digest,
@@ -122,48 +122,77 @@ class Executor:
         return executed
 
     def _execute_entry(
-        self, epoch: Epoch, entry: bytes, proposer: int, executed: Executed
-    ) -> tuple[Route, Reply] | None:
+        self, epoch: Epoch, entry: bytes, proposer: int, executed: Executed, send: Send
+    ) -> None:
         try:
             request = codec.decode(requests.REQUEST, entry)
         except ProtocolError:
-            return None  # Only a lying proposer includes this, and there is nobody to answer.
+            return  # Only a lying proposer includes this, and there is nobody to answer.
         is_query, is_version1 = request.kind == Kind.QUERY, version1.rules(epoch)
         is_repeat = self._answered.has(request)
         may_skip = is_repeat and not is_version1
         if is_query and may_skip:
-            return None
+            return
         statement = request.statement(epoch.cluster)
         request_id = requests.request_id(statement, request.signature)
         try:
             client = requests.authorise(request, statement, epoch)
         except Rejected:
-            return None  # Likewise: a correct one refuses it at the door.
-
-        run = Run(has_codes=not is_version1)
+            return  # Likewise: a correct one refuses it at the door.
+        executed.requests.append(request)
         context = Context(executed.position, client.name, executed.time_ms)
+
+        def answer(run: Run, outcome: bytes) -> None:
+            self.clients.raised(context.position, run.error)
+            reply = EpochReply(request_id, context.position, outcome, epoch.digest, run.wording)
+            send(request.route, reply)
+
+        if is_query and not is_version1:
+            self._answered.add(request)
+            self.clients.queries.add(self.app, request, context, answer)
+            return
+
+        run = Run(not is_version1, keeps_files=isinstance(self.app, DurableStateMachine))
         is_applied = not is_query and self._may_apply(request, request_id, context)
-        if is_query:
-            outcome = run.commands(self.app.query, request, context)
-        elif is_applied:
-            outcome = run.commands(self._handler(epoch, request, executed), request, context)
-            self._reply_cache.add(request_id, context.position, outcome)
+        if is_query or is_applied:
+            outcome = self._run(run, epoch, request, context, executed)
         elif may_skip:
-            return None
+            return
         else:
             outcome = self._why_not_applied(run, request, request_id)
-        if executed.error is None:
-            executed.error = run.error
+        if is_applied:
+            self._reply_cache.add(request_id, context.position, outcome)
         if is_applied or is_version1:
             executed.digest = crypto.digest("result", executed.digest, outcome)
+        if not is_version1:
+            self._answered.add(request)
+            answer(run, outcome)
+            return
 
-        fields = request_id, context.position, outcome
-        reply = Reply(*fields) if is_version1 else EpochReply(*fields, epoch.digest, run.wording)
-        is_resent = is_query and is_version1 and self._resends.receive(reply, proposer, is_repeat)
-        if is_repeat and not (is_applied or is_resent):
+        self.clients.raised(context.position, run.error)
+        reply = Reply(request_id, context.position, outcome)
+        is_resent = is_query and self._resends.receive(reply, proposer, is_repeat)
+        if not is_repeat or is_applied or is_resent:
+            self._answered.add(request)
+            send(request.route, reply)
+
+    def _run(
+        self, run: Run, epoch: Epoch, request: Request, context: Context, executed: Executed
+    ) -> bytes:
+        handle, cut = self._handler(epoch, request, executed), self._meter(epoch)
+        what = "query" if request.kind == Kind.QUERY else "command"
+        self.clients.stopwatch.start(f"a {what} of client {context.client}")
+        try:
+            return run.commands(handle, request, context, cut)
+        finally:
+            self.clients.shares.charge(request, self.clients.stopwatch.stop())
+
+    def _meter(self, epoch: Epoch) -> Cut | None:
+        """Ends a request early once it has done enough work, as a full reply does."""
+        if version1.rules(epoch) or not isinstance(app := self.app, SlicedStateMachine):
             return None
-        self._answered.add(request)
-        return request.route, reply
+        most_steps = app.work_steps + limits.REQUEST_STEPS
+        return lambda done: done if app.work_steps >= most_steps else None
 
     def _may_apply(self, request: Request, request_id: bytes, context: Context) -> bool:
         is_known = request_id in self._reply_cache or self._reply_cache.may_have_forgotten(
@@ -183,6 +212,8 @@ class Executor:
         return run.refusal(Cause.EXPIRED, "too-early", "the request names a commit yet to come")
 
     def _handler(self, epoch: Epoch, request: Request, executed: Executed) -> Handler:
+        if request.kind == Kind.QUERY:
+            return self.app.query
         if request.kind == Kind.ADMIN:
             return partial(_administer, executed)
         if request.kind == Kind.GOVERNANCE:

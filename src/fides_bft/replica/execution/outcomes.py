@@ -1,16 +1,21 @@
 """Running one request's commands, and turning what they return or raise into its outcome."""
 
-import errno
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 from fides_bft import limits
-from fides_bft.application import Context
+from fides_bft.application import Context, Reader
 from fides_bft.base import codec
 from fides_bft.errors import CodedRejection, Halt, ProtocolError, Rejected
+from fides_bft.replica.execution.local_faults import describe, is_local
 from fides_bft.wire import requests
 from fides_bft.wire.requests import Cause, Failure, Kind, Outcome, Request
 
 Handler = Callable[[bytes, Context], bytes]
+Cut = Callable[[int], int | None]
+"""Given how many commands have run: how many results to keep if it is time to stop, or else None.
+The client sends the rest again.
+"""
 
 _NOTHING = b""
 
@@ -20,58 +25,95 @@ class Run:
     their wording goes beside it, where releases may differ.
     """
 
-    __slots__ = "_has_codes", "_room_bytes", "error", "wording"
-
-    def __init__(self, has_codes: bool) -> None:
+    def __init__(self, has_codes: bool, keeps_files: bool = False) -> None:
         self._has_codes = has_codes
-        self._room_bytes = limits.WORDING_BYTES
+        self._keeps_files = keeps_files
+        self._results: list[bytes | Failure] = []
+        self._result_room_bytes = limits.RESULT_BYTES
+        self._wording_room_bytes = limits.WORDING_BYTES
         self.wording: dict[int, str] = {}
-        self.error: Exception | None = None
+        self.error: BaseException | None = None
         """The first thing that the application raised."""
 
     def refusal(self, cause: Cause, code: str, wording: str) -> bytes:
         """Of the whole request."""
         return codec.encode(Outcome([], self._own(0, cause, code, wording)))
 
-    def commands(self, handle: Handler, request: Request, context: Context) -> bytes:
+    def commands(
+        self, handle: Handler, request: Request, context: Context, cut: Cut | None = None
+    ) -> bytes:
+        """Raises `Halt` for this machine's trouble, unless the outcome stays out of the digest."""
+        if isinstance(commands := self._decoded(request), bytes):
+            return commands
+        results, is_query = self._results, request.kind == Kind.QUERY
+        for command in commands:
+            try:
+                result = handle(command, context)
+                if result is _NOTHING and not is_query:  # A write's usual result needs no checks.
+                    results.append(result)
+                    continue
+                self._add(result)
+            except BaseException as error:
+                if not (is_query and self._has_codes) and is_local(error, self._keeps_files):
+                    raise Halt(
+                        f"the application failed at commit {context.position} with"
+                        f" {describe(error)}: mend that and restart this replica"
+                    ) from error
+                self._add_failure(error)
+            if cut and len(results) < len(commands) and (kept := cut(len(results))) is not None:
+                del results[kept:]
+                break
+            if self._result_room_bytes <= 0:
+                break
+        return codec.encode(Outcome(results))
+
+    def sliced(self, reader: Reader, request: Request, context: Context) -> Iterator[bytes | None]:
+        """Yields None wherever it can pause, and then the outcome."""
+        if isinstance(commands := self._decoded(request), bytes):
+            yield commands
+            return
+        for command in commands:
+            if self._results:
+                yield None
+            try:
+                for result in reader.query(command, context):
+                    if result is None:
+                        yield None
+                    else:
+                        self._add(result)
+            except Exception as error:
+                self._add_failure(error)
+            if self._result_room_bytes <= 0:
+                break
+        yield codec.encode(Outcome(self._results))
+
+    def _decoded(self, request: Request) -> list[bytes] | bytes:
+        """Its commands, or else its outcome."""
         try:
             commands = codec.decode(requests.COMMANDS, request.commands)
         except ProtocolError:
             wording = f"a request holds a list of up to {limits.REQUEST_COMMANDS} byte strings"
             return self.refusal(Cause.REJECTED, "malformed-request", wording)
-        if request.kind == Kind.GOVERNANCE:
-            # They are slow. As after a full reply, the client sends the rest again.
-            del commands[1:]
-        results: list[bytes | Failure] = []
-        room_bytes = limits.RESULT_BYTES
-        for command in commands:
-            try:
-                result = handle(command, context)
-                if result is _NOTHING:  # The usual result of a write, and it needs no checks.
-                    results.append(result)
-                    continue
-                if type(result) is not bytes or len(result) > limits.RESULT_BYTES:
-                    raise _BadResult(f"a result must be bytes, at most {limits.RESULT_BYTES}")
-                results.append(result)
-                room_bytes -= len(result)
-            except Exception as error:
-                if _is_local(error):
-                    raise Halt(
-                        f"the application failed at commit {context.position} with {error!r}:"
-                        " mend that and restart this replica"
-                    ) from error
-                failure = self._failure(len(results), error)
-                results.append(failure)
-                room_bytes -= len(failure.reason.encode())
-            if room_bytes <= 0:
-                break
-        return codec.encode(Outcome(results))
+        # Governance is slow. As after a full reply, the client sends the rest again.
+        return commands[:1] if request.kind == Kind.GOVERNANCE else commands
 
-    def _failure(self, index: int, error: Exception) -> Failure:
-        if isinstance(error, CodedRejection):
-            return self._own(index, Cause.REJECTED, error.code, str(error))
-        if isinstance(error, Rejected):
-            return Failure(Cause.REJECTED, codec.printable(str(error)))
+    def _add(self, result: object) -> None:
+        if type(result) is not bytes or len(result) > limits.RESULT_BYTES:
+            raise _BadResult(f"a result must be bytes, at most {limits.RESULT_BYTES}")
+        self._results.append(result)
+        self._result_room_bytes -= len(result)
+
+    def _add_failure(self, error: BaseException) -> None:
+        failure = self._failure(len(self._results), error)
+        self._results.append(failure)
+        self._result_room_bytes -= len(failure.reason.encode())
+
+    def _failure(self, index: int, error: BaseException) -> Failure:
+        with suppress(BaseException):  # The application's subclass may have a broken `__str__`.
+            if isinstance(error, CodedRejection):
+                return self._own(index, Cause.REJECTED, error.code, str(error))
+            if isinstance(error, Rejected):
+                return Failure(Cause.REJECTED, codec.printable(str(error)))
         if self.error is None:
             self.error = error
         if isinstance(error, _BadResult):
@@ -85,18 +127,11 @@ class Run:
         wording = codec.printable(wording)
         if not self._has_codes:
             return Failure(cause, wording)
-        self._room_bytes -= len(wording.encode())
-        if self._room_bytes >= 0:
+        self._wording_room_bytes -= len(wording.encode())
+        if self._wording_room_bytes >= 0:
             self.wording[index] = wording
         return Failure(cause, codec.printable(code))
 
 
 class _BadResult(Exception):
     pass
-
-
-def _is_local(error: Exception) -> bool:
-    """Whether it is this machine's trouble, which the others need not share."""
-    if isinstance(error, OSError):
-        return error.errno != errno.EOVERFLOW  # As from `datetime.fromtimestamp(2**60)`.
-    return isinstance(error, MemoryError)

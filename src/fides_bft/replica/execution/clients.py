@@ -1,0 +1,24 @@
+"""What a replica keeps about its clients' calls. It is no part of the replicated state."""
+
+from fides_bft.replica.execution.queries import Queries
+from fides_bft.replica.execution.repeats import Answered
+from fides_bft.replica.execution.shares import Shares
+from fides_bft.replica.execution.stopwatch import Stopwatch
+
+
+class Clients:
+    def __init__(self, stopwatch: Stopwatch | None = None) -> None:
+        self.stopwatch = stopwatch or Stopwatch()
+        self.answered = Answered()
+        self.shares = Shares()
+        self.queries = Queries(self.shares, self.stopwatch)
+        self._error: tuple[int, BaseException] | None = None
+
+    def raised(self, position: int, error: BaseException | None) -> None:
+        if error is not None and self._error is None:
+            self._error = position, error
+
+    def take_error(self) -> tuple[int, BaseException] | None:
+        """The first thing that the application has raised since, with the position of its call."""
+        error, self._error = self._error, None
+        return error
