@@ -12,12 +12,14 @@ from dataclasses import dataclass
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from fides_bft import limits
 from fides_bft.base.address import Address
 from fides_bft.client.settings import Settings
 from fides_bft.gateway import listening
 from fides_bft.gateway.http.guard import Guard
 from fides_bft.gateway.http.server import serving
 from fides_bft.gateway.metrics import Metrics
+from fides_bft.gateway.secret import Secret
 from fides_bft.gateway.upstream import Upstream
 from fides_bft.net import loops
 from tests.real.support import PATIENCE_S, wait_for
@@ -127,10 +129,10 @@ def in_thread(folder, secret=None, key=None, tls=None):
     started, stop = Future(), Future()
 
     async def serve(sockets):
-        guard = Guard(secret and secret.encode(), place.address.host)
+        guard = Guard(secret and Secret(secret.encode()), place.address.host)
         async with (
             Upstream(Settings.load(folder, key, PATIENCE_S)) as upstream,
-            serving(upstream, sockets, guard, tls, Metrics()),
+            serving(upstream, sockets, guard, tls, Metrics(), limits.HTTP_CONNECTIONS),
         ):
             started.set_result(None)
             await asyncio.wrap_future(stop)

@@ -11,8 +11,10 @@ from dataclasses import dataclass
 
 import pytest
 
+from fides_bft import limits
 from fides_bft.client.settings import Settings
 from fides_bft.gateway.redis import serving
+from fides_bft.gateway.secret import Secret
 from fides_bft.gateway.upstream import KvConnection
 from fides_bft.net import loops
 from tests.real.support import PATIENCE_S, Background, reserve_ports, wait_for
@@ -44,7 +46,8 @@ def gateway(folder, secret=None, tls=None, key=None, timeout_s=PATIENCE_S):
 
     async def main():
         connection, stop = Counted(Settings.load(folder, key, timeout_s)), asyncio.Event()
-        async with serving(connection, [listener], secret, tls, observe):
+        required = secret and Secret(secret)
+        async with serving(connection, [listener], required, tls, observe, limits.REDIS_LINKS):
             started.set_result(lambda: connection.loop.call_soon_threadsafe(stop.set))
             await stop.wait()
         await connection.close()

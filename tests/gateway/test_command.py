@@ -8,6 +8,7 @@ import signal
 import socket
 import ssl
 import subprocess
+import time
 from contextlib import ExitStack
 
 import pytest
@@ -19,6 +20,7 @@ from fides_bft.base.address import Address
 from fides_bft.errors import ConfigError
 from fides_bft.gateway import listening
 from tests.gateway.http_support import Caller, head, in_thread, port_of
+from tests.gateway.redis_support import Raw
 from tests.real import support
 from tests.real.support import PATIENCE_S, Background, error_of, wait_for
 
@@ -192,3 +194,17 @@ def test_wrong_tls_files_are_named(pem):
     ]:
         with pytest.raises(ConfigError, match=cause):
             listening.tls_context(certificate, key.with_name(name))
+
+
+def test_http_and_redis_share_one_allowance_of_guesses(ledger):
+    options = "--cluster", ledger, "--http", ANY_PORT, "--redis", ANY_PORT
+    with Background("gateway", *options, env={listening.SECRET_VARIABLE: "sesame"}) as run:
+        http_port, redis_port = port_of(run, "http"), port_of(run, "redis")
+        began_s = time.monotonic()
+        for number in range(limits.GUESS_BURST // 2 + 1):
+            Caller(http_port, f"http {number}").refused(401, "unauthorized", "GET /metrics")
+            with Raw(redis_port) as link:
+                assert link.ask(f"AUTH redis{number}").startswith(b"-WRONGPASS ")
+        assert time.monotonic() - began_s >= 2 * limits.GUESS_INTERVAL_S
+        assert Caller(http_port, "sesame")("GET /metrics").status == 200
+        wait_for(lambda: "127.0.0.1 gave a wrong secret" in run.stdout, "the warning")

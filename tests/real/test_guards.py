@@ -3,7 +3,7 @@
 import os
 import socket
 import ssl
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 
 import pytest
 from msgspec.structs import replace
@@ -157,14 +157,6 @@ def test_a_hello_must_be_signed_for_this_link_and_this_listener(folder, key):
         with Wire(folder, key) as wire:
             wire.send(wrong(wire))
             assert "signature is wrong" in wire.refusal()
-
-
-def test_silent_strangers_cannot_keep_a_client_out(folder):
-    with ExitStack() as stack:
-        strangers = [stack.enter_context(Wire(folder)) for _ in range(limits.STRANGERS + 1)]
-        stack.enter_context(Wire(folder).greet())
-        while strangers[0].receive():  # It is the first to be dropped.
-            pass
 
 
 # Peers

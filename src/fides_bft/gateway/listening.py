@@ -1,7 +1,5 @@
 """Where the gateway listens, and what protects it there."""
 
-import errno
-import hmac
 import ipaddress
 import os
 import socket
@@ -10,13 +8,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from fides_bft import limits
-from fides_bft.base import crypto
 from fides_bft.base.address import Address
 from fides_bft.cluster import files
 from fides_bft.errors import ConfigError
+from fides_bft.net import sockets
 
 SECRET_VARIABLE = "FIDES_GATEWAY_SECRET"
 
@@ -34,11 +32,6 @@ def read_secret(path: Path | None) -> bytes | None:
             f" of at most {limits.GATEWAY_SECRET_BYTES} bytes"
         )
     return text.encode()
-
-
-def is_secret(guess: bytes, secret: bytes) -> bool:
-    # Digests have one length, so the time does not tell even the secret's.
-    return hmac.compare_digest(crypto.digest("secret", guess), crypto.digest("secret", secret))
 
 
 def tls_context(certificate: Path, key: Path) -> ssl.SSLContext:
@@ -72,15 +65,15 @@ class Place:
 
     option: str
     address: Address
-    found: list[tuple[socket.AddressFamily, tuple[Any, ...]]]
+    found: list[sockets.Resolved]
 
     @classmethod
     def resolve(cls, option: str, address: Address, has_secret: bool) -> "Place":
         try:
-            answers = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
+            found = sockets.resolve(*address)
         except (OSError, UnicodeError):
             raise ConfigError(f"cannot resolve {address.host}: check {option}") from None
-        place = cls(option, address, list(dict.fromkeys((each[0], each[4]) for each in answers)))
+        place = cls(option, address, found)
         if not (place.is_loopback or has_secret):
             raise ConfigError(
                 f"{option} {address} is not loopback, so it needs a secret:"
@@ -94,27 +87,14 @@ class Place:
 
     @contextmanager
     def listening(self) -> Iterator[list[socket.socket]]:
-        """All on one port. An address that a name has and this machine lacks is left out."""
-        sockets: list[socket.socket] = []
-        port, cause = self.address.port, ""
         with ExitStack() as stack:
-            for family, (host, _, *scope) in self.found:
-                try:
-                    opened = socket.create_server(
-                        (host, port, *scope), family=family, backlog=socket.SOMAXCONN
-                    )
-                except OSError as error:
-                    cause = os.strerror(error.errno or 0).lower()
-                    if error.errno in (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT):
-                        continue
-                    self._refuse(cause)
-                sockets.append(stack.enter_context(opened))
-                port = opened.getsockname()[1]
-            if not sockets:
-                self._refuse(cause)
-            yield sockets
-
-    def _refuse(self, cause: str) -> NoReturn:
-        raise ConfigError(
-            f"cannot listen on {self.address}: {cause}. Give another address with {self.option}"
-        ) from None
+            try:
+                bound = [stack.enter_context(each) for each in sockets.bind(self.found)]
+                for each in bound:
+                    each.listen(socket.SOMAXCONN)
+            except OSError as error:
+                raise ConfigError(
+                    f"cannot listen on {self.address}: {os.strerror(error.errno or 0).lower()}."
+                    f" Give another address with {self.option}"
+                ) from None
+            yield bound

@@ -2,11 +2,11 @@
 
 import asyncio
 import logging
-import resource
 import ssl
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from functools import partial
 
+from fides_bft import limits
 from fides_bft.base.address import Address
 from fides_bft.client.settings import Settings
 from fides_bft.gateway.http.guard import Guard
@@ -14,7 +14,9 @@ from fides_bft.gateway.http.server import serving as serving_http
 from fides_bft.gateway.listening import Place
 from fides_bft.gateway.metrics import Metrics
 from fides_bft.gateway.redis import serving as serving_redis
+from fides_bft.gateway.secret import Secret
 from fides_bft.gateway.upstream import Upstream
+from fides_bft.net import sockets
 
 _log = logging.getLogger("gateway")
 
@@ -27,7 +29,8 @@ async def serve(
     tls: ssl.SSLContext | None,
 ) -> None:
     """Until it is cancelled."""
-    _allow_more_files()
+    most_http, most_redis = _connection_limits(settings, http, redis)
+    required = Secret(secret) if secret is not None else None
     async with AsyncExitStack() as stack:
         # Both are bound first, so that a taken port is all that the command reports.
         http_sockets = stack.enter_context(http.listening()) if http else []
@@ -38,15 +41,17 @@ async def serve(
         metrics.gauge("replicas_connected", "Replicas with an open link.", lambda: len(links.open))
         metrics.gauge("epoch", "The latest epoch known.", lambda: links.cluster.epoch.number)
         if http:
-            guard = Guard(secret, http.address.host)
+            guard = Guard(required, http.address.host)
             await stack.enter_async_context(
-                serving_http(upstream, http_sockets, guard, tls, metrics)
+                serving_http(upstream, http_sockets, guard, tls, metrics, most_http)
             )
             _announce("HTTP", "http", http, http_sockets[0].getsockname()[1], tls)
         if redis:
             observe = partial(metrics.observe, "redis")
             await stack.enter_async_context(
-                serving_redis(upstream.connection, redis_sockets, secret, tls, observe)
+                serving_redis(
+                    upstream.connection, redis_sockets, required, tls, observe, most_redis
+                )
             )
             _announce("Redis", "redis", redis, redis_sockets[0].getsockname()[1], tls)
         await asyncio.Future()
@@ -63,8 +68,13 @@ def _announce(name: str, scheme: str, place: Place, port: int, tls: ssl.SSLConte
         )
 
 
-def _allow_more_files() -> None:
-    """Two protocols' connections and the links to replicas can pass the usual 1,024."""
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(OSError, ValueError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+def _connection_limits(settings: Settings, http: Place | None, redis: Place | None) -> list[int]:
+    """For HTTP and Redis. If files are short, each gets the same part of what it would like."""
+    wanted = limits.HTTP_CONNECTIONS if http else 0, limits.REDIS_LINKS if redis else 0
+    reserved = limits.GATEWAY_RESERVED_FILES + 3 * len(settings.cluster.epoch.members)
+    allowed = sockets.allowance(sum(wanted), limits.LEAST_CONNECTIONS, reserved)
+    if allowed < sum(wanted):
+        _log.warning(
+            "the limit on open files leaves room for %d connections, not %d", allowed, sum(wanted)
+        )
+    return [each * allowed // max(1, sum(wanted)) for each in wanted]

@@ -15,8 +15,21 @@ POLL_LINGER_S = 5.0
 GATEWAY_SECRET_BYTES = KIB
 """The secret travels in a header, in base64 at worst."""
 
-GATEWAY_ACCEPT_RETRY_S = 0.5
-"""The pause after the system refuses to accept a connection, as when it is out of files."""
+GUESS_BURST = 10
+GUESS_INTERVAL_S = 0.5
+"""Wrong secrets from one address: so many at once, and then one in each interval."""
+
+GUESSING_SOURCES = 10
+"""All addresses that have never given the secret together get as many guesses as this many."""
+
+GUESS_WAIT_S = 4.0
+"""How long a secret waits for its turn to be checked. Less than redis-py waits for a reply."""
+
+GUESS_RECORDS = 4096
+"""Each of: addresses that gave the secret, other addresses, and secrets known to be wrong."""
+
+GATEWAY_RESERVED_FILES = 96
+"""Kept from the listeners, besides three links to each member: for calls, status and the page."""
 
 GATEWAY_OPERATIONS = 128
 """Values of the metrics' `operation` label: more than there are routes and commands."""

@@ -8,6 +8,7 @@ tell a stranger why it is refused.
 
 import asyncio
 import os
+import random
 import socket
 import ssl
 from collections.abc import Callable
@@ -19,11 +20,13 @@ from fides_bft.base import crypto, versions
 from fides_bft.base.address import Address
 from fides_bft.errors import ProtocolError
 from fides_bft.membership.chain import Epochs
-from fides_bft.net.link import REFUSED, Link
+from fides_bft.net.link import CROWDED, REFUSED, Link
 from fides_bft.wire import messages
 from fides_bft.wire.messages import Challenge, Hello, Position
 
 PEER_SESSION = bytes(16)
+
+_RANDOM = random.SystemRandom()  # Forked workers would share any other's state.
 
 
 @dataclass(frozen=True)
@@ -95,10 +98,14 @@ class Dialler:
         loop = asyncio.get_running_loop()
         while True:
             began_s = loop.time()
-            self.on_down(await self._connect())
+            self.on_down(reason := await self._connect())
             if loop.time() - began_s > limits.SILENCE_S:
                 pause_s = limits.REDIAL_S
-            await asyncio.sleep(pause_s)
+            # At random, so that those who lost their links together do not return together.
+            if reason.startswith(REFUSED + CROWDED):
+                await asyncio.sleep(limits.EVICTED_S * _RANDOM.uniform(1, 2))
+            else:
+                await asyncio.sleep(pause_s * _RANDOM.uniform(0.5, 1))
             pause_s = min(2 * pause_s, limits.REDIAL_MAX_S)
 
     async def _connect(self) -> str:

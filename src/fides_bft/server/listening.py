@@ -2,6 +2,7 @@
 
 import asyncio
 import ipaddress
+import logging
 import os
 import socket
 from collections.abc import Callable
@@ -11,7 +12,9 @@ from fides_bft.admin import joining
 from fides_bft.base.address import Address
 from fides_bft.cluster.config import CLUSTER_FILE, IDENTITY_FILE, REPLICA_FILE, ReplicaFolder
 from fides_bft.errors import ConfigError
-from fides_bft.net import tls
+from fides_bft.net import sockets, tls
+from fides_bft.net.accepting import Accepted, Listener
+from fides_bft.net.link import Link
 
 
 def own_address(folder: ReplicaFolder) -> Address:
@@ -25,20 +28,35 @@ def own_address(folder: ReplicaFolder) -> Address:
     )
 
 
-async def bind(folder: ReplicaFolder, accept: Callable[[], asyncio.Protocol]) -> asyncio.Server:
+def connection_limit(members: int) -> int:
+    """How many connections this process has files for. Half as many again as clients may have
+    leaves room for strangers and peers.
+    """
+    least = limits.LEAST_CONNECTIONS + 2 * members
+    wanted = least + limits.CLIENT_LINKS * 3 // 2
+    return sockets.allowance(wanted, least, limits.RESERVED_FILES + members)
+
+
+async def bind(folder: ReplicaFolder, accept: Callable[[], asyncio.Protocol]) -> Listener:
+    """Connections are refused until `start_serving`. From then on `accept` must make a `Link`."""
+
+    async def serve(accepted: Accepted) -> None:
+        link = accept()
+        assert isinstance(link, Link)
+        link.on_trust = accepted.mark_busy
+        link.on_close.append(lambda _: accepted.mark_idle())  # While it waits for the other end.
+        await accepted.open(link)
+        await link.lost.wait()
+
     listen, address = folder.settings.listen, own_address(folder)
+    most = connection_limit(len(folder.cluster.epoch.members))
     context = tls.listener_context(folder.identity, folder.path)
     try:
-        return await asyncio.get_running_loop().create_server(
-            accept,
-            address.host if listen or _is_fixed(address.host) else None,
-            address.port,
-            ssl=context,
-            ssl_handshake_timeout=limits.SILENCE_S,
-            start_serving=False,
-        )
-    except OSError as error:
+        host = address.host if listen or _is_fixed(address.host) else None
+        bound = sockets.bind(sockets.resolve(host, address.port))
+    except (OSError, UnicodeError) as error:
         raise _cannot_listen(address, error, REPLICA_FILE if listen else CLUSTER_FILE) from None
+    return Listener(bound, serve, most, context, limits.SILENCE_S, logging.getLogger(folder.name))
 
 
 def bind_metrics(folder: ReplicaFolder, given: Address | None) -> socket.socket | None:

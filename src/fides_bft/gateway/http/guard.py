@@ -10,28 +10,37 @@ import re
 
 from aiohttp import web
 
+from fides_bft.gateway.http.connections import Connection
 from fides_bft.gateway.http.problems import Problem
-from fides_bft.gateway.listening import is_loopback, is_secret
+from fides_bft.gateway.listening import is_loopback
+from fides_bft.gateway.secret import Secret, TooManyGuesses
 
 _HOST = re.compile(r"(?:\[([^\]]*)\]|([^:]*?)\.?)(?::[0-9]*)?")
 
 
 class Guard:
-    def __init__(self, secret: bytes | None, host: str) -> None:
+    def __init__(self, secret: Secret | None, host: str) -> None:
         """`host` is what we were told to listen on."""
         self._secret = secret
         self.has_secret = secret is not None
         self._names = {"localhost", host.lower().removesuffix(".")}
 
-    def check(self, request: web.Request, is_open: bool) -> None:
+    async def check(self, request: web.Request, is_open: bool) -> None:
         """An open route needs no secret."""
         if _is_cross_site(request) and not _is_harmless(request):
             raise Problem("forbidden", "a page from another site may not call the gateway")
         if self._secret is None:
             self._check_host(request.headers.get("Host", "localhost"))
         elif not is_open:
+            connection = Connection.of(request)
             offered = _offered(request.headers.get("Authorization", ""))
-            if not is_secret(offered, self._secret):
+            try:
+                connection.gave_secret = await self._secret.check(
+                    offered, connection.accepted.source, connection.gave_secret
+                )
+            except TooManyGuesses as error:
+                raise Problem("overloaded", str(error)) from None
+            if not connection.gave_secret:
                 raise Problem(
                     "unauthorized",
                     "the secret is missing or wrong: send `Authorization: Bearer SECRET`",

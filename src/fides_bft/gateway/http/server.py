@@ -1,5 +1,6 @@
 """A request's way through the gateway: the guard, the bounds, its route and the metrics."""
 
+import logging
 import socket
 import ssl
 import time
@@ -13,9 +14,8 @@ from aiohttp.typedefs import Handler
 
 from fides_bft import kv, limits
 from fides_bft.gateway import page
-from fides_bft.gateway.accepting import accepting
 from fides_bft.gateway.http import flow, openapi, parsing, problems
-from fides_bft.gateway.http.connections import Connections
+from fides_bft.gateway.http.connections import Connection
 from fides_bft.gateway.http.guard import Guard
 from fides_bft.gateway.http.problems import Problem
 from fides_bft.gateway.http.routes import ROUTES
@@ -24,6 +24,7 @@ from fides_bft.gateway.http.table import Gateway, Route, content_type
 from fides_bft.gateway.http.watches import Watches
 from fides_bft.gateway.metrics import Metrics
 from fides_bft.gateway.upstream import Upstream
+from fides_bft.net.accepting import Listener
 
 _BEGAN_S = web.RequestKey("began_s", float)
 
@@ -46,6 +47,7 @@ async def serving(
     guard: Guard,
     tls: ssl.SSLContext | None,
     metrics: Metrics,
+    most_connections: int,
 ) -> AsyncIterator[None]:
     service = _Service(Gateway(cluster, metrics, openapi.document(ROUTES, guard.has_secret)), guard)
     runner = web.AppRunner(
@@ -56,19 +58,29 @@ async def serving(
     await runner.setup()
     server = runner.server
     assert server
+    listener = Listener(
+        sockets,
+        lambda accepted: Connection(server, accepted).serve(),
+        most_connections,
+        tls,
+        limits.HTTP_PATIENCE_S,
+        logging.getLogger("gateway"),
+    )
+    metrics.gauge("http_connections", "Open connections.", lambda: len(listener))
     try:
-        async with accepting(sockets, lambda link, _: service.connections.admit(link, server, tls)):
-            yield
+        await listener.start_serving()
+        yield
     finally:
+        listener.close()
         service.watches.stop()
         await runner.cleanup()
-        await service.connections.close()
+        await listener.abort_connections()
 
 
 class _Service:
     def __init__(self, gateway: Gateway, guard: Guard) -> None:
         self._gateway, self._guard = gateway, guard
-        self.connections, self.watches = Connections(), Watches()
+        self.watches = Watches()
         self._requests = flow.Allowance(limits.HTTP_REQUESTS, "requests under way")
         self._memory = flow.Allowance(limits.HTTP_HELD_BYTES, "bytes of bodies and answers")
         self.app = web.Application(middlewares=[self._handle])
@@ -83,7 +95,6 @@ class _Service:
                 self.app.router.add_route("HEAD", path, handler)
         page.add_routes(self.app, gateway.cluster.latest_settings)
         gauge = gateway.metrics.gauge
-        gauge("http_connections", "Open connections.", lambda: len(self.connections))
         gauge("http_watches", "Open watches.", lambda: self.watches.count.held)
         gauge("http_held_bytes", "Bodies and answers under way.", lambda: self._memory.held)
 
@@ -95,10 +106,10 @@ class _Service:
         with ExitStack() as stack:
             stack.callback(self._count, request, "unknown")  # If the caller leaves unanswered.
             try:
-                self._guard.check(request, is_open)
+                await self._guard.check(request, is_open)
                 if not is_open:  # Probes are answered under any load, and hold no place.
                     stack.enter_context(self._requests.holding())
-                    stack.enter_context(self.connections.busy(request))
+                    stack.enter_context(Connection.of(request).busy())
                 response = await handler(request)
             except ConnectionError:
                 return web.Response()  # For nobody. aiohttp would log the error as a fault.

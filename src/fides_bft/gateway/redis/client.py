@@ -2,8 +2,6 @@
 
 import asyncio
 import logging
-import socket
-import ssl
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,13 +11,15 @@ from fides_bft.client.connection import Connection
 from fides_bft.errors import ProtocolError
 from fides_bft.gateway.redis import table
 from fides_bft.gateway.redis.batches import Batches
-from fides_bft.gateway.redis.connection_commands import Caller
-from fides_bft.gateway.redis.parsing import Parser
+from fides_bft.gateway.redis.connection_commands import Caller, Unchecked
+from fides_bft.gateway.redis.parsing import Parser, Words
 from fides_bft.gateway.redis.plans import Plan, at_once
-from fides_bft.gateway.redis.replies import Error, Reply, Unknown, encode
+from fides_bft.gateway.redis.replies import Error, Reply, Unknown, Unsupported, encode
 from fides_bft.gateway.redis.scanning import Cursors
 from fides_bft.gateway.redis.session import Session
 from fides_bft.gateway.redis.wire import Wire
+from fides_bft.gateway.secret import Secret, TooManyGuesses
+from fides_bft.net.accepting import Accepted
 
 log = logging.getLogger("gateway")
 
@@ -31,6 +31,7 @@ class Shared:
     """What all connections have in common."""
 
     connection: Connection
+    secret: Secret | None
     cursors: Cursors
     observe: Callable[[str, str, float], None]
     unsent_bytes: Callable[[], int]
@@ -47,7 +48,8 @@ class _Asked:
 
 
 class Client:
-    def __init__(self, caller: Caller, shared: Shared) -> None:
+    def __init__(self, accepted: Accepted, caller: Caller, shared: Shared) -> None:
+        self._accepted = accepted
         self.caller = caller
         self.wire = Wire()
         self.batches = Batches(shared.connection)
@@ -56,15 +58,14 @@ class Client:
         self._commands = self._parser.commands()
         self._session = Session(caller, shared.cursors)
         self._patience = asyncio.timeout(None)
-        self._is_over = False
+        self._is_over = self._was_right = False
         self._halt_offset, self._halt_reason = 0, ""
 
-    async def serve(self, link: socket.socket, tls: ssl.SSLContext | None) -> None:
+    async def serve(self) -> None:
         try:
             async with self._patience:
                 self._set_limits(is_stranger=True)
-                loop = asyncio.get_running_loop()
-                await loop.connect_accepted_socket(lambda: self.wire, link, ssl=tls)
+                await self._accepted.open(self.wire)
                 self._set_limits(self.caller.is_stranger)
                 await self._converse()
                 await self.wire.close()
@@ -90,11 +91,12 @@ class Client:
             self._parser.most_bytes = limits.REDIS_COMMAND_BYTES
             self.wire.read_ahead_bytes = limits.REDIS_READ_AHEAD_BYTES
             self._patience.reschedule(None)
+            self._accepted.mark_busy()
 
     async def _converse(self) -> None:
         while not (self._is_over or self.wire.is_lost):
             began_s = time.monotonic()
-            asked, is_starved = self._read()
+            asked, is_starved = await self._read()
             self.wire.read_on()
             if asked or not is_starved:
                 await self._answer(asked, began_s)
@@ -104,7 +106,7 @@ class Client:
             else:
                 await self.wire.changed()
 
-    def _read(self) -> tuple[list[_Asked], bool]:
+    async def _read(self) -> tuple[list[_Asked], bool]:
         """A batch of the commands that have come, and whether more bytes are needed."""
         asked: list[_Asked] = []
         for _ in range(limits.REDIS_BATCH_COMMANDS):
@@ -124,7 +126,7 @@ class Client:
                 self._is_over = True
                 return [], False
             was_stranger = self.caller.is_stranger
-            plan = self._session.plan(command)
+            plan = await self._plan(command)
             if self.caller.is_stranger != was_stranger:
                 self._set_limits(self.caller.is_stranger)
             asked.append(self._note(plan, name))
@@ -132,6 +134,23 @@ class Client:
                 self._is_over = True
                 break
         return asked, False
+
+    async def _plan(self, command: Words | Unsupported) -> Plan:
+        try:
+            return self._session.plan(command)
+        except Unchecked as unchecked:
+            guess = unchecked.guess
+        caller, secret = self.caller, self._shared.secret
+        assert secret
+        try:
+            self._was_right = await secret.check(guess, self._accepted.source, self._was_right)
+        except TooManyGuesses as error:
+            return at_once(Error(f"ERR {error}"))
+        caller.is_guess_right = self._was_right
+        try:
+            return self._session.plan(command)
+        finally:
+            caller.is_guess_right = None
 
     def _note(self, plan: Plan, name: bytes) -> _Asked:
         operation = name.decode() if name in table.COMMANDS else "other"

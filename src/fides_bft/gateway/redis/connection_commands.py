@@ -5,7 +5,6 @@ import re
 from dataclasses import dataclass
 
 from fides_bft import limits
-from fides_bft.gateway.listening import is_secret
 from fides_bft.gateway.redis import patterns
 from fides_bft.gateway.redis.parsing import integer, short
 from fides_bft.gateway.redis.replies import SYNTAX, Error, Reply, Unsupported, quoted, wrong_arity
@@ -31,21 +30,29 @@ _CONFIG = {
 }
 
 
+class Unchecked(Exception):
+    """Checking a secret can take a wait. Set `Caller.is_guess_right`, and run the command again."""
+
+    def __init__(self, guess: bytes) -> None:
+        self.guess = guess
+
+
 @dataclass
 class Caller:
     """Who is at the other end of one connection."""
 
     number: int
     address: str
-    secret: bytes | None
+    needs_secret: bool
     version: int = 2
     name: bytes = b""
     gave_secret: bool = False
     guesses: int = 0
+    is_guess_right: bool | None = None
 
     @property
     def is_stranger(self) -> bool:
-        return self.secret is not None and not self.gave_secret
+        return self.needs_secret and not self.gave_secret
 
     def reset(self) -> None:
         self.version, self.name, self.gave_secret = 2, b"", False
@@ -53,15 +60,15 @@ class Caller:
     def auth(self, *words: bytes) -> Reply:
         if len(words) > 2:
             raise Error(SYNTAX)
-        if len(words) == 1 and self.secret is None:
+        if len(words) == 1 and not self.needs_secret:
             raise Error(
                 "ERR AUTH <password> called without any password configured for the default user."
                 " Are you sure your configuration is correct?"
             )
         user, guess = (b"default", *words)[-2:]
-        if not (self.secret is None or is_secret(guess, self.secret)) or user != b"default":
-            if not self.guesses:
-                log.warning("a Redis client at %s gave a wrong user or secret", self.address)
+        if user == b"default" and self.needs_secret and self.is_guess_right is None:
+            raise Unchecked(guess)
+        if user != b"default" or (self.needs_secret and not self.is_guess_right):
             self.guesses += 1
             raise Error("WRONGPASS invalid username-password pair or user is disabled.")
         self.gave_secret = True
