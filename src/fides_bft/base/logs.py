@@ -92,10 +92,6 @@ def drain() -> bool:
     return all(outcomes[:1])
 
 
-def dropped_lines() -> int:
-    return sum(outlet.dropped_lines for outlet in _outlets)
-
-
 def _finish() -> None:
     for stream in (sys.stdout, sys.stderr):
         with suppress(ValueError):  # It was closed.

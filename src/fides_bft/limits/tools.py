@@ -3,10 +3,23 @@
 from fides_bft.limits.enclave import KIB, MIB
 
 BACKUP_PATIENCE_S = 600.0
-"""A backup gives up after this long without a block. Making a large snapshot takes minutes."""
+"""A backup gives up after this long with no progress. The first release reports none but blocks."""
 
 BACKUP_POLL_S = 0.1
 """How often it asks the replicas which snapshots they hold."""
+
+BACKUP_ASK_AGAIN_S = 1.0
+"""How long replicas may neither make nor offer its snapshot before it asks again. It doubles."""
+
+SNAPSHOT_READ_S = 15.0
+"""An old snapshot counts as being read this long after a block. A reader's sources take turns."""
+
+EXPORT_PATIENCE_S = 600.0
+"""How long an export keeps starting again, while the store changes faster than it can follow."""
+
+PROGRESS_S = 10.0
+PROGRESS_MAX_S = 60.0
+"""The first and the longest pause between a job's lines of progress, where there is no terminal."""
 
 READINESS_S = 2.0
 """How long members get to show that they are ready, before an approval that needs them."""
@@ -25,6 +38,10 @@ OUTPUT_RETRY_S = 1.0
 
 LAST_WORDS_S = 0.6
 """How long an ending process waits for its output. It fits in `SHUTDOWN_S`'s last quarter."""
+
+PROBE_PAUSE_S = 0.05
+"""The least time between two readings for probes. All who ask meanwhile share the next, so a
+replica's cost does not grow with their number or their pace."""
 
 RECLAIM_FROM_BYTES = 16 * MIB
 """A cluster whose log has never grown by this much, and whose state is smaller, has no disk space

@@ -10,7 +10,6 @@ import socket
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import suppress
 
 from aiohttp import web
 from prometheus_client import CollectorRegistry, ProcessCollector
@@ -32,7 +31,11 @@ class Probes:
         self._replica_loop, self._loop = asyncio.get_running_loop(), loops.new_loop()
         self._closing, self._refreshed = asyncio.Event(), asyncio.Event()
         self._refreshed.set()
+        self._next_reading_s = 0.0
+        self._pages: dict[str, bytes] = {}
+        """The metrics as of the last reading, in each format that was asked for."""
         self._deadlines: dict[web.RequestHandler, asyncio.TimerHandle] = {}
+        self._answered: set[web.RequestHandler] = set()
         self._registry = CollectorRegistry()
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
@@ -72,22 +75,30 @@ class Probes:
         )
 
     def _admit(self, connection: web.RequestHandler) -> web.RequestHandler:
+        for done in [each for each in self._answered if each.transport is None]:
+            self._drop(done)  # Or it would count against those that still wait.
         deadline = self._loop.call_later(limits.METRICS_LINK_S, self._drop, connection)
         self._deadlines[connection] = deadline
         if len(self._deadlines) > limits.METRICS_LINKS:
             # Not at once: in a burst, even the oldest may not have its transport yet.
             oldest = next(iter(self._deadlines))
-            self._deadlines.pop(oldest).cancel()
+            self._forget(oldest)
             self._loop.call_soon(oldest.force_close)
         return connection
 
     def _drop(self, connection: web.RequestHandler) -> None:
-        self._deadlines.pop(connection).cancel()
+        self._forget(connection)
         connection.force_close()
+
+    def _forget(self, connection: web.RequestHandler) -> None:
+        self._deadlines.pop(connection).cancel()
+        self._answered.discard(connection)
 
     async def _respond(self, request: web.BaseRequest) -> web.Response:
         response = await self._route(request)
         response.force_close()
+        if request.protocol in self._deadlines:
+            self._answered.add(request.protocol)
         return response
 
     async def _route(self, request: web.BaseRequest) -> web.Response:
@@ -104,18 +115,33 @@ class Probes:
                 status=503 if unready_reason else 200, text=f"{unready_reason or 'ready'}\n"
             )
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
-        return web.Response(body=encode(self._registry), headers={"Content-Type": content_type})
+        if content_type not in self._pages:
+            self._pages[content_type] = encode(self._registry)
+        return web.Response(body=self._pages[content_type], headers={"Content-Type": content_type})
 
     async def _refresh(self) -> None:
         """Have the replica take a reading. If it is busy, its last one will do."""
-        if not (self.monitor and self.monitor.latest):
-            return
         if self._refreshed.is_set():
             self._refreshed.clear()
-            self._replica_loop.call_soon_threadsafe(self._read, self.monitor)
-        with suppress(TimeoutError):
+            self._loop.call_later(max(0, self._next_reading_s - time.monotonic()), self._ask)
+        try:
             await asyncio.wait_for(self._refreshed.wait(), limits.METRICS_WAIT_S)
+        except TimeoutError:
+            self._pages.clear()  # Readiness changes with the reading's age.
+
+    def _ask(self) -> None:
+        if self.monitor and self.monitor.latest:
+            self._replica_loop.call_soon_threadsafe(self._read, self.monitor)
+        else:
+            self._on_reading()
 
     def _read(self, monitor: Monitor) -> None:
-        monitor.read()
-        self._loop.call_soon_threadsafe(self._refreshed.set)
+        try:
+            monitor.read()
+        finally:
+            self._loop.call_soon_threadsafe(self._on_reading)
+
+    def _on_reading(self) -> None:
+        self._next_reading_s = time.monotonic() + limits.PROBE_PAUSE_S
+        self._pages.clear()
+        self._refreshed.set()
