@@ -46,7 +46,7 @@ def apply(
         if address in own.addresses:
             raise ConfigError(f"{address} is another member's address: choose a free one")
         text = Cluster(own.epoch, tuple(moved.values())).to_toml()
-        files.replace_text(path / config.CLUSTER_FILE, text)
+        files.rewrite_settings(path / config.CLUSTER_FILE, text)
     files.replace_text(card_path(path, card.name), armour.dumps("card", card))
     sync_path(path.resolve().parent)
     return card_path(path, card.name)

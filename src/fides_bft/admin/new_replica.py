@@ -16,6 +16,15 @@ from fides_bft.membership.card import Card
 from fides_bft.membership.epoch import GenesisParams
 from fides_bft.net.enclave_link import EnclaveLink
 from fides_bft.replica.null_enclave import NullEnclave
+from fides_bft.storage import folders
+
+
+def _is_unused(path: Path) -> bool:
+    """Links and mounts for its parts may have been set up already."""
+    return path.is_dir() and all(
+        part.name in ("data", "store", "enclave") and _is_unused(part)
+        for part in folders.contents(path)
+    )
 
 
 class NewReplicaFolder:
@@ -28,7 +37,7 @@ class NewReplicaFolder:
             self._saved = saved = ReplicaSettings.load(path)
             if settings.name != saved.name:
                 raise ConfigError(f"{path} is the folder of {saved.name}: choose a new one")
-        elif path.exists() and (not path.is_dir() or any(path.iterdir())):
+        elif path.exists() and not _is_unused(path):
             raise ConfigError(f"{path} exists and is no replica's folder: choose a new one")
         else:
             self._saved = saved = replace(settings, enclave=None)
@@ -64,7 +73,7 @@ class NewReplicaFolder:
         else:
             self.identity = self.enclave.claim(self.signer, self._charter.restart == "sealed")
         if self.settings != self._saved:  # Not before, so that a wrong enclave is not remembered.
-            files.replace_text(self.path / config.REPLICA_FILE, self.settings.to_toml())
+            files.rewrite_settings(self.path / config.REPLICA_FILE, self.settings.to_toml())
 
     def key(self, name: str) -> crypto.Signer:
         """The key in this file, which is made the first time."""

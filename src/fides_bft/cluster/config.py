@@ -124,6 +124,7 @@ def cluster_file(location: str | os.PathLike[str]) -> Path:
     path = Path(location)
     path = path if path.is_file() else path / CLUSTER_FILE
     if not path.exists():
+        files.check_links(path)
         # With no folder in the path, the command line's default was taken.
         how = "" if path.parent.parts else " (to a client, with --cluster or FIDES_CLUSTER)"
         remedy = f"name a cluster's folder{how}, or run `fides init`"
@@ -148,6 +149,7 @@ class ReplicaSettings(Fields, frozen=True):
     def load(cls, home: Path) -> "ReplicaSettings":
         source = home / REPLICA_FILE
         if not source.exists():
+            files.check_links(source)
             raise ConfigError(f"{source} does not exist: name a folder such as DIR/replica-0")
         table = files.parse_toml(files.read_text(source), source)
         files.check_format(table, _FORMAT, source)
@@ -209,5 +211,5 @@ class ReplicaFolder:
                 cluster = edited
         for successor in successors:
             cluster = cluster.then(successor)
-        files.replace_text(self.path / CLUSTER_FILE, cluster.to_toml())
+        files.rewrite_settings(self.path / CLUSTER_FILE, cluster.to_toml())
         self.cluster = cluster

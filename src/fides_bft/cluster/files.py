@@ -7,7 +7,7 @@ import re
 import tomllib
 import unicodedata
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from fides_bft import limits
 from fides_bft.base import crypto
 from fides_bft.cluster import charsets
 from fides_bft.errors import ConfigError
-from fides_bft.storage.disk import sync_path
+from fides_bft.storage import folders, whole_file
 
 # Strings are matched too, and kept, since a # inside one begins no comment.
 _STRING_OR_COMMENT = re.compile(
@@ -31,6 +31,7 @@ def read_text(path: Path) -> str:
         with path.open("rb") as file:
             data = file.read(limits.CONFIG_BYTES + 1)
     except OSError as error:
+        check_links(path)
         raise ConfigError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > limits.CONFIG_BYTES:
         raise ConfigError(f"{path} is over the limit of {limits.CONFIG_BYTES} bytes")
@@ -44,6 +45,13 @@ def read_text(path: Path) -> str:
         raise ConfigError(f"{path} is empty: put back a copy")
     text = re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
     return text if text.isascii() or not charsets.UNDECODED.search(text) else _legacy(path, text)
+
+
+def check_links(path: Path) -> None:
+    """For a path that seems to be missing: say so if a link on the way to it leads nowhere."""
+    for part in (path, *path.parents):
+        if problem := folders.if_dangling(part):
+            raise ConfigError(f"{problem}: mount or put back what it leads to") from None
 
 
 def _legacy(path: Path, text: str) -> str:
@@ -95,18 +103,22 @@ def check_format(table: dict[str, Any], version: int, source: object) -> None:
 
 def replace_text(path: Path, text: str, mode: int = 0o644) -> None:
     """The file appears whole or not at all, and is on the disk when this returns."""
-    draft = path.with_name(f".{path.name}.{os.urandom(4).hex()}")
-    try:
-        with open(draft, "x", encoding="utf-8", opener=lambda p, f: os.open(p, f, mode)) as file:
-            file.write(text)
-        sync_path(draft)
-        draft.replace(path)
-        sync_path(path.parent)
-    except OSError as error:
-        raise ConfigError(f"cannot write {path}: {(error.strerror or '').lower()}") from None
-    finally:
-        with suppress(OSError):
-            draft.unlink()
+    with whole_file.replacing(path) as draft:
+        _write(draft, text, mode)
+
+
+def rewrite_settings(path: Path, text: str) -> None:
+    """As `replace_text`, for a file of one's own folder, where a link is meant to be followed."""
+    target = path.resolve() if path.is_symlink() and path.exists() else path
+    if not os.access(target.parent, os.W_OK) and target != path:
+        logging.getLogger(__name__).warning("%s is read-only, so %s is now a file", target, path)
+        target = path
+    replace_text(target, text)
+
+
+def _write(draft: Path, text: str, mode: int) -> None:
+    with open(draft, "x", encoding="utf-8", opener=lambda p, f: os.open(p, f, mode)) as file:
+        file.write(text)
 
 
 def read_key(path: Path) -> crypto.Signer:
@@ -117,9 +129,8 @@ def read_key(path: Path) -> crypto.Signer:
 
 
 def write_key(path: Path, signer: crypto.Signer) -> None:
-    if path.exists():
-        raise ConfigError(f"{path} exists already: choose another name")
-    replace_text(path, f"fides-secret-key 1 {signer.secret.hex()}\n", 0o600)
+    with whole_file.creating(path) as draft:
+        _write(draft, f"fides-secret-key 1 {signer.secret.hex()}\n", 0o600)
 
 
 @contextmanager

@@ -2,7 +2,6 @@
 
 import importlib
 import inspect
-import shutil
 import sys
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -13,7 +12,7 @@ from fides_bft.application import Context, DurableStateMachine, StateMachine
 from fides_bft.cluster.config import ReplicaFolder
 from fides_bft.errors import ConfigError, Halt
 from fides_bft.objects.replicated import Replicated, schema_of
-from fides_bft.storage.disk import sync_path
+from fides_bft.server.store_folder import StoreFolder
 
 _BUILT_IN = {
     ("kv", "disk"): "fides_bft.kv.disk:DiskKeyValue",
@@ -72,38 +71,36 @@ def checked_app(app: str, found: object) -> type[StateMachine]:
 class FolderApps:
     def __init__(self, app_class: type[StateMachine], directory: Path, logger: Logger) -> None:
         self._class = app_class
-        self._directory = directory
+        self._folder = StoreFolder(directory)
         self._logger = logger
 
     def load(self) -> tuple[StateMachine, Mapping[bytes, bytes]]:
         app = self._new()
         if not isinstance(app, DurableStateMachine):
             return app, {}
-        if self._directory.exists():
+        folder = self._folder
+        if folder.may_open():
+            if not (found := folder.contents()):
+                self._logger.warning("building the state anew, since %s is empty", folder.path)
             try:
-                if notes := app.open(self._directory):
+                if notes := app.open(folder.path):
+                    folder.claim()
                     return app, notes
             except OSError as error:
                 self._logger.warning("rebuilding the state, since it does not open: %s", error)
             with suppress(Exception):  # Even half open, it may hold a lock that the next one needs.
                 app.close()
+            folder.check_ours(found)
         return self.blank(), {}
 
     def blank(self) -> StateMachine:
         app = self._new()
         if isinstance(app, DurableStateMachine):
-            # By way of a rename, so that a crash cannot leave half a store that opens.
-            discarded = self._directory.with_suffix(".discarded")
             try:
-                shutil.rmtree(discarded, ignore_errors=True)
-                if self._directory.exists():
-                    self._directory.rename(discarded)
-                self._directory.mkdir()
-                sync_path(self._directory.parent)
-                shutil.rmtree(discarded, ignore_errors=True)
-                app.open(self._directory)
+                self._folder.empty()
+                app.open(self._folder.path)
             except OSError as error:
-                raise Halt(f"cannot make {self._directory}: {error}") from error
+                raise Halt(f"cannot make {self._folder.path}: {error}") from error
         return app
 
     def _new(self) -> StateMachine:

@@ -1,5 +1,10 @@
 """Checking a replica's folder before it starts. Any part of it may be a link, or a mount."""
 
+import fcntl
+import os
+from contextlib import suppress
+from pathlib import Path
+
 from fides_bft.cluster.config import ReplicaFolder
 from fides_bft.errors import ConfigError
 from fides_bft.storage.disk import sync_path
@@ -18,3 +23,17 @@ def prepare(folder: ReplicaFolder) -> None:
         )
     data.mkdir(exist_ok=True)
     sync_path(folder.path)
+    for part in (data, data / "store"):
+        if part.is_dir() and not (part == data and data.samefile(folder.path)):
+            _reserve(part)
+
+
+def _reserve(part: Path) -> None:
+    """Until the process ends. Links can lead two replicas, or two parts of one, to one folder."""
+    with suppress(OSError):  # Not every file system has locks.
+        try:
+            fcntl.flock(os.open(part, os.O_RDONLY), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ConfigError(
+                f"{part} leads to {part.resolve()}, which is in use: give it a folder of its own"
+            ) from None

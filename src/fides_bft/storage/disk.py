@@ -2,14 +2,18 @@
 sync there is no knowing what the disk holds, and only a restart finds out.
 """
 
+import errno
 import os
 from collections.abc import Callable
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple, Protocol, TypeVar
 
 from fides_bft.errors import Halt
 
 T = TypeVar("T")
+
+_REMOVED = b"Fides no longer needs this file, but cannot remove a mount point.\n"
 
 
 class Stat(NamedTuple):
@@ -112,6 +116,27 @@ class RealFile:
         _attempt("close", self._path, os.close, self._descriptor)
 
 
+def _remove(path: Path) -> None:
+    """A file that is a mount of its own gives up its content instead."""
+    try:
+        path.unlink()
+    except OSError as error:
+        if error.errno != errno.EBUSY:
+            raise
+        with closing(RealFile(path)) as file:
+            file.write(0, _REMOVED)
+            file.sync()
+            file.truncate(len(_REMOVED))
+
+
+def _is_removed(path: Path) -> bool:
+    with suppress(OSError):
+        if path.name.startswith(("log-", "snapshot-")) and path.is_file():
+            with path.open("rb", buffering=0) as file:
+                return file.read(len(_REMOVED)) == _REMOVED
+    return False
+
+
 class RealDisk:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -119,7 +144,8 @@ class RealDisk:
         self._absolute = str(folder.absolute())
 
     def names(self) -> list[str]:
-        return sorted(_attempt("list", self._folder, os.listdir, self._folder))
+        names: list[str] = _attempt("list", self._folder, os.listdir, self._folder)
+        return sorted(name for name in names if not _is_removed(self._folder / name))
 
     def stat(self, name: str) -> Stat | None:
         found = _look_up(f"{self._absolute}/{name}")
@@ -136,7 +162,7 @@ class RealDisk:
         _attempt("rename", self._folder / old, os.replace, self._folder / old, self._folder / new)
 
     def remove(self, name: str) -> None:
-        _attempt("remove", self._folder / name, os.remove, self._folder / name)
+        _attempt("remove", self._folder / name, _remove, self._folder / name)
 
     def sync(self) -> None:
         _attempt("sync", self._folder, sync_path, self._folder)

@@ -1,0 +1,59 @@
+"""The folder of a durable application's files. It may be a link or a mount, so it stays in place.
+
+It is emptied file by file. A mark beside it says that this is under way, so that a crash cannot
+leave half a store that opens.
+"""
+
+import shutil
+from pathlib import Path
+
+from fides_bft.errors import ConfigError
+from fides_bft.storage import folders
+from fides_bft.storage.disk import sync_path
+
+_CLAIM = ".fides-store"
+"""In a folder that is elsewhere, and so could have been meant for other things too."""
+_BUILT_IN = "rocksdict-config.json"
+
+
+class StoreFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._mark = path.with_suffix(".discarded")
+
+    def may_open(self) -> bool:
+        return self.path.exists() and not self._mark.exists()
+
+    def contents(self) -> list[Path]:
+        found = folders.contents(self.path) if self.path.is_dir() else []
+        return [path for path in found if path.name != _CLAIM]
+
+    def claim(self) -> None:
+        if self._is_elsewhere() and not (self.path / _CLAIM).exists():
+            (self.path / _CLAIM).touch()
+            sync_path(self.path)
+
+    def check_ours(self, found: list[Path]) -> None:
+        """`found` is what it held before an application failed to load any state from it."""
+        is_known = (self.path / _CLAIM).exists() or self.path / _BUILT_IN in found
+        if found and self._is_elsewhere() and not is_known:
+            folders.remove(path for path in self.contents() if path not in found)
+            raise ConfigError(
+                f"{self.path} leads to a folder that holds {found[0].name} and no state, and"
+                " Fides would empty it: give it a folder of its own, or empty that one"
+            )
+
+    def empty(self) -> None:
+        self._mark.mkdir(exist_ok=True)
+        sync_path(self._mark.parent)
+        if self.path.is_file():
+            self.path.unlink()
+        self.path.mkdir(exist_ok=True)
+        self.claim()
+        folders.remove(self.contents())
+        sync_path(self.path)
+        shutil.rmtree(self._mark)
+        sync_path(self._mark.parent)
+
+    def _is_elsewhere(self) -> bool:
+        return self.path.is_symlink() or self.path.is_mount()
