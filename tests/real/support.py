@@ -3,6 +3,7 @@
 import asyncio
 import io
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -87,6 +88,11 @@ def _environment(extra):
     return os.environ | {name: str(value) for name, value in (extra or {}).items()}
 
 
+def without_progress(stderr):
+    """On a busy machine any job may last long enough to say how far it is."""
+    return re.sub(r"(?m)^Progress after .*\n", "", stderr)
+
+
 def fides(*arguments, exits=0, env=None, cwd=None, file_bytes=None):
     """Run the command to its end, and check its exit status. No file can grow past `file_bytes`."""
     limit = ["sh", "-c", f'ulimit -f {file_bytes // 512}; exec "$@"', "sh"] if file_bytes else []
@@ -100,6 +106,7 @@ def fides(*arguments, exits=0, env=None, cwd=None, file_bytes=None):
         cwd=cwd,
         timeout=2 * PATIENCE_S,
     )
+    result.stderr = without_progress(result.stderr)
     assert result.returncode == exits, result.stderr
     assert exits or not result.stderr
     return result

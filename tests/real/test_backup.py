@@ -38,6 +38,7 @@ from tests.real.support import (
     found,
     reserve_ports,
     running,
+    without_progress,
 )
 from tests.real.wire import Wire
 
@@ -147,20 +148,23 @@ def test_only_an_administrator_backs_up_a_users_application_and_it_is_restored(l
 @pytest.mark.parametrize("end", ["the cluster stops", "sigterm"])
 def test_a_backup_that_cannot_finish_ends_and_leaves_nothing(tmp_path, spawn, end):
     (tmp_path / "stuck.py").write_text(
+        "import time\n"
         "from fides_bft.server.apps import Null\n"
         "class Stuck(Null):\n"
-        "    def snapshot(self): raise ValueError\n"
+        "    def freeze(self):\n"
+        "        print('endless')\n"
+        "        return iter(lambda: time.sleep(0.01) or bytes(50_000), None)\n"
     )
     folder = found_small(tmp_path / "cluster", 1, app="stuck:Stuck", app_path=str(tmp_path))
     (target := tmp_path / "backups").mkdir()
     with running(folder) as cluster:
         backup = spawn("backup", target / "file", "--cluster", folder, "--timeout", 5)
-        wait_for_output(cluster, 0, "the application's snapshot failed")
+        wait_for_output(cluster, 0, "endless")
         if end == "sigterm":
             os.kill(backup.pid, signal.SIGTERM)
             assert backup.wait() != 0 and "Traceback" not in backup.stderr
     if end != "sigterm":
-        assert backup.wait() == 1 and "no replica" in brief(backup.stderr)
+        assert backup.wait() == 1 and "no replica" in brief(without_progress(backup.stderr))
     assert not any(target.iterdir())
 
 

@@ -220,3 +220,34 @@ def test_a_checkpoint_that_overtakes_a_transfer_leaves_it_its_file_to_discard():
     assert disk.names() == [arriving.name]
     snapshot_store.discard(arriving)
     assert not disk.names()
+
+
+# Slow readers
+
+
+def held_by(host):
+    return [name for name in host.disk.names() if name.startswith("snapshot-")]
+
+
+def test_a_snapshot_is_spared_while_it_is_read_and_its_log_only_for_a_while():
+    cluster = prepare(SMALL)
+    host = cluster.hosts[0]
+    checkpoints = host.node.checkpoints
+    run_until(cluster, lambda: host.node.progress.volume_bytes > 20 * SPACING_BYTES)
+    wanted = checkpoints.checkpoint_status().certificate.checkpoint
+    seen = set()
+
+    def read_slowly():
+        assert checkpoints.serve(GetBlock(wanted.digest, 1))
+        assert len(held_by(host)) <= limits.SNAPSHOTS + 1
+        status = checkpoints.checkpoint_status()
+        assert wanted in [vote.checkpoint for vote in status.votes]
+        seen.add(status.certificate.checkpoint)
+        return status.floor > (0, wanted.anchor - SMALL.horizon_rounds)
+
+    run_until(cluster, read_slowly)
+    assert len(seen) > limits.SNAPSHOTS + 1
+    for client in cluster.clients:
+        client.is_active = False
+    run_until(cluster, lambda: len(held_by(host)) == limits.SNAPSHOTS)
+    assert checkpoints.serve(GetBlock(wanted.digest, 1)) is None

@@ -92,7 +92,12 @@ def has_founded(exchange: Path, folder: ReplicaFolder) -> bool:
 
 class Ceremony:
     def __init__(
-        self, plan: Plan, home: NewReplicaFolder, exchange: Path, backup: Path | None = None
+        self,
+        plan: Plan,
+        home: NewReplicaFolder,
+        exchange: Path,
+        backup: Path | None = None,
+        show: restore.Show = restore.unseen,
     ) -> None:
         if home.settings.name not in plan.names:
             raise ConfigError(f"the plan has no {home.settings.name}, only {', '.join(plan.names)}")
@@ -100,6 +105,7 @@ class Ceremony:
         self._home = home
         self._exchange = exchange
         self._backup = backup
+        self._show = show
         self._index = plan.names.index(home.settings.name)
         self._kept = home.path / _KEPT
         self._origin = self._kept / "origin"
@@ -220,7 +226,8 @@ class Ceremony:
         if genesis.charter.origin:
             if self._backup is None:
                 raise ConfigError("this plan restores a backup: name your copy with --backup")
-            checkpoint = restore.write_origin(self._backup, self._origin)
+            stage = f"Writing the state of {self._home.settings.name}"
+            checkpoint = restore.write_origin(self._backup, self._origin, self._show, stage)
             if checkpoint.digest != genesis.charter.origin:
                 raise ConfigError(f"{self._backup} is not the backup that the plan restores")
             vote = Vote(checkpoint, signer.sign(checkpoint.statement(genesis)))

@@ -1,7 +1,6 @@
 """Drawing up a plan, and founding a local cluster by playing every founder's part in turn."""
 
 import os
-import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -23,7 +22,11 @@ from fides_bft.cluster.plan import Founder, Plan
 from fides_bft.consensus.rules import DEFAULT_RULE
 from fides_bft.errors import ConfigError
 from fides_bft.membership.epoch import GenesisParams
+from fides_bft.storage import folders
 from fides_bft.storage.disk import sync_path
+
+_UNFINISHED = ".fides-unfinished"
+"""In a new folder, until it has been filled."""
 
 
 @dataclass(frozen=True)
@@ -54,13 +57,14 @@ def draw_up(
     clients: Sequence[tuple[str, bytes, str]],
     policy: Policy,
     scratch: Path,
+    show: restore.Show = restore.unseen,
 ) -> Plan:
     """`clients` gives names, keys and roles. `scratch` needs room for a copy of any backup."""
     charter = {name: value for name, value in vars(genesis_options).items() if name != "backup"}
     if genesis_options.backup:
         with tempfile.TemporaryDirectory(dir=scratch) as folder:
             charter["origin"] = restore.write_origin(
-                genesis_options.backup, Path(folder, "origin")
+                genesis_options.backup, Path(folder, "origin"), show
             ).digest
     table = {
         "nonce": os.urandom(16),
@@ -79,13 +83,14 @@ def found(
     genesis_options: GenesisOptions,
     clients: Sequence[tuple[str, str]] = (),
     app_path: str | None = None,
+    show: restore.Show = restore.unseen,
 ) -> Cluster:
     """`clients` gives names and roles, besides the administrator `client`."""
     keys = [(name, crypto.Signer(os.urandom(32)), r) for name, r in [("client", "admin"), *clients]]
     founders = [Founder(f"replica-{i}", str(address)) for i, address in enumerate(addresses)]
     with all_or_nothing(folder), ExitStack() as stack:
         listed = [(name, signer.key, role) for name, signer, role in keys]
-        plan = draw_up(genesis_options, founders, listed, SOFTWARE, folder)
+        plan = draw_up(genesis_options, founders, listed, SOFTWARE, folder, show)
         exchange = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=folder)))
         homes = [
             stack.enter_context(
@@ -97,7 +102,7 @@ def found(
         ]
         for home in homes:
             home.claim()
-        waiting = [Ceremony(plan, home, exchange, genesis_options.backup) for home in homes]
+        waiting = [Ceremony(plan, home, exchange, genesis_options.backup, show) for home in homes]
         while waiting:
             waiting = [each for each in waiting if not isinstance(each.advance(), Cluster)]
         for name, signer, _ in keys:
@@ -109,19 +114,36 @@ def found(
 
 @contextmanager
 def all_or_nothing(folder: Path) -> Iterator[None]:
-    """Make a new folder, and leave nothing behind if filling it fails."""
+    """Make a new folder, and leave nothing behind if filling it fails.
+
+    What a killed process left is cleared away when it is run again.
+    """
     missing = [path for path in (folder, *folder.parents) if not path.exists()]
-    if not missing and (not folder.is_dir() or any(folder.iterdir())):
-        raise ConfigError(f"{folder} exists and is not empty: choose a new folder")
+    files.check_links(folder)
+    taken = ConfigError(f"{folder} exists and is not empty: choose a new folder")
+    if not (missing or folder.is_dir()):
+        raise taken
     folder.mkdir(parents=True, exist_ok=True)
-    try:
-        yield
-        for path in (folder, *(path.resolve().parent for path in missing or [folder])):
-            sync_path(path)
-    except BaseException:
-        for path in folder.iterdir():
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
-        for path in missing:
-            with suppress(OSError):  # Something else may have come to use a parent.
-                path.rmdir()
-        raise
+    mark = folder / _UNFINISHED
+
+    def clear() -> None:
+        folders.remove(path for path in folders.contents(folder) if path != mark)
+
+    with files.locked(folder):
+        is_left_over = mark.exists() and not (folder / config.CLUSTER_FILE).exists()
+        if folders.contents(folder) and not is_left_over:
+            raise taken
+        try:
+            mark.touch()
+            clear()
+            yield
+            mark.unlink()
+            for path in (folder, *(path.resolve().parent for path in missing or [folder])):
+                sync_path(path)
+        except BaseException:
+            clear()
+            mark.unlink(missing_ok=True)
+            for path in missing:
+                with suppress(OSError):  # Something else may have come to use a parent.
+                    path.rmdir()
+            raise

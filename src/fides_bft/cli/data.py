@@ -140,21 +140,12 @@ def backup(
     timeout: Timeout = limits.TIMEOUT_S,
 ) -> None:
     """Save a running cluster's state, as f+1 of its members sign it."""
-    from rich.console import Console
-    from rich.progress import Progress
-
+    from fides_bft.cli import progress
     from fides_bft.client.ops.backup import back_up
     from fides_bft.client.settings import Settings
     from fides_bft.net import loops
 
-    settings, console = Settings.load(cluster, key, timeout), Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
-        task = progress.add_task("Backing up", total=None)
-        checkpoint = loops.run(
-            back_up(
-                settings,
-                file,
-                lambda done, total: progress.update(task, completed=done, total=total),
-            )
-        )
+    settings = Settings.load(cluster, key, timeout)
+    with progress.showing("bytes") as show:
+        checkpoint = loops.run(back_up(settings, file, show))
     print(f"Saved commit {checkpoint.position} to {file} ({file.stat().st_size:,} bytes).")

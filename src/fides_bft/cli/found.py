@@ -107,7 +107,7 @@ def restore(
     from fides_bft.admin import founding
     from fides_bft.admin.restore import position_of, signers_of
     from fides_bft.base.codec import printable
-    from fides_bft.cli import salvage
+    from fides_bft.cli import progress, salvage
     from fides_bft.cluster.config import Cluster
 
     def found(target: Path, backup: Path, old: "Epoch", app_path: str | None) -> Cluster:
@@ -117,18 +117,21 @@ def restore(
             founding.GenesisOptions.restoring(backup, old.charter),
             [(client.name, client.role) for client in old.clients if client.name != "client"],
             app_path,
+            show,
         )
 
     salvage.check_source(file, unverified, signed_by)
     if unverified:
         _host_of_each(hosts, replicas, 1)  # A slip in these should not cost a whole replay.
-        cluster, recovered = salvage.restore(file, folder, found)
+        with progress.showing("bytes") as show:
+            cluster, recovered = salvage.restore(file, folder, found, show)
         salvage.report(file, recovered)
         _announce(folder, cluster)
         salvage.exit_if_partial(recovered)
         return
     old = signers_of(file, Cluster.load(signed_by).epoch if signed_by else None)
-    cluster = found(folder, file, old, _app_path(old.charter.app))
+    with progress.showing("bytes") as show:
+        cluster = found(folder, file, old, _app_path(old.charter.app))
     app = printable(old.charter.app)
     print(f"Restored commit {position_of(file)} of cluster {old.cluster.hex()}, which runs {app}.")
     _announce(folder, cluster)

@@ -2,19 +2,19 @@
 
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from fides_bft import limits
+from fides_bft.cli import progress
 from fides_bft.cli.options import HERE, Cluster, Key, Timeout, one_of, output
 from fides_bft.errors import FidesError
 
 if TYPE_CHECKING:
-    from fides_bft.kv.import_export.rows import Names, Show
+    from fides_bft.kv.import_export.rows import Names
 
 _STREAM = "-"
 _NOT_TEXT = ".xlsx", ".xls", ".ods", ".zip", ".gz", ".bz2", ".xz", ".zst"
@@ -68,7 +68,7 @@ def import_(
     db = kv.AsyncClient(cluster, key=key, timeout=timeout)
     form = form or formats.by_extension(Path(file))
     notices: list[str] = []  # They wait, since a file that is refused needs only its error.
-    with Spool() as spool, _progress() as show:
+    with Spool() as spool, progress.showing("bytes") as show:
         with open(0 if file == _STREAM else file, "rb", closefd=file != _STREAM) as source:
             size_bytes = os.fstat(source.fileno()).st_size or None
             text = lines.read(
@@ -115,7 +115,8 @@ def export(
         raise typer.BadParameter(rule, param_hint="FILE")
     form = form or formats.by_extension(Path(file)) or "jsonl"
     target = nullcontext(output()) if is_printed else exporting.new_file(Path(file))
-    with Spool() as spool, target as out, _progress(is_printed and sys.stdout.isatty()) as show:
+    shown = progress.showing("keys", is_hidden=is_printed and output().isatty())
+    with Spool() as spool, target as out, shown as show:
         with kv.Client(cluster, key=key, timeout=timeout) as db:
             position = exporting.capture(db, os.fsencode(prefix), spool, show)
         count = exporting.write(spool, out, form, names, show)
@@ -135,22 +136,3 @@ def _names(key: str, value: str) -> "Names":
 
 def _notify(notice: str) -> None:
     print(f"Note: {notice}.", file=sys.stderr)
-
-
-@contextmanager
-def _progress(is_hidden: bool = False) -> Iterator["Show"]:
-    if is_hidden or not sys.stderr.isatty():
-        yield lambda stage, done, total: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:
-        tasks = {}
-
-        def show(stage: str, done: int, total: int | None) -> None:
-            if stage not in tasks:
-                tasks[stage] = progress.add_task(stage, total=total)
-            progress.update(tasks[stage], completed=done)
-
-        yield show

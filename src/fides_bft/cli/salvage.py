@@ -8,6 +8,7 @@ from pathlib import Path
 import typer
 
 from fides_bft.admin import founding
+from fides_bft.admin.restore import Show
 from fides_bft.base.codec import printable
 from fides_bft.cluster.config import CLUSTER_FILE, REPLICA_FILE, Cluster
 from fides_bft.errors import ConfigError
@@ -45,9 +46,10 @@ def check_source(source: Path, unverified: bool, signed_by: Path | None) -> None
         )
 
 
-def restore(source: Path, folder: Path, found: Found) -> tuple[Cluster, Recovered]:
-    salvage = Salvage(source)
-    if folder.resolve().is_relative_to(source.resolve()):
+def restore(source: Path, folder: Path, found: Found, show: Show) -> tuple[Cluster, Recovered]:
+    salvage = Salvage(source, show)
+    parts = source, source / "data", source / "data" / "store"
+    if any(folder.resolve().is_relative_to(part.resolve()) for part in parts):
         raise ConfigError(f"{folder} is within {source}, which must stay as it is: choose another")
     # Within the new folder, since that is the one place known to have room and to be ours.
     with founding.all_or_nothing(folder), tempfile.TemporaryDirectory(dir=folder) as scratch:

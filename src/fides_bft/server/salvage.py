@@ -22,6 +22,7 @@ from fides_bft.replica.execution.app_host import AppHost
 from fides_bft.replica.offline_replay import OfflineReplay, Recovered
 from fides_bft.replica.ports import Ports
 from fides_bft.server.apps import FolderApps, app_folders, find_app
+from fides_bft.storage import folders
 from fides_bft.storage.disk import RealDisk
 
 R = TypeVar("R", bound=Response)
@@ -67,7 +68,8 @@ class _Warnings(logging.Logger):
 class Salvage:
     """It only ever reads the replica's folder."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, show: restore.Show = restore.unseen) -> None:
+        self._show = show
         self._folder = ReplicaFolder.load(path)
         self._data = path / "data"
         self._reached = 0
@@ -86,7 +88,8 @@ class Salvage:
         charter = self._folder.cluster.epoch.charter
         with files.locked(self._folder.path), _no_bytecode():
             if not self._data.is_dir():
-                raise ConfigError(f"{self._data} is missing, so there is nothing to recover")
+                problem = folders.if_dangling(self._data) or f"{self._data} is missing"
+                raise ConfigError(f"{problem}, so there is nothing to recover")
             app = find_app(charter.app, charter.store, app_folders(self._folder))
             try:
                 return self._attempt(app, backup, None)
@@ -99,7 +102,8 @@ class Salvage:
         """If an attempt has `failed`, this one goes without the store."""
         copy, logger, inert = backup.with_name("data"), _Warnings(), _Inert()
         try:
-            unread = list(_copy(self._data, copy, but="store" if failed else None))
+            unread = list(_copy(self._data, copy, self._show, but="store" if failed else None))
+            self._show("Replaying the log", 0, None)
             disk, apps = _Copy(copy, self._data), FolderApps(app, copy / "store", logger)
             named = [int(match[1]) for name in disk.names() if (match := _SNAPSHOT.fullmatch(name))]
             parts = self._folder.identity, disk, inert, apps, inert, logger
@@ -118,7 +122,7 @@ class Salvage:
                 if not (found.position or found.unordered):
                     causes = "".join(f": {line}" for line in [*damage, *gaps][:1])
                     raise ConfigError(f"{self._data} yields no commit to recover{causes}")
-                _write(offline_replay.app_host, found, backup)
+                _write(offline_replay.app_host, found, backup, self._show)
             return replace(found, gaps=gaps, damage=damage)
         finally:
             shutil.rmtree(copy, ignore_errors=True)
@@ -128,10 +132,10 @@ class Salvage:
         return line.replace(str(copy), str(self._data)).partition(" (set aside as ")[0]
 
 
-def _write(app_host: AppHost, found: Recovered, backup: Path) -> None:
+def _write(app_host: AppHost, found: Recovered, backup: Path, show: restore.Show) -> None:
     notes = app_host.prepare_checkpoint()
     try:
-        restore.write_unverified(backup, found.epoch, notes, app_host.app.snapshot())
+        restore.write_unverified(backup, found.epoch, notes, app_host.app.snapshot(), show)
     except FidesError:
         raise
     except Exception as error:
@@ -139,15 +143,17 @@ def _write(app_host: AppHost, found: Recovered, backup: Path) -> None:
         raise Halt(f"the application cannot make a snapshot: {cause}") from error
 
 
-def _copy(source: Path, target: Path, but: str | None = None) -> Iterator[str]:
-    """Yields a line for each file that a failing disk gives only in part."""
+def _copy(source: Path, target: Path, show: restore.Show, but: str | None = None) -> Iterator[str]:
+    """Yields a line for each file that is out of reach, or that a failing disk gives in part."""
     target.mkdir()
-    for path in sorted(source.iterdir()):
-        if path.name in (but, "lost+found"):
+    yield from folders.dangling(source)
+    for path in folders.contents(source):
+        if path.name == but:
             continue
         if path.is_dir():
-            yield from _copy(path, target / path.name)
+            yield from _copy(path, target / path.name, show)
         elif path.is_file():
+            show(f"Copying {path.name}", 0, None)
             with (target / path.name).open("wb") as copy:
                 try:
                     with path.open("rb", buffering=0) as file:

@@ -51,7 +51,7 @@ class SnapshotStore:
                 disk.remove(name)
             elif name.startswith("snapshot-"):
                 self._load(self._open(name))
-        self._trim()
+        self.trim()
 
     def draft(self, position: int) -> StoredSnapshot:
         return self._open(f"draft-{position}")
@@ -72,7 +72,11 @@ class SnapshotStore:
             self._disk.remove(name)
 
     def certify(
-        self, stored: StoredSnapshot, certificate: Certificate, signers: Epoch
+        self,
+        stored: StoredSnapshot,
+        certificate: Certificate,
+        signers: Epoch,
+        spared: int | None = None,
     ) -> CertifiedSnapshot:
         self.clear_incoming(up_to=certificate.checkpoint.position)
         stored.snapshot.seal(Trailer(certificate, signers))
@@ -81,7 +85,7 @@ class SnapshotStore:
         self._disk.rename(stored.name, name)
         self._disk.sync()
         self.certified.append(CertifiedSnapshot(name, self._open(name).snapshot, certificate))
-        self._trim()
+        self.trim(spared)
         return self.certified[-1]
 
     def discard(self, stored: StoredSnapshot) -> None:
@@ -103,9 +107,11 @@ class SnapshotStore:
         for held in self.certified:
             held.snapshot.file.close()
 
-    def _trim(self) -> None:
-        while len(self.certified) > limits.SNAPSHOTS:
-            self.discard(self.certified[0])
+    def trim(self, spared: int | None = None) -> None:
+        """Keep the newest, and the one at this position."""
+        for held in self.certified[: -limits.SNAPSHOTS]:
+            if held.checkpoint.position != spared:
+                self.discard(held)
 
     def _open(self, name: str) -> StoredSnapshot:
         file, shown = self._disk.open(name), self._disk.describe(name)

@@ -46,6 +46,9 @@ class Spool:
         """
         return self._db.executemany(_PUT, entries).rowcount
 
+    def clear(self) -> None:
+        self._db.execute("DELETE FROM pairs")
+
     def __iter__(self) -> Iterator[Pair]:
         return self._db.execute("SELECT key, value FROM pairs WHERE value NOT NULL ORDER BY key")
 

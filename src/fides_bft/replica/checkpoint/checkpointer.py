@@ -5,9 +5,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from fides_bft import limits
-from fides_bft.base import crypto
+from fides_bft.base import codec, crypto
 from fides_bft.errors import Halt, ProtocolError
 from fides_bft.membership.epoch import Epoch
+from fides_bft.replica.checkpoint.readers import Readers
 from fides_bft.replica.checkpoint.reclaim import Reclaim
 from fides_bft.replica.execution import divergence
 from fides_bft.replica.execution.app_host import AppHost
@@ -17,7 +18,7 @@ from fides_bft.replica.reconfiguration.epoch_store import EpochStore
 from fides_bft.storage.dag_stores import DagStores
 from fides_bft.storage.snapshot_file import Damaged, SnapshotWriter
 from fides_bft.storage.snapshot_store import SnapshotStore, StoredSnapshot
-from fides_bft.wire import checkpoints, version1
+from fides_bft.wire import checkpoints, snapshot_progress, version1
 from fides_bft.wire.checkpoints import (
     Block,
     Certificate,
@@ -37,6 +38,13 @@ class _Writing:
 
 class _AppFailed(Exception):
     pass
+
+
+def _described(error: BaseException | None) -> str:
+    try:
+        return codec.printable(repr(error))
+    except Exception:  # That is the application's code too.
+        return codec.printable(type(error).__name__)
 
 
 class Checkpointer:
@@ -59,6 +67,12 @@ class Checkpointer:
         self._drafts: dict[Checkpoint, StoredSnapshot] = {}
         self._votes: dict[Checkpoint, Vote] = {}
         self._news = False
+        self._failure = 0, ""
+        """The last commit whose snapshot the application failed to make, and why."""
+        self._readers = Readers()
+        self._spared_bytes = 0
+        """The log's volume when the snapshot that is being spared would have gone."""
+        self._now_s = 0.0
         self._reclaim = Reclaim(self._charter.horizon_rounds, app_host.progress)
         self.deadline_s = math.inf
 
@@ -71,6 +85,8 @@ class Checkpointer:
 
     def checkpoint_status(self) -> CheckpointStatus:
         held = [c for c in self._held() if self._epoch_store.chain.get(c.epoch)]
+        if len(held) > 2 * limits.SNAPSHOTS:  # With a spared one, the older draft has no place.
+            del held[-2]
         self._votes = {c: self._votes.get(c) or self._vote(c) for c in held}
         newest = (
             self._snapshot_store.certified[-1].certificate
@@ -101,6 +117,8 @@ class Checkpointer:
         return epoch
 
     def serve(self, wanted: GetBlock) -> Block | None:
+        if wanted == snapshot_progress.ASK:
+            return self._progress().as_block()
         stores = [
             *self._drafts.items(),
             *((c.checkpoint, c) for c in self._snapshot_store.certified),
@@ -108,6 +126,8 @@ class Checkpointer:
         for checkpoint, stored in stores:
             blocks = checkpoints.block_count(checkpoint, stored.snapshot.block_bytes)
             if checkpoint.digest == wanted.snapshot and wanted.index < blocks:
+                if checkpoint.position < self._certified_position():
+                    self._readers.served(checkpoint.position, wanted.index, self._now_s)
                 try:
                     return stored.snapshot.block(checkpoint, wanted.index)
                 except Damaged as error:
@@ -137,6 +157,10 @@ class Checkpointer:
             self._begin(progress)
 
     def poll(self, now_s: float, idle: bool) -> None:
+        self._now_s = now_s
+        if len(self._snapshot_store.certified) > limits.SNAPSHOTS and self._spared() is None:
+            self._snapshot_store.trim()
+            self._prune()
         if self._writing and (idle or self.deadline_s == math.inf or now_s >= self.deadline_s):
             self._advance(self._writing.writer.size_bytes + limits.SNAPSHOT_SLICE_BYTES)
             self.deadline_s = now_s if idle else now_s + limits.SNAPSHOT_PAUSE_S
@@ -164,6 +188,20 @@ class Checkpointer:
     def _held(self) -> list[Checkpoint]:
         return [*(held.checkpoint for held in self._snapshot_store.certified), *self._drafts]
 
+    def _progress(self) -> snapshot_progress.SnapshotProgress:
+        writing = self._writing
+        under_way = (writing.progress.position, writing.writer.size_bytes) if writing else (0, 0)
+        executed = self._app_host.progress.position
+        return snapshot_progress.SnapshotProgress(executed, *under_way, *self._failure)
+
+    def _spared(self, *coming: int) -> int | None:
+        held = [each.checkpoint.position for each in self._snapshot_store.certified]
+        return self._readers.spared([*held, *coming], self._now_s)
+
+    def _certified_position(self) -> int:
+        certified = self._snapshot_store.certified
+        return certified[-1].checkpoint.position if certified else 0
+
     def _certified_bytes(self) -> int:
         certified = self._snapshot_store.certified
         return certified[-1].checkpoint.size_bytes if certified else 0
@@ -176,7 +214,7 @@ class Checkpointer:
         made = [*self._drafts, *(v.checkpoint for peer in self.heard.values() for v in peer.votes)]
         voted = max((c.position for c in made if c.position <= progress.position), default=0)
         certified = [held.checkpoint for held in self._snapshot_store.certified]
-        return self._reclaim.is_wanted(progress, certified, voted)
+        return self._reclaim.is_wanted(progress, certified[-limits.SNAPSHOTS :], voted)
 
     def _statement(self, checkpoint: Checkpoint) -> bytes:
         return checkpoint.statement(self.epoch_of(checkpoint))
@@ -221,6 +259,7 @@ class Checkpointer:
                 "the application's snapshot failed, so the log grows until that is mended",
                 exc_info=error.__cause__,
             )
+            self._failure = writing.progress.position, _described(error.__cause__)
             self._abandon()
         if writing.writer.is_done:
             progress, writer = writing.progress, writing.writer
@@ -264,10 +303,21 @@ class Checkpointer:
     def _certify(self, certificate: Certificate) -> None:
         position = certificate.checkpoint.position
         stored = self._drafts.pop(certificate.checkpoint)
-        self._snapshot_store.certify(stored, certificate, self.epoch_of(certificate.checkpoint))
+        if len(self._snapshot_store.certified) <= limits.SNAPSHOTS:
+            self._spared_bytes = self._app_host.progress.volume_bytes
+        signers = self.epoch_of(certificate.checkpoint)
+        self._snapshot_store.certify(stored, certificate, signers, self._spared(position))
         for older in [draft for draft in self._drafts if draft.position < position]:
             self._snapshot_store.discard(self._drafts.pop(older))
-        if len(self._snapshot_store.certified) == limits.SNAPSHOTS:
-            oldest = self._snapshot_store.certified[0].checkpoint
-            self._dag_stores.prune(oldest.epoch, oldest.anchor - self._charter.horizon_rounds)
+        self._prune()
         self._ports.logger.info("checkpoint at commit %d", position)
+
+    def _prune(self) -> None:
+        """A spared snapshot keeps its log for one more interval, since a reader may never end."""
+        certified = self._snapshot_store.certified
+        if len(certified) < limits.SNAPSHOTS:
+            return
+        grown_bytes = self._app_host.progress.volume_bytes - self._spared_bytes
+        is_overdue = grown_bytes > max(self._charter.checkpoint_bytes, 2 * self._certified_bytes())
+        oldest = certified[-limits.SNAPSHOTS if is_overdue else 0].checkpoint
+        self._dag_stores.prune(oldest.epoch, oldest.anchor - self._charter.horizon_rounds)
