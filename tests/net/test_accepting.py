@@ -167,8 +167,8 @@ async def test_strangers_displace_only_a_part_of_the_idle(listening):
             accepted.mark_idle()
         silent = [scene.connect() for _ in range(20)]
         await until(lambda: all(map(is_closed, silent[:-2])))
-        assert [each.task is None for each in scene.proved] == [True] * 2 + [False] * 6
-        del writers
+        await until(lambda: writers[0].is_closing() and writers[1].is_closing())
+        assert not any(writer.is_closing() for writer in writers[2:])
 
 
 @in_loop

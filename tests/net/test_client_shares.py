@@ -127,9 +127,10 @@ async def test_a_flood_gets_a_part_of_each_turn_and_another_key_goes_ahead(pair,
         ours.expect(codec.Decoder(bytes), order.append)
     for _, theirs in links[1:]:
         theirs.send_frame(framing.frame(b"noisy") * 300)
-    await until(lambda: order)
+    while not order:
+        await asyncio.sleep(0)
     links[0][0].data_received(framing.frame(b"calm"))
-    asked = len(order)
+    assert (asked := len(order)) < 100
     while (before := len(order)) < 3001:
         await asyncio.sleep(0)
         assert len(order) - before <= 2 * (1000 * limits.CLIENT_TURN_S + 1)
