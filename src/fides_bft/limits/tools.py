@@ -14,8 +14,9 @@ BACKUP_ASK_AGAIN_S = 1.0
 SNAPSHOT_READ_S = 15.0
 """An old snapshot counts as being read this long after a block. A reader's sources take turns."""
 
-EXPORT_PATIENCE_S = 600.0
-"""How long an export keeps starting again, while the store changes faster than it can follow."""
+EXPORT_TRIES = 3
+EXPORT_PATIENCE_S = 300.0
+"""An export that the writes outrun starts again, once they slow down or after this long."""
 
 PROGRESS_S = 10.0
 PROGRESS_MAX_S = 60.0

@@ -7,7 +7,7 @@ changed since, and the scan is right about all the others.
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -19,26 +19,41 @@ from fides_bft.kv.import_export.spool import Spool
 from fides_bft.storage import whole_file
 
 _LINES_PER_REPORT = 256
+_SAMPLE_S = 1.0
 _SCANNED = 0
 """The place of a scanned pair in the spool: before every change."""
 
 
 def capture(db: kv.Client, prefix: bytes, spool: Spool, show: Show) -> int:
     """Fill the spool with the state at one position, which is returned."""
-    give_up_s, pause_s = time.monotonic() + limits.EXPORT_PATIENCE_S, limits.REDIAL_S
-    while True:
-        try:
+    for tries_left in reversed(range(limits.EXPORT_TRIES)):
+        pace = _Pace(db)
+        with suppress(FellBehind):  # As beside an import, which will end.
             return _capture(db, prefix, spool, show)
-        except FellBehind:  # As beside an import, which will end.
-            if time.monotonic() > give_up_s:
-                raise FidesError(
-                    "the store changes faster than an export can follow: try again when it is"
-                    " quieter, or use `fides backup`"
-                ) from None
-        show("Starting again, since the store changes too fast", 0, None)
-        spool.clear()
-        time.sleep(pause_s)
-        pause_s = min(2 * pause_s, limits.REDIAL_MAX_S)
+        if tries_left:
+            too_fast = pace.measure()
+            show("Waiting to start again, since the store changes too fast", 0, None)
+            spool.clear()
+            give_up_s = time.monotonic() + limits.EXPORT_PATIENCE_S
+            while pace.measure(_SAMPLE_S) > too_fast / 4 and time.monotonic() < give_up_s:
+                pass
+    raise FidesError(
+        "the store changes faster than an export can follow: try again when it is quieter, or"
+        " use `fides backup`"
+    )
+
+
+class _Pace:
+    def __init__(self, db: kv.Client) -> None:
+        self._db = db
+        self._position, self._at_s = db.watch(b"").position, time.monotonic()
+
+    def measure(self, after_s: float = 0.0) -> float:
+        """Changes a second, since the last time."""
+        time.sleep(after_s)
+        position, at_s = self._position, self._at_s
+        self._position, self._at_s = self._db.watch(b"").position, time.monotonic()
+        return (self._position - position) / (self._at_s - at_s)
 
 
 def _capture(db: kv.Client, prefix: bytes, spool: Spool, show: Show) -> int:
