@@ -32,7 +32,7 @@ HERE = pathlib.Path(__file__).parent
 class App(Null):
     def freeze(self):
         if (HERE / "fail").exists():
-            raise ValueError("no such luck")
+            raise SystemExit("no such luck")
         while (HERE / "hold").exists():
             time.sleep(0.01)
             yield bytes(100_000)
@@ -103,7 +103,7 @@ def test_a_backup_ends_with_the_reason_when_the_snapshot_fails(held, tmp_path):
         await Backup(held.folder, tmp_path / "file").task
 
     (tmp_path / "fail").touch()
-    with pytest.raises(FidesError, match=r"ValueError.*no such luck"):
+    with pytest.raises(FidesError, match=r"SystemExit.*no such luck"):
         run(main)
     (tmp_path / "fail").unlink()
     (tmp_path / "hold").unlink()

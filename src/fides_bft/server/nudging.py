@@ -13,10 +13,11 @@ from fides_bft.base import crypto
 from fides_bft.errors import Rejected
 from fides_bft.replica.reconfiguration.auto_voter import governance_request
 from fides_bft.server.server import Server
+from fides_bft.server.step_loop import StepLoop
 from fides_bft.wire.governance import Show
 
 
-async def nudge(server: Server, identity: crypto.Signer) -> None:
+async def nudge(server: Server, steps: StepLoop, identity: crypto.Signer) -> None:
     node = server.node
     wanted_ms, left, asked_at = None, 0, -1
     while True:
@@ -27,7 +28,7 @@ async def nudge(server: Server, identity: crypto.Signer) -> None:
         if due_ms is None or not left or time.time() * 1000 < due_ms:
             await asyncio.sleep(limits.STATUS_S)
             continue
-        if position != asked_at:
+        if position != asked_at and not steps.is_stepping:
             with suppress(Rejected):  # It is catching up, or no member.
                 node.submit(governance_request(identity, epoch.cluster, Show(), position))
                 left, asked_at = left - 1, position

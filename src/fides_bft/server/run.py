@@ -143,7 +143,7 @@ async def _serve(
             loop.add_reader(sys.stdin, server.stop, Halt("the command that started it has ended"))
             stack.callback(loop.remove_reader, sys.stdin)
         stack.enter_context(_beside(server, _watch(disk)))
-        stack.enter_context(_beside(server, nudging.nudge(server, folder.identity)))
+        stack.enter_context(_beside(server, nudging.nudge(server, steps, folder.identity)))
         await listener.start_serving()
         position, trust = server.node.progress.position, folder.cluster.epoch.trust
         logger.info("serving at %s from commit %d, with the trust %s", address, position, trust)

@@ -5,13 +5,15 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from fides_bft import limits
-from fides_bft.base import codec, crypto
+from fides_bft.application import DurableStateMachine
+from fides_bft.base import crypto
 from fides_bft.errors import Halt, ProtocolError
 from fides_bft.membership.epoch import Epoch
 from fides_bft.replica.checkpoint.readers import Readers
 from fides_bft.replica.checkpoint.reclaim import Reclaim
 from fides_bft.replica.execution import divergence
 from fides_bft.replica.execution.app_host import AppHost
+from fides_bft.replica.execution.local_faults import describe, is_local
 from fides_bft.replica.execution.progress import Progress
 from fides_bft.replica.ports import Ports
 from fides_bft.replica.reconfiguration.epoch_store import EpochStore
@@ -40,11 +42,11 @@ class _AppFailed(Exception):
     pass
 
 
-def _described(error: BaseException | None) -> str:
-    try:
-        return codec.printable(repr(error))
-    except Exception:  # That is the application's code too.
-        return codec.printable(type(error).__name__)
+def _as_bytes(chunks: Iterable[bytes] | BaseException) -> Iterator[bytes]:
+    if isinstance(chunks, BaseException):
+        raise chunks
+    for chunk in chunks:
+        yield chunk if type(chunk) is bytes else bytes(memoryview(chunk))
 
 
 class Checkpointer:
@@ -230,22 +232,25 @@ class Checkpointer:
 
     def _frozen(self) -> Iterator[bytes]:
         """The application's state as of this call. Its errors wait until the chunks are read."""
-        chunks: Iterable[bytes] | Exception
+        keeps_files = isinstance(self._app_host.app, DurableStateMachine)
+        chunks: Iterable[bytes] | BaseException
         try:
-            chunks = self._app_host.app.freeze()
-        except Exception as error:
+            chunks = self._app_host.freeze()
+        except BaseException as error:
             chunks = error
 
         def read() -> Iterator[bytes]:
-            try:
-                if isinstance(chunks, Exception):
-                    raise chunks
-                for chunk in chunks:
-                    yield chunk if type(chunk) is bytes else bytes(memoryview(chunk))
-            except (OSError, MemoryError) as error:
-                raise Halt(f"the application cannot make a snapshot: {error}") from error
-            except Exception as error:
-                raise _AppFailed from error
+            made = _as_bytes(chunks)
+            while True:
+                try:
+                    chunk = next(made, None)
+                except BaseException as error:
+                    if is_local(error, keeps_files):
+                        raise Halt(f"the application cannot make a snapshot: {error}") from error
+                    raise _AppFailed from error
+                if chunk is None:
+                    return
+                yield chunk
 
         return read()
 
@@ -259,7 +264,7 @@ class Checkpointer:
                 "the application's snapshot failed, so the log grows until that is mended",
                 exc_info=error.__cause__,
             )
-            self._failure = writing.progress.position, _described(error.__cause__)
+            self._failure = writing.progress.position, describe(error.__cause__ or error)
             self._abandon()
         if writing.writer.is_done:
             progress, writer = writing.progress, writing.writer
