@@ -36,7 +36,7 @@ def faults(
     store: Store = "disk",
     json_file: JsonFile = None,
 ) -> None:
-    """Kill, pause, partition and restart replicas under load, and check what the clients saw."""
+    """Kill, pause, partition and pester replicas under load, and check what the clients saw."""
     if kills and seconds is not None:
         raise typer.BadParameter("give --seconds or --kills, not both")
     genesis_options = options.genesis_options("kv", store, ordering, trusted, restart)

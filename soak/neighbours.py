@@ -1,16 +1,19 @@
-"""Clients of the store that ask for as much as the limits allow, over and over.
+"""Noisy neighbours: clients that ask for as much as the limits allow, or only hold connections.
 
 Their keys begin with a zero byte, so they leave every other load's alone.
 """
 
 import asyncio
 import random
+import resource
 from collections import Counter
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
 
 import fides_bft
 from fides_bft import limits
+from fides_bft.base.address import Address
 from fides_bft.errors import FidesError
 from fides_bft.kv.commands import Count, Get, Put, Scan, Swap, Transaction, encode
 
@@ -78,3 +81,34 @@ async def pester(
             await asyncio.gather(*(repeat(client, call) for call in calls))
 
     await asyncio.gather(*(session() for _ in range(_SESSIONS)))
+
+
+@asynccontextmanager
+async def silent_connections(address: Address, count: int = 1100) -> AsyncIterator[None]:
+    _allow_many_files()
+    async with AsyncExitStack() as stack:
+        for _ in range(count):
+            _, writer = await asyncio.open_connection(address.host, address.port)
+            stack.callback(writer.close)
+        yield
+
+
+@asynccontextmanager
+async def leaked_clients(cluster: Path, count: int = 520) -> AsyncIterator[None]:
+    """Each has made one call, with the administrator's own key."""
+    _allow_many_files()
+
+    async def leak() -> None:
+        client = await stack.enter_async_context(fides_bft.AsyncClient(cluster, timeout=60))
+        with suppress(FidesError):
+            await client.query(encode(Get([b"\0"])))
+
+    async with AsyncExitStack() as stack:
+        for _ in range(0, count, 20):
+            await asyncio.gather(*(leak() for _ in range(20)))
+        yield
+
+
+def _allow_many_files() -> None:
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))

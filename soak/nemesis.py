@@ -8,16 +8,27 @@ but not before the cluster has acknowledged new writes: a cluster that does not 
 import asyncio
 import random
 import signal
-from collections.abc import Awaitable, Callable, Iterator
+from collections import Counter
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass
 from typing import cast, get_args
 
 from fides_bft import limits
+from fides_bft.cluster.config import Cluster
 from fides_bft.lab.harness.relay import Cut
-from soak import usage
-from soak.testbed import CLIENTS, Link, Testbed
+from soak import neighbours, usage
+from soak.testbed import CLIENTS, PATIENCE_S, Link, Testbed
 
-KINDS = ("outage", "kill", "kill-all", "restart", "pause", *get_args(Cut))
+NEIGHBOURS = (
+    "greedy-reads",
+    "greedy-writes",
+    "failing-calls",
+    "silent-connections",
+    "leaked-clients",
+)
+
+KINDS = ("outage", "kill", "kill-all", "restart", "pause", *get_args(Cut), *NEIGHBOURS)
 """An outage is a kill that lasts until the victim needs a state transfer."""
 
 KILLS = ("outage", *["kill-all"] * 4, *["kill"] * 20)
@@ -70,13 +81,46 @@ class Nemesis:
             await self._pause(fault)
         elif fault.kind in get_args(Cut):
             await self._partition(fault)
+        elif fault.kind in NEIGHBOURS:
+            await self._bed.until_serving(range(len(self._bed.names)), ready=False)
+            async with self._neighbour(fault):
+                await self._until_written(f"writes beside {fault.kind}")
+                await self._bed.until_serving(range(len(self._bed.names)), ready=False)
         else:
             await self._take_down(fault)
-        before = self._acknowledged()
-        await self._bed.until(
-            lambda: self._acknowledged() > before, f"writes to resume after a {fault.kind}"
-        )
+        await self._until_written(f"writes to resume after a {fault.kind}")
         await asyncio.sleep(fault.rest_s)
+
+    async def _until_written(self, what: str) -> None:
+        before = self._acknowledged()
+        await self._bed.until(lambda: self._acknowledged() > before, what)
+
+    def _neighbour(self, fault: Fault) -> AbstractAsyncContextManager[None]:
+        """None of them adds to the state, which would space the checkpoints out."""
+        folder = self._bed.cluster.folder
+        match fault.kind:
+            case "greedy-reads":
+                return self._pestering(neighbours.READS["600,000 keys"](), "ok")
+            case "greedy-writes":
+                return self._pestering(neighbours.WRITES["690,000 lookups"](), "ok")
+            case "failing-calls":
+                return self._pestering(neighbours.READS["4 MiB of nonsense"](), "Rejected")
+            case "silent-connections":
+                address = Cluster.load(folder).addresses[fault.victims[0]]
+                return neighbours.silent_connections(address)
+        return neighbours.leaked_clients(folder)
+
+    @asynccontextmanager
+    async def _pestering(self, calls: list[neighbours.Call], outcome: str) -> AsyncIterator[None]:
+        """From when one of its calls has ended as it should."""
+        outcomes, folder = Counter[str](), self._bed.cluster.folder
+        task = asyncio.create_task(neighbours.pester(folder, None, calls, outcomes, PATIENCE_S))
+        try:
+            await self._bed.until(lambda: outcomes[outcome] > 0, "a neighbour's own call")
+            yield
+        finally:
+            task.cancel()
+            await asyncio.wait([task])
 
     async def _take_down(self, fault: Fault) -> None:
         bed = self._bed

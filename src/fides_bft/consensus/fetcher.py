@@ -5,7 +5,7 @@ later, we tell that peer what we have and it sends the rest, lowest first. That 
 small, so we can ask again soon, and ask others too: it is all that a lost vertex needs.
 
 A peer whose answer says that there is more can *stream* it, page after page. One peer does so at a
-time, under the rules in `flow.py`. Meanwhile the others still get their first question. One that
+time, under the rules in `Flow`. Meanwhile the others still get their first question. One that
 is only a little ahead is also asked for a page out of turn, as a *hedge*, if what it claims is slow
 to come. So a peer that sits on its turn holds up no repair, however large the vertex.
 """
