@@ -145,6 +145,29 @@ def test_a_client_gets_past_f_silent_replicas_in_a_row():
     assert len(latencies_s) == 120 and fmean(latencies_s[20:]) < 1.3 * USUAL_S
 
 
+@pytest.mark.parametrize("replicas", [5, 7])
+def test_a_client_whose_retry_budget_is_spent_gets_past_f_silent_replicas_in_time(replicas):
+    rig = Rig(replicas=replicas)
+    first, timer = rig.favourite(), rig.client._session._timer
+    for _ in range(8):
+        timer.spend()
+        timer.back_off(rig.world.now_s)
+    rig.doors = {(first + step) % replicas: silent(rig) for step in range(replicas // 2)}
+    assert rig.calls(1)
+
+
+def test_a_call_that_nobody_answers_brings_no_burst_of_repeats_at_its_deadline():
+    rig = Rig()
+    rig.calls(3)
+    for _ in range(8):
+        rig.client._session._timer.spend()
+        rig.client._session._timer.back_off(rig.world.now_s)
+    rig.doors, rig.sent = dict.fromkeys(range(3), silent(rig)), []
+    assert not rig.calls(1, timeout_s=1.0)
+    rig.world.run(1)
+    assert len(rig.sent) <= 3
+
+
 @pytest.mark.parametrize(
     "scenario",
     [

@@ -104,7 +104,7 @@ class Session:
     def follow(self, epoch: Epoch) -> None:
         """The caller has checked this epoch, and passes on no more from members that it drops."""
         self._epoch, self._needed = epoch, epoch.committee.faults + 1
-        self._positions.epoch = epoch
+        self._positions.epoch, self._timer.faults = epoch, epoch.committee.faults
         self._epochs.add(epoch, min((f.epoch for f in self._flights), default=epoch.number))
         for former in self._connected.keys() - epoch.indices.keys():
             self.lost(former, "")
@@ -304,7 +304,7 @@ class Session:
         start_s = flight.sent_s
         if flight.target and flight.overtaken_s is None:
             start_s = max(start_s, self._timer.fired_s)
-        due_s = start_s + self._timer.patience_s(flight.deadline_s - start_s)
+        due_s = start_s + self._timer.patience_s(flight.deadline_s - start_s, flight.sends > 1)
         return max(due_s, flight.overtaken_s or due_s)
 
     def _probes(self, late: list[Flight]) -> list[Flight]:

@@ -14,6 +14,8 @@ class RetryTimer:
     def __init__(self) -> None:
         self.latency_s = 0.0
         """Smoothed, and 0 until a call has been measured."""
+        self.faults = 1
+        """How many replicas in a row may be useless."""
         self.least_s = math.inf
         self.fired_s = -math.inf
         self._deviation_s = 0.0
@@ -57,12 +59,17 @@ class RetryTimer:
         self.fired_s = now_s
         self._timeout_s = max(self._timeout_s, min(2 * self._timeout_s, limits.RESEND_MAX_S))
 
-    def patience_s(self, left_s: float = math.inf) -> float:
-        """How long to wait, with this much time left to the deadline."""
-        if self.is_wary:  # Even so, a repeat at the last moment may save the call.
-            last_moment_s = max(left_s - 4 * self.latency_s, 0.75 * left_s)
-            return min(2 * self._timeout_s, last_moment_s, limits.PATIENCE_MAX_S)
-        return min(self._timeout_s, self._last_chance_s(left_s), limits.PATIENCE_MAX_S)
+    def patience_s(self, left_s: float = math.inf, is_repeat: bool = False) -> float:
+        """How long to wait, with this much time left to the deadline.
+
+        With the budget spent, a first copy gets all the time that it can, since only it yields a
+        measurement. Even so, enough is kept back to get past f useless replicas.
+        """
+        latest_s = self._last_chance_s(left_s)
+        if self.is_wary and not is_repeat:
+            latest_s = max(latest_s, left_s - 4 * self.faults * self.latency_s, 0.75 * left_s)
+        timeout_s = self._timeout_s * (2 if self.is_wary else 1)
+        return min(timeout_s, latest_s, limits.PATIENCE_MAX_S)
 
     def _last_chance_s(self, left_s: float) -> float:
         """Leave another replica half the time, but repeat nothing that is not even late."""
