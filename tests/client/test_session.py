@@ -201,7 +201,7 @@ def test_the_back_off_outlasts_a_repeated_request_and_ends_with_a_measurement():
     rig = Rig()
     assert [patience_s(), patience_s()] == pytest.approx([0.3, 0.6])
     rig.serve(0.001)
-    assert patience_s() == pytest.approx(limits.RESEND_S)
+    assert patience_s() == pytest.approx(limits.RESEND_MIN_S)
 
 
 def test_slow_handshakes_lengthen_the_first_patience_and_idling_after_them_does_not():

@@ -87,7 +87,11 @@ class Signed:
         enclave = enclave or self.enclaves[NAMES.index(source)]
         if not committee.trusts("rac") and not body.parents:
             body = replace(body, parents=tuple(map(committee.digest, quorum)))
-        if not committee.trusts("rng") and cluster.rule.tosses_in(round) and not body.extension:
+        if (
+            not committee.trusts("rng")
+            and cluster.rule.reveals_coin_in(round)
+            and not body.extension
+        ):
             secret = cluster.identities[NAMES.index(source)].secret
             body = replace(body, extension=threshold.share(secret, coin_message(committee, round)))
         vertex = Vertex(enclave.answer(SignVertex(round - 1, quorum, body.digest())).header, body)
@@ -116,13 +120,13 @@ class Watcher:
         consensus, self.rule, *_ = protocol_for(rule, cluster.charter.trusted)
         self.core = consensus(cluster.genesis, cluster.identities[0], self.rule, start)
         self.core.dag.horizon = horizon
-        self.core.coin.tossed_in = self.tossed_in
+        self.core.coin.revealed_in = self.revealed_in
         self.enclave = signed.restarted(0)
         self.coins = coins or {}
         self.now_s = 0.0
         self.commits, self.sends, self.records = [], [], []
 
-    def tossed_in(self, round):
+    def revealed_in(self, round):
         """`coins` is by the round of the slot."""
         depth = getattr(self.rule, "coin_depth", COIN_DEPTH)
         is_open = self.core.dag.quorum_round >= round - 1
@@ -152,9 +156,9 @@ class Watcher:
             self.commits += batch.commits
             self.sends += batch.sends
             self.records += batch.records
-            if batch.call is None:
+            if batch.to_sign is None:
                 return self
-            self.core.answered(self.enclave.answer(batch.call).header)
+            self.core.on_signed(self.enclave.answer(batch.to_sign).header)
 
     def sent(self, kind):
         return [(peer, message) for peer, message in self.sends if isinstance(message, kind)]

@@ -153,7 +153,7 @@ def test_a_proposal_is_synced_before_the_enclave_sees_it():
     watcher = Watcher(Signed(), watermark=0).join()
     watcher.core.mempool.add(b"request")
     batch = watcher.core.poll(0.0, 0)
-    assert batch.records == [Proposal(batch.call, Body(0, (), (b"request",)))]
+    assert batch.records == [Proposal(batch.to_sign, Body(0, (), (b"request",)))]
     assert batch.sync and not batch.sends
 
 
@@ -181,7 +181,7 @@ def test_a_starting_replica_waits_for_every_peer_and_then_settles_for_a_quorum()
     watcher.begin()
     watcher.core.mempool.add(b"request")
     assert not watcher.feed([status()]).proposed()
-    assert watcher.poll(after_s=limits.AMNESIA_RECOVERY_S).proposed()
+    assert watcher.poll(after_s=limits.STARTUP_PEER_WAIT_S).proposed()
 
 
 @pytest.mark.parametrize("watermark", [None, 1])
@@ -210,7 +210,7 @@ def test_a_peer_cannot_make_a_replica_doubt_its_log_without_a_signature():
 def test_the_dag_alone_gives_the_coin_so_a_replica_with_no_enclave_commits_too():
     dag = Signed(full_rounds(1, 5))
     watcher = Watcher(dag)
-    del watcher.core.coin.tossed_in
+    del watcher.core.coin.revealed_in
     assert not watcher.feed(v for v in dag if v.header.round < 5).commits
     (commit,) = watcher.feed([dag["5c"]]).commits
     assert commit.vertices[-1].ref == (1, dag.enclaves[0].components.leader(1))

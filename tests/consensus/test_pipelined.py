@@ -60,7 +60,7 @@ def test_a_fast_leader_with_one_supporter_is_found_by_the_walk_back():
 def test_a_round_waits_for_its_leader_but_not_for_long():
     dag = Signed("1 b c\n2 b:bc")
     watcher = Watcher(dag, rule="pipelined", watermark=0)
-    watcher.core.skip_to(Cursor(0, b"", (0, 0, 0, 0, 1)), 0)  # So that c leads round 1.
+    watcher.core.advance_to(Cursor(0, b"", (0, 0, 0, 0, 1)), 0)  # So that c leads round 1.
     watcher.join().core.mempool.add(b"request")
     watcher.poll().feed([dag["1b"]])
     assert list(map(name, watcher.proposed())) == ["1a"]

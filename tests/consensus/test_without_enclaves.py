@@ -253,7 +253,7 @@ def test_at_3f_plus_1_a_wrong_share_is_passed_over():
     dag = null_enclave(full_rounds(1, 4, "abcd") + "\n5 c:abcd d:abcd")
     wrong = dag.sign(5, "b", "abcd", Body(0, (), (), (), dag["5c"].body.extension))
     watcher = Watcher(dag)
-    del watcher.core.coin.tossed_in
+    del watcher.core.coin.revealed_in
     assert not watcher.feed([wrong, *(v for v in dag if v is not dag["5d"])]).commits
     (commit,) = watcher.feed([dag["5d"]]).commits
     secrets = [identity.secret for identity in dag.cluster.identities]

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from fides_bft.base import crypto
 from fides_bft.enclave import vault
-from fides_bft.enclave.calls import Claim, Deal, Ready, SignVertex
+from fides_bft.enclave.calls import Claim, Deal, Entered, SignVertex
 from fides_bft.enclave.committee import COIN_DEPTH
 from fides_bft.enclave.core import Enclave
 from fides_bft.errors import EnclaveRefused
@@ -137,10 +137,10 @@ def test_refuses_a_missing_swapped_or_foreign_share(enclave):
 
 def test_entering_an_epoch_again_keeps_the_counter_and_there_is_no_way_back(enclave):
     header = sign(enclave, 3, "bc")
-    assert enclave.answer(ENTRY) == Ready(header)
+    assert enclave.answer(ENTRY) == Entered(header)
     with pytest.raises(EnclaveRefused, match="reached epoch 0"):
         enclave.answer(replace(ENTRY, cluster=OTHER))
-    assert enclave.answer(entry(enclave.answer(DEAL), 0)) == Ready(None)
+    assert enclave.answer(entry(enclave.answer(DEAL), 0)) == Entered(None)
     with pytest.raises(EnclaveRefused, match="reached epoch 1"):
         enclave.answer(ENTRY)
 

@@ -203,9 +203,8 @@ def test_whatever_one_peer_and_the_clients_send_the_others_agree_and_go_on(seed,
             delivered[kind] += 1
         cluster.world.after(cluster.network.mean_delay_s / 2, meddle)
 
-    provoke_every_message(
-        cluster, seen
-    )  # Unhindered, since a unanimous recovery needs every member's help.
+    # Unhindered, since a unanimous recovery needs every member's help.
+    provoke_every_message(cluster, seen)
     meddle()
     provoke_a_transfer(cluster, seen)
     run_until(cluster, lambda: delivered.keys() > kinds_for(seed))

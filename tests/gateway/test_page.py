@@ -29,7 +29,7 @@ from fides_bft.wire.messages import (
     Details,
     GetActivity,
     GetDagView,
-    GetRelease,
+    GetDetails,
     GetReport,
     Position,
     Report,
@@ -76,7 +76,7 @@ class Liar:
             link.send(Report(0, HUGE, HUGE, bytes(32), self.unready_reason))
         elif isinstance(message, GetActivity):
             link.send(Activity(*[self.asked[GetActivity] * 10**12] * 4))
-        elif isinstance(message, GetRelease):
+        elif isinstance(message, GetDetails):
             link.send(Details("9.9", versions.LATEST, False, None, HOSTILE, Storage(*[HUGE] * 4)))
         elif isinstance(message, GetDagView):
             link.send(self.dag_view)
@@ -191,7 +191,7 @@ def test_pages_share_one_poll_which_writes_nothing_and_ends_unseen(world, site, 
 
     monkeypatch.setattr(limits, "POLL_LINGER_S", 0.1)
     wait_for(lambda: not liar.links, "the asking to end")
-    assert liar.asked.keys() <= {GetReport, GetActivity, GetDagView, GetRelease, messages.Ping}
+    assert liar.asked.keys() <= {GetReport, GetActivity, GetDagView, GetDetails, messages.Ping}
     assert progress() == before
     monkeypatch.undo()
     site.wait_for("2 of 3")

@@ -312,7 +312,7 @@ def test_any_epoch_proves_all_the_others_in_pages(hall, anchor, monkeypatch):
     while page := whole.after(chain.latest.number) or whole.before(chain.earliest.number):
         assert len(page.certificates) <= 2
         chain.learn(page.certificates)
-    assert [chain.epoch_certificate(number) for number in range(4)] == hall.certificates
+    assert [chain.certificate(number) for number in range(4)] == hall.certificates
 
 
 def test_an_epoch_certificate_needs_f_plus_1_of_the_epoch_just_before(hall):

@@ -89,7 +89,7 @@ def test_resuming_waits_for_the_last_member_and_names_it():
     restart(*cluster.hosts[:2])
     cluster.world.run(10)
     assert cluster.oracle.latest.number == 0
-    assert "needs replica-2 to resume" in cluster.hosts[0].node.unready_reason(cluster.world.now_s)
+    assert "needs replica-2 to recover" in cluster.hosts[0].node.unready_reason(cluster.world.now_s)
     cluster.hosts[2].start()
     run_until(cluster, lambda: cluster.oracle.latest.number)
     assert play(cluster).failure is None

@@ -98,7 +98,7 @@ def test_a_crash_just_after_installing_a_snapshot_leaves_no_claim_to_the_rounds_
         behind._step_taken()
 
     with monkeypatch.context() as patch:
-        patch.setattr(EpochManager, "jumped", crash_instead)
+        patch.setattr(EpochManager, "snapshot_installed", crash_instead)
         behind.start()
         assert cluster.world.run(60, until=lambda: behind.node is None)
     behind.start()

@@ -25,7 +25,7 @@ from fides_bft.base.codec import PublicKey, Record, Signature
 from fides_bft.cluster import armour, config, files
 from fides_bft.cluster.config import Cluster, ReplicaFolder
 from fides_bft.cluster.plan import PLAN_FILE, Plan
-from fides_bft.enclave.calls import Dealing, Ready
+from fides_bft.enclave.calls import Dealing, Entered
 from fides_bft.errors import ConfigError, EnclaveLost, EvidenceRefused
 from fides_bft.membership.card import Card
 from fides_bft.membership.chain import vote_statement
@@ -222,7 +222,7 @@ class Ceremony:
 
     def _genesis_signature(self, genesis: Epoch) -> GenesisSignature:
         signer, vote = self._home.signer, None
-        self._home.enclave.ask(genesis.entry_for(signer.key), Ready)  # It can open every share.
+        self._home.enclave.ask(genesis.entry_for(signer.key), Entered)  # It can open every share.
         if genesis.charter.origin:
             if self._backup is None:
                 raise ConfigError("this plan restores a backup: name your copy with --backup")

@@ -35,9 +35,9 @@ class _Record:
 
 
 class Flow(Generic[Peer]):
-    def __init__(self, queues_requests: Callable[[Peer], bool]) -> None:
+    def __init__(self, serves_pages: Callable[[Peer], bool]) -> None:
         """A peer that does not queue requests answers only the latest, so its window is one."""
-        self._queues_requests = queues_requests
+        self._serves_pages = serves_pages
         self._records: defaultdict[Peer, _Record] = defaultdict(_Record)
         self.source: Peer | None = None
         self._began_s = 0.0
@@ -57,7 +57,7 @@ class Flow(Generic[Peer]):
         if self.source is None or self._drained_s < math.inf:
             return 0
         record = self._records[self.source]
-        window = record.window if self._queues_requests(self.source) else 1
+        window = record.window if self._serves_pages(self.source) else 1
         return max(0, window - len(record.asked_s))
 
     def in_flight(self, peer: Peer) -> int:

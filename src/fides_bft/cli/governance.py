@@ -64,8 +64,8 @@ async def _approve(members: list[GovernanceClient], draft: Draft) -> None:
                         f"Down, or on an older release: {', '.join(names)}. From the upgrade on,"
                         " each counts as a faulty member until it runs this release."
                     )
-            pending_change = await client.approve(change, cards)
-            if len(pending_change.approvals) >= approvals_needed(change, client.cluster.epoch):
+            pending = await client.approve(change, cards)
+            if len(pending.approvals) >= approvals_needed(change, client.cluster.epoch):
                 if not (outcome := await client.outcome(change, epoch.number)):
                     raise FidesError(
                         "the change is approved, and takes effect once enough of the members that"
@@ -73,7 +73,7 @@ async def _approve(members: list[GovernanceClient], draft: Draft) -> None:
                     )
                 print(f"It is in effect from epoch {outcome.number}.")
                 return
-    count, needed = len(pending_change.approvals), approvals_needed(change, epoch)
+    count, needed = len(pending.approvals), approvals_needed(change, epoch)
     print(f"It has {count} of the {needed} approvals that it needs. Ask other members to run:")
     print(f"  fides member approve {short_id(change)} --as THEIR-REPLICA")
 
@@ -116,13 +116,13 @@ def show_pending(
     epoch = current.epoch
     return current, [
         {
-            "id": short_id(pending_change.change),
-            "change": describe(pending_change.change, epoch),
-            "cautions": cautions(pending_change.change, epoch),
-            "approved_by": [m.name for m in epoch.members if m.key in pending_change.approvals],
-            "approvals_needed": approvals_needed(pending_change.change, epoch),
+            "id": short_id(pending.change),
+            "change": describe(pending.change, epoch),
+            "cautions": cautions(pending.change, epoch),
+            "approved_by": [m.name for m in epoch.members if m.key in pending.approvals],
+            "approvals_needed": approvals_needed(pending.change, epoch),
         }
-        for pending_change in pending_changes
+        for pending in pending_changes
     ]
 
 

@@ -23,7 +23,10 @@ class KnownEpochs:
             for digest, (number, last) in self._spans.items()
             if number >= oldest_in_use
         }
-        self._spans[None if version1.rules(latest) else latest.digest] = latest.number, math.inf
+        self._spans[None if version1.applies_to(latest) else latest.digest] = (
+            latest.number,
+            math.inf,
+        )
 
     def admits(self, reply: Reply, signed_in: int) -> bool:
         """`signed_in` is the latest epoch that we knew on signing, so none before can order it."""

@@ -27,7 +27,8 @@ class Router:
     def choose(self, tried: Set[bytes], now_s: float) -> bytes | None:
         """The current replica if it will do, or else the best that is not among `tried`."""
         is_up = self._is_placed and self.current in self._positions.claims
-        if is_up and self._timer.is_wary:  # A timeout would come late, so do not wait for one.
+        # A timeout would come late, so do not wait for one.
+        if is_up and self._timer.is_budget_spent:
             is_up = self.current not in self._positions.lagging()
         if is_up and self.current not in tried:
             return self.current

@@ -19,11 +19,11 @@ class RetryTimer:
         self.least_s = math.inf
         self.fired_s = -math.inf
         self._deviation_s = 0.0
-        self._timeout_s = limits.FIRST_PATIENCE_S
+        self._timeout_s = limits.RESEND_INITIAL_S
         self._budget = limits.RETRY_BUDGET_REQUESTS
 
     @property
-    def is_wary(self) -> bool:
+    def is_budget_spent(self) -> bool:
         """Whether the retry budget is spent."""
         return self._budget < 1
 
@@ -31,7 +31,7 @@ class RetryTimer:
         """Guess from the handshakes, whose eight delays are about a call's at its quickest."""
         rounds = 1 if charter.ordering == "pipelined" else 2
         delays = 1 if "mc" in charter.trusted else 3
-        guess_s = min(1.25 * took_s * rounds * delays, limits.RESEND_MAX_S)
+        guess_s = min(1.25 * took_s * rounds * delays, limits.RESEND_BACKOFF_MAX_S)
         self._timeout_s = max(self._timeout_s, guess_s)
 
     def measured(self, latency_s: float) -> None:
@@ -45,7 +45,7 @@ class RetryTimer:
         self.least_s = min(self.least_s, latency_s)
         # Requests that share a commit take equally long, which hides how much commits differ.
         margin_s = max(4 * self._deviation_s, 1.5 * self.latency_s)
-        self._timeout_s = max(self.latency_s + margin_s, limits.RESEND_S)
+        self._timeout_s = max(self.latency_s + margin_s, limits.RESEND_MIN_S)
         self._budget = min(
             self._budget + 1 / limits.REQUESTS_PER_RETRY, limits.RETRY_BUDGET_REQUESTS
         )
@@ -57,7 +57,9 @@ class RetryTimer:
     def back_off(self, now_s: float) -> None:
         """It lasts until the next measurement."""
         self.fired_s = now_s
-        self._timeout_s = max(self._timeout_s, min(2 * self._timeout_s, limits.RESEND_MAX_S))
+        self._timeout_s = max(
+            self._timeout_s, min(2 * self._timeout_s, limits.RESEND_BACKOFF_MAX_S)
+        )
 
     def patience_s(self, left_s: float = math.inf, is_repeat: bool = False) -> float:
         """How long to wait, with this much time left to the deadline.
@@ -66,11 +68,11 @@ class RetryTimer:
         measurement. Even so, enough is kept back to get past f useless replicas.
         """
         latest_s = self._last_chance_s(left_s)
-        if self.is_wary and not is_repeat:
+        if self.is_budget_spent and not is_repeat:
             latest_s = max(latest_s, left_s - 4 * self.faults * self.latency_s, 0.75 * left_s)
-        timeout_s = self._timeout_s * (2 if self.is_wary else 1)
-        return min(timeout_s, latest_s, limits.PATIENCE_MAX_S)
+        timeout_s = self._timeout_s * (2 if self.is_budget_spent else 1)
+        return min(timeout_s, latest_s, limits.RESEND_MAX_S)
 
     def _last_chance_s(self, left_s: float) -> float:
         """Leave another replica half the time, but repeat nothing that is not even late."""
-        return max(left_s / 2, 1.5 * self.latency_s, limits.RESEND_S / 2)
+        return max(left_s / 2, 1.5 * self.latency_s, limits.RESEND_MIN_S / 2)

@@ -37,7 +37,7 @@ class AmnesiaRecovery:
 
     def begin(self, now_s: float) -> None:
         if not self._began:
-            self._began, self._patience_ends_s = True, now_s + limits.AMNESIA_RECOVERY_S
+            self._began, self._patience_ends_s = True, now_s + limits.STARTUP_PEER_WAIT_S
 
     @property
     def deadline_s(self) -> float:

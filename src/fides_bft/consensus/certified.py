@@ -77,7 +77,7 @@ class CertifiedConsensus(Consensus):
             if isinstance(message, Status):
                 self._offer_again(peer, now_s)
 
-    def answered(self, header: VertexHeader) -> None:
+    def on_signed(self, header: VertexHeader) -> None:
         own = self._signed(header)
         if self._known(header) is None:  # Else it was certified in our last life.
             digest = self._committee.digest(header)
@@ -176,9 +176,8 @@ class CertifiedConsensus(Consensus):
         super()._take_part(now_s)
         self._give_up_s = math.inf
         if self.amnesia.finished and (signed := self.amnesia.signed) is not None:
-            if (
-                self._acknowledged is None
-            ):  # The amnesia recovery bounds these as it does our proposals.
+            # The amnesia recovery bounds these as it does our proposals.
+            if self._acknowledged is None:
                 past = [Acknowledged(source, signed, b"") for source in range(self._committee.size)]
                 self._acknowledged = dict(enumerate(past))
                 self._persist(AllAcknowledged(tuple(past)))

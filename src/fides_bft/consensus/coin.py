@@ -33,7 +33,7 @@ class Coin:
     def accepts(self, vertex: Vertex) -> bool:
         return True
 
-    def tossed_in(self, round: int) -> int | None:
+    def revealed_in(self, round: int) -> int | None:
         """The member that the vertices of this round reveal, if they do yet."""
         sample = self._dag.any_of(round)
         return sample.coin if sample else None
@@ -75,7 +75,7 @@ class ThresholdCoin(Coin):
             vertex.header.round, {vertex.header.source: vertex.body.extension}
         )
 
-    def tossed_in(self, round: int) -> int | None:
+    def revealed_in(self, round: int) -> int | None:
         if round not in self._tossed and (shares := self._sound_shares(round)):
             for known in (self._tossed, self._unsound):
                 for past in [r for r in known if r <= self._dag.cursor.anchor]:

@@ -52,9 +52,9 @@ class Batch:
     records: list[LogRecord] = field(default_factory=list)
     sync: bool = False
     """Whether the log must be on disk before anything below is done."""
-    call: SignVertex | None = None
     sends: list[tuple[int | None, PeerMessage]] = field(default_factory=list)
     """Each to one peer, or to all for None."""
+    to_sign: SignVertex | None = None
     commits: list[Commit] = field(default_factory=list)
 
 
@@ -145,7 +145,7 @@ class Consensus:
     # Events
 
     def replay(self, logged: Vertex) -> None:
-        """Take back a vertex from our own log, where it was checked before it went in."""
+        """Take a vertex that needs no check: from our own log, or just signed by our enclave."""
         self._admit(logged, self._committee.digest(logged.header), is_logged=True)
 
     def receive(self, peer: int, message: DagMessage, now_s: float) -> None:
@@ -160,7 +160,7 @@ class Consensus:
         elif isinstance(message, Status):
             self._receive_status(peer, message, now_s)
         elif isinstance(message, Fetched):
-            self._fetcher.answered(peer, message, now_s)
+            self._fetcher.on_signed(peer, message, now_s)
             self._receive_page(message.vertices, peer)
 
     def may_hold_the_rest(self, peer: int, commits: int, now_s: float) -> None:
@@ -188,15 +188,15 @@ class Consensus:
         """Our enclave is gone, perhaps in the middle of a call."""
         self.can_sign, self._asked, self._to_sign_again = False, None, None
 
-    def answered(self, header: VertexHeader) -> None:
+    def on_signed(self, header: VertexHeader) -> None:
         own, unsynced = self._signed(header), self._unsynced
         self._batch.sends.append((None, own))
         self.replay(own)
         if self._is_sealed:
             self._unsynced = unsynced  # The proposal is on disk, and yields this vertex again.
 
-    def skip_to(self, cursor: Cursor, position: int) -> None:
-        """Go on from a later commit."""
+    def advance_to(self, cursor: Cursor, position: int) -> None:
+        """Go on from a later commit: the one just made, or a snapshot's."""
         self.position = position
         for missed in reversed(self.dag.advance(cursor)):
             if missed.header.source == self.me:
@@ -214,17 +214,17 @@ class Consensus:
             self.amnesia.signed,
         )
 
-    def poll(self, now_s: float, clock_ms: int, may_call: bool = True) -> Batch:
+    def poll(self, now_s: float, clock_ms: int, may_sign: bool = True) -> Batch:
         """`now_s` is any steady time. `clock_ms` is the wall clock, which may be wrong."""
         while self._changed:
             self._changed = False
-            self._release_waiting()
+            self._release_suspended()
             while not self.has_ended and (commit := self.next_commit()):
                 self._batch.commits.append(commit)
-                self.skip_to(commit.cursor, self.position + 1)
+                self.advance_to(commit.cursor, self.position + 1)
         if not self.has_ended:
             self._take_part(now_s)
-            if may_call and self.can_sign and self._asked is None:
+            if may_sign and self.can_sign and self._asked is None:
                 self._ask_enclave(now_s, clock_ms)
             self._batch.sends += self._fetcher.poll(now_s, self.pacemaker.delay_s)
         batch, self._batch = self._batch, Batch()
@@ -235,7 +235,7 @@ class Consensus:
         return batch
 
     def next_commit(self) -> Commit | None:
-        return ordering.next_commit(self.dag, self.rule, self.coin.tossed_in)
+        return ordering.next_commit(self.dag, self.rule, self.coin.revealed_in)
 
     def _without_laggards(
         self, peer: int | None, message: PeerMessage
@@ -269,7 +269,7 @@ class Consensus:
 
     def _check(self, received: Vertex, digest: bytes) -> None:
         vertex.check(received, digest, self._committee, self.dag.horizon)
-        share_bytes = self.coin.share_bytes * self.rule.tosses_in(received.header.round)
+        share_bytes = self.coin.share_bytes * self.rule.reveals_coin_in(received.header.round)
         if len(received.body.extension) != share_bytes:
             raise ProtocolError("a vertex's share of the coin is wrong")
 
@@ -351,7 +351,7 @@ class Consensus:
         self._changed = self._unsynced = True
         return True
 
-    def _release_waiting(self) -> None:
+    def _release_suspended(self) -> None:
         for held, digest in self.suspended.in_order() if self.suspended else ():
             self._release(held, digest)
 
@@ -387,7 +387,7 @@ class Consensus:
 
     def compose(self, round: int, clock_ms: int) -> tuple[int, Body]:
         """The parents and body of our next vertex. The simulator's hostile hosts override this."""
-        share = self.coin.share(round) if self.rule.tosses_in(round) else b""
+        share = self.coin.share(round) if self.rule.reveals_coin_in(round) else b""
         body = Body(clock_ms, proposer.weak_edges(self.dag, round), self.mempool.take(), (), share)
         return self.dag.mask(round - 1), body
 
@@ -405,7 +405,7 @@ class Consensus:
         self._ask(self._last_proposal)
 
     def _ask(self, proposal: Proposal) -> None:
-        self._asked, self._batch.call = proposal, proposal.call
+        self._asked, self._batch.to_sign = proposal, proposal.call
 
     def _signed(self, header: VertexHeader) -> Vertex:
         if self._asked is None:

@@ -99,7 +99,7 @@ class Lag:
 
 
 class Laggards:
-    """Peers so far behind that their waiting rooms would drop our new vertices. Sent now and
+    """Peers so far behind that they would have to drop our new vertices. Sent now and
     fetched later, each would cross a link twice, and the peer might never gain on us.
     """
 

@@ -24,13 +24,15 @@ class Commit:
     """Whether this replica saw the anchor's own slot decided. Replicas may differ on it."""
 
 
-def next_commit(dag: Dag, rule: Rule, tossed_in: Callable[[int], int | None]) -> Commit | None:
-    """`tossed_in` gives the member that the vertices of a round reveal, if they do yet."""
+def next_commit(dag: Dag, rule: Rule, revealed_in: Callable[[int], int | None]) -> Commit | None:
+    """`revealed_in` gives the member that the vertices of a round reveal, if they do yet."""
     undecided: list[VertexRef] = []
     for slot in rule.slots(dag.cursor):
         if slot.support_rounds[0] > dag.top:
             break
-        leader = tossed_in(slot.round + slot.coin_depth + 1) if slot.leader is None else slot.leader
+        leader = (
+            revealed_in(slot.round + slot.coin_depth + 1) if slot.leader is None else slot.leader
+        )
         if leader is None:
             break
         ref = slot.round, leader

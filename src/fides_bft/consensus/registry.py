@@ -10,7 +10,7 @@ from fides_bft.consensus.rules import RULES, Rule
 from fides_bft.errors import ConfigError
 
 
-class Protocol(NamedTuple):
+class ConsensusVariant(NamedTuple):
     consensus: type[Consensus]
     rule: Rule
     logs_every_vote: bool = True
@@ -31,14 +31,16 @@ def orderings() -> tuple[str, ...]:
     return *RULES, *baselines()
 
 
-def protocol_for(ordering: str, trusted: str) -> Protocol:
+def protocol_for(ordering: str, trusted: str) -> ConsensusVariant:
     if ordering in RULES:
-        return Protocol(Consensus if "mc" in trusted else CertifiedConsensus, RULES[ordering])
+        return ConsensusVariant(
+            Consensus if "mc" in trusted else CertifiedConsensus, RULES[ordering]
+        )
     if ordering not in baselines():
         raise ConfigError(f"unknown ordering {ordering!r}: choose from {', '.join(orderings())}")
     if trusted != "none":
         raise ConfigError(f"{ordering} has no trusted components: use it with `--trusted none`")
-    baseline: Protocol = import_module(baselines()[ordering]).PROTOCOL
+    baseline: ConsensusVariant = import_module(baselines()[ordering]).PROTOCOL
     return baseline
 
 

@@ -27,7 +27,7 @@ class Rule(Protocol):
     def reputation(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
         """What the next cursor remembers about the members, once these vertices commit."""
 
-    def tosses_in(self, round: int) -> bool:
+    def reveals_coin_in(self, round: int) -> bool:
         """Whether the vertices of this round could ever be asked for a slot's leader."""
 
 
@@ -41,7 +41,7 @@ class Waves:
     def reputation(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
         return ()
 
-    def tosses_in(self, round: int) -> bool:
+    def reveals_coin_in(self, round: int) -> bool:
         return round % 4 == 1 and round > 1
 
 
@@ -59,7 +59,7 @@ class Pipelined:
         for round in count(fast + 2, 5):
             yield Slot(round, None, (round + 3, round + 4))
 
-    def tosses_in(self, round: int) -> bool:
+    def reveals_coin_in(self, round: int) -> bool:
         return True
 
     def fast_leader(self, cursor: Cursor) -> int:

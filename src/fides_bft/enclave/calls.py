@@ -94,7 +94,7 @@ class Enter(Message, frozen=True, tag="Enter"):
         return Committee(self.cluster, self.epoch, *lists, self.trusted)
 
 
-class Ready(Message, frozen=True, tag="Ready"):
+class Entered(Message, frozen=True, tag="Ready"):
     last: VertexHeader | None
     """What it last signed in this epoch, since it started."""
 
@@ -117,4 +117,4 @@ class Refusal(Message, frozen=True, tag="Refusal"):
 
 
 Question = Attest | Deal | Enter | SignVertex
-Response = Greeting | Identity | Evidence | Dealing | Ready | SignedHeader | Refusal
+Response = Greeting | Identity | Evidence | Dealing | Entered | SignedHeader | Refusal

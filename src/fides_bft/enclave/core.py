@@ -68,11 +68,11 @@ class Enclave:
         signature = self._signer.sign(deal.statement(commitment, boxes))
         return calls.Dealing(commitment, boxes, signature)
 
-    def _enter(self, enter: calls.Enter) -> calls.Ready:
+    def _enter(self, enter: calls.Enter) -> calls.Entered:
         """The counter is the epoch and then the round, so there is no way back to an epoch."""
         committee, current = enter.committee(), self.components
         if current and current.committee == committee:
-            return calls.Ready(current.last)
+            return calls.Entered(current.last)
         if current and current.committee.epoch >= committee.epoch:
             raise EnclaveRefused(f"the counter has reached epoch {current.committee.epoch}")
         if self._signer.key not in committee.enclave_keys:
@@ -82,7 +82,7 @@ class Enclave:
             for index, commitment in enumerate(committee.seed_commitments)
         ]
         self.components = Components(committee, self._signer, crypto.digest("seed", shares))
-        return calls.Ready(None)
+        return calls.Entered(None)
 
     def _open(self, box: bytes, commitment: bytes) -> bytes:
         try:

@@ -36,10 +36,10 @@ HORIZON_ROUNDS = 256
 """How far below its own round an anchor still orders vertices. The genesis records it."""
 
 REQUEST_RECORDS = 65_536
-"""Applied requests that are remembered. One that is older than all of them is refused."""
+"""Entries in the reply cache. One that is older than all of them is refused."""
 
 RECORD_BYTES = 16 * MIB
-"""Results kept for answering a repeated request."""
+"""Results in the reply cache, for answering a repeated request."""
 
 CHECKPOINT_BYTES = 64 * MIB
 """The least log volume between checkpoints. The genesis records it."""

@@ -22,11 +22,15 @@ OUTCOMES_PER_REPLICA = 4
 QUERY_COPIES = 8
 """A query is signed afresh if answers are lost or differ. Replies count for this many copies."""
 
-FIRST_PATIENCE_S = 0.3
-"""The least that a client waits for replies before it has measured a call."""
+RESEND_INITIAL_S = 0.3
+RESEND_MIN_S = 0.2
+"""The least that a client waits before trying another replica: at first, and once it has measured
+a call.
+"""
 
-PATIENCE_MAX_S = 15.0
-"""The most that it waits, however slow calls have been."""
+RESEND_BACKOFF_MAX_S = 5.0
+RESEND_MAX_S = 15.0
+"""How far backing off takes that wait, and how far slow calls do."""
 
 RETRY_BUDGET_REQUESTS = 4.0
 REQUESTS_PER_RETRY = 50
@@ -48,19 +52,15 @@ LAG_COMMITS = 4
 """A replica that is further behind than this is given requests only after the others."""
 
 REQUESTS_PER_COMMIT = 1024
-"""More than a cluster sustains. It turns the request records into the age that a date may have."""
+"""More than a cluster sustains. So a request expires no sooner than the reply cache's size divided
+by this many commits after its date.
+"""
 
 WATCHES = 10_000
 """One client's watches that wait for a write. Each then makes a query."""
 
 TIMEOUT_S = 10.0
 """A call's default deadline."""
-
-RESEND_S = 0.2
-RESEND_MAX_S = 5.0
-"""The least that a client waits for replies before trying another replica, and how far backing off
-takes that.
-"""
 
 THREAD_GRACE_S = 1.0
 """A blocking call's thread ends it at its deadline, and says why. If that thread is stuck, the

@@ -38,7 +38,9 @@ COMPARED_COMMITS = 8192
 """Recent commit digests kept for comparing with peers."""
 
 SNAPSHOTS = 2
-"""Certified snapshots kept, with the log since the older. A transfer gets a whole interval."""
+"""Certified snapshots kept, with the log since the older. So a peer has one interval to fetch
+one. It also bounds the votes in a `CheckpointStatus`.
+"""
 
 STATUS_S = 0.5
 """Peers compare heights this often, which also shows that their link is alive."""

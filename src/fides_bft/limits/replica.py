@@ -27,18 +27,18 @@ FLUSH_BYTES = 16 * MIB
 """Log volume between its flushes, which bounds the replay after a crash."""
 
 SNAPSHOT_SLICE_BYTES = 32 * KIB
-"""How much of a snapshot is made between two looks at the network: about a millisecond's work."""
+"""How much of a snapshot is made between two turns of the loop: about a millisecond's work."""
 
 # Fair shares
 
 SLICE_S = 0.002
 LONE_SLICE_S = 0.02
-"""How long one key's queries run between two looks at the network, beside others and alone. A put
-takes about ten such looks, on one replica or another.
+"""How long one key's queries run between two turns of the loop, beside others and alone. A put
+takes about ten such turns, on one replica or another.
 """
 
 QUERY_SLICE_KEYS = 16
-"""Keys that are read between two looks at the clock. The largest values take 0.2 ms each."""
+"""Keys that are read between two readings of the clock. The largest values take 0.2 ms each."""
 
 QUERY_RUN_S = 1.0
 """After this, a request's queries that cannot pause are cut short, and the rest are sent again."""
@@ -71,7 +71,7 @@ about this much time in the application. One request is always allowed.
 
 STAGGER_S = 0.3
 STAGGER_TURNS = 4
-"""Beside other clients, a dear request waits this long for each member before us, in a cycle."""
+"""Beside other clients, an expensive request waits this long for each member before us."""
 
 SLOW_CALL_S = 0.1
 STANDBY_S = 0.25
@@ -156,7 +156,7 @@ FETCH_PATIENCE_S = 0.1
 SNAPSHOT_PAUSE_S = 0.025
 """Between slices of a snapshot while there are requests to serve."""
 
-AMNESIA_RECOVERY_S = 1.0
+STARTUP_PEER_WAIT_S = 1.0
 """How long a starting replica waits for every peer before settling for a quorum."""
 
 STALL_S = 3.0

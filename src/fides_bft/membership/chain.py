@@ -41,12 +41,8 @@ class EpochCertificate(Record, frozen=True):
         cls, before: Epoch, epoch: Epoch, signatures: Mapping[bytes, bytes]
     ) -> "EpochCertificate | None":
         """Given checked signatures by key, an epoch certificate if they are enough."""
-        epoch_certificate = cls(epoch, *before.tally(signatures))
-        return (
-            epoch_certificate
-            if len(epoch_certificate.signatures) >= epoch_certificate._needed(before)
-            else None
-        )
+        certificate = cls(epoch, *before.tally(signatures))
+        return certificate if len(certificate.signatures) >= certificate._needed(before) else None
 
     def follows(self, before: Epoch) -> bool:
         opening, statement = self.epoch.opening, vote_statement(self.epoch.digest)
@@ -61,8 +57,8 @@ class EpochCertificate(Record, frozen=True):
 
     def _needed(self, before: Epoch) -> int:
         # No log orders a recovery, so only unanimity rules out a second one, or a later commit.
-        is_resumed = self.epoch.opening and self.epoch.opening.resumed
-        return len(before.members) if is_resumed else before.committee.faults + 1
+        is_recovered = self.epoch.opening and self.epoch.opening.resumed
+        return len(before.members) if is_recovered else before.committee.faults + 1
 
 
 class Epochs(Message, frozen=True, tag="Epochs"):
@@ -78,11 +74,11 @@ class Chain:
         """One for each epoch after the earliest that we know, and one for the genesis."""
 
     def get(self, number: int) -> Epoch | None:
-        if epoch_certificate := self._certificates.get(number):
-            return epoch_certificate.epoch
+        if certificate := self._certificates.get(number):
+            return certificate.epoch
         return self.earliest if number == self.earliest.number else None
 
-    def epoch_certificate(self, number: int) -> EpochCertificate:
+    def certificate(self, number: int) -> EpochCertificate:
         """For an epoch that we know. The earliest has no signatures."""
         return (
             EpochCertificate(self.earliest)
@@ -98,9 +94,7 @@ class Chain:
 
     def learn(self, certificates: Iterable[EpochCertificate]) -> None:
         """Take those that join up with what we know."""
-        offered = {
-            epoch_certificate.epoch.number: epoch_certificate for epoch_certificate in certificates
-        }
+        offered = {certificate.epoch.number: certificate for certificate in certificates}
         while (later := offered.get(self.earliest.number)) and later.signatures:
             if not (earlier := offered.get(later.epoch.number - 1)):
                 break

@@ -130,6 +130,6 @@ class ConfigChange(Fields, frozen=True, dict=True):
 
 
 def _roots(policy: Policy, member: Member) -> set[str]:
-    """Under which the member's evidence would pass. Its own is one, but we do not know which."""
+    """The roots of trust under which the policy admits this member's build."""
     image = member.platform, member.measurement
     return {build.root for build in policy.allow if (build.platform, build.measurement) == image}

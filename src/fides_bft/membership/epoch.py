@@ -30,13 +30,14 @@ class Member(Fields, frozen=True):
     key: PublicKey
     enclave_key: PublicKey
     box_key: PublicKey
+    """Its enclave's key for encryption."""
     platform: Platform
     measurement: Annotated[str, Meta(max_length=512)] = ""
     """What its enclave's evidence showed."""
     coin_key: Annotated[bytes, Meta(max_length=96)] = b""
     """Where the coin is a threshold one."""
     boxes: bytes = b""
-    """Its share of that coin's key, or its enclave's of the seed for each of the commitments."""
+    """Its encrypted share of that coin's key, or its enclave's of the seed for each commitment."""
 
 
 class ListedClient(Fields, frozen=True):
@@ -70,7 +71,7 @@ class GenesisParams(Fields, frozen=True):
         return component in self.trusted
 
     def check_size(self, members: int) -> None:
-        """With the counter alone one replica will do. The rest is pointless unless f is 1."""
+        """With the counter alone one replica will do. Other set-ups need enough for one fault."""
         if not self.trusts("mc") and members < 4:
             raise ValueError(
                 "without `mc` it takes 3f+1 replicas to survive f faults,"

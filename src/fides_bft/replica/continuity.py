@@ -27,24 +27,22 @@ class Continuity:
         self._record_files = record_files
         self._first = trusted_epoch.number
         self.is_current = False
-        """Whether a amnesia recovery since this start has shown that the data is no old copy."""
+        """Whether peers have shown, since this start, that the data is no old copy."""
         self._recovered: tuple[int, int] | None = None
         stored = record_files.read(_FILE, _IS_UNBROKEN)
         self.is_unbroken = any(stored)
         if key in trusted_epoch.indices:
             dag_store = dag_stores.find(trusted_epoch.number)
             has_its_log = dag_store is not None and dag_store.signed is not None
-            is_unbroken = has_its_log and all(stored)
+            found = has_its_log and all(stored)
         else:
-            is_unbroken = any(stored)
-        if stored != [is_unbroken]:
-            self._record(is_unbroken)
+            found = any(stored)
+        if stored != [found]:
+            self._record(found)
 
     def observe(self, driver: EpochDriver) -> None:
-        if (
-            not driver.is_member or driver.epoch.number < self._first
-        ):  # We only replay earlier ones.
-            return
+        if not driver.is_member or driver.epoch.number < self._first:
+            return  # We only replay earlier ones.
         amnesia, number = driver.consensus.amnesia, driver.epoch.number
         self.is_current |= amnesia.finished
         if amnesia.signed is None:
@@ -54,7 +52,7 @@ class Continuity:
         elif amnesia.finished and not self.is_unbroken:
             if self._recovered is None or self._recovered[0] != number:
                 self._recovered = number, amnesia.signed
-            # A commit past the amnesia recovery shows that no later epoch had begun by then.
+            # A commit past the rounds that we sat out shows that no later epoch had begun.
             if driver.consensus.dag.cursor.anchor > self._recovered[1]:
                 self._record(True)
 

@@ -20,7 +20,7 @@ from fides_bft.consensus.messages import (
 )
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.vertex import Vertex, VertexRef
-from fides_bft.enclave.calls import Identity, Question, Ready, Response, SignedHeader
+from fides_bft.enclave.calls import Entered, Identity, Question, Response, SignedHeader
 from fides_bft.errors import EnclaveRefused
 from fides_bft.membership.epoch import Epoch
 from fides_bft.replica import startup
@@ -113,14 +113,14 @@ class EpochDriver:
         if identity is None or identity.signing_key != self.epoch.member(key).enclave_key:
             return
         try:
-            ready = enclave.ask(self.epoch.entry_for(key), Ready)
+            entered = enclave.ask(self.epoch.entry_for(key), Entered)
         except EnclaveRefused as error:
             self._refusal = f"{error}: restart the enclave"
             return
-        if ready:
-            if ready.last and ready.last.round > (self.dag_store.signed or 0):
-                startup.check_repairable(self.epoch, "the log is an old copy")
-            self.consensus.attach_enclave(ready.last, identity.sealed)
+        if entered:
+            if entered.last and entered.last.round > (self.dag_store.signed or 0):
+                startup.halt_unless_peers_can_repair(self.epoch, "the log is an old copy")
+            self.consensus.attach_enclave(entered.last, identity.sealed)
 
     def detach_enclave(self) -> None:
         self._enclave_generation = None
@@ -158,11 +158,13 @@ class EpochDriver:
         self.consensus.may_hold_the_rest(self._number(peer), commits, now_s)
 
     def fetch_from(self, serves_pages: Callable[[bytes], bool], spared: Collection[bytes]) -> None:
+        """Ask nothing of the `spared`, whose links are busy with a snapshot."""
         fetcher = self.consensus.fetcher
         fetcher.serves_pages = lambda number: serves_pages(self._keys[number])
         fetcher.spared = set(map(self._number, spared))
 
     def fruitless(self) -> list[bytes]:
+        """Peers that are ahead, but whose logs do not reach back to ours."""
         return [self._keys[number] for number in self.consensus.fetcher.fruitless()]
 
     def receive(self, peer: bytes, message: DagMessage, now_s: float) -> None:
@@ -179,20 +181,20 @@ class EpochDriver:
         commits: list[Commit] = []
         called = False
         while True:
-            batch = self.consensus.poll(now_s, clock_ms, may_call=not called)
+            batch = self.consensus.poll(now_s, clock_ms, may_sign=not called)
             self.dag_store.append(batch.records, batch.sync)
             if conflict := self.dag_store.conflict:
                 raise startup.conflict_found(self.epoch, self._ports.disk, conflict)
             if self.dag_store.signed is None and self.consensus.can_sign:
-                startup.check_repairable(self.epoch, "the log is an old copy")
+                startup.halt_unless_peers_can_repair(self.epoch, "the log is an old copy")
             for peer, message in batch.sends:
                 self._ports.outbox.send(None if peer is None else self._keys[peer], message)
             commits += batch.commits
-            if batch.call is None:
+            if batch.to_sign is None:
                 return commits, called
             called = True
-            if answer := self._ports.enclave.ask(batch.call, SignedHeader):
-                self.consensus.answered(answer.header)
+            if answer := self._ports.enclave.ask(batch.to_sign, SignedHeader):
+                self.consensus.on_signed(answer.header)
             else:
                 self.consensus.detach_enclave()
 

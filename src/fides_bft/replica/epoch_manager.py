@@ -7,7 +7,7 @@ from fides_bft.base import versions
 from fides_bft.consensus.core import Start
 from fides_bft.consensus.ordering import Commit
 from fides_bft.consensus.proposer import Mempool
-from fides_bft.consensus.registry import Protocol
+from fides_bft.consensus.registry import ConsensusVariant
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.errors import Halt
 from fides_bft.membership.epoch import Epoch
@@ -35,7 +35,7 @@ class EpochManager:
     def __init__(
         self,
         ports: Ports,
-        protocol: Protocol,
+        protocol: ConsensusVariant,
         epoch_store: EpochStore,
         dag_stores: DagStores,
         app_host: AppHost,
@@ -84,11 +84,11 @@ class EpochManager:
         has_new_end = self._end_of(driver) != driver.consensus.last_position
         self.has_more = more or has_new_end or self._next_phase() != self.phase
 
-    def jumped(self) -> None:
+    def snapshot_installed(self) -> None:
         """The state has been replaced by a later one."""
         progress = self._app_host.progress
         if self.current and self.current.epoch.number == progress.epoch:
-            self.current.consensus.skip_to(progress.cursor, progress.position)
+            self.current.consensus.advance_to(progress.cursor, progress.position)
             self._prune_skipped()
         else:
             self._change_phase(Phase.CATCHING_UP)  # It prunes once it has entered the epoch.
@@ -132,7 +132,7 @@ class EpochManager:
             return "catching up"
         if (unheard := self.epoch_change.recovery_driver.unheard()) is not None:
             names = ", ".join(unheard) or "all"
-            return f"too many enclaves have restarted, so it needs {names} to resume"
+            return f"too many enclaves have restarted, so it needs {names} to recover"
         return self.current.refusal_reason() or (
             "catching up" if self.phase == Phase.RECOVERING else None
         )
@@ -203,15 +203,15 @@ class EpochManager:
     def _enter(self, phase: Phase, now_s: float) -> Commits:
         ports, epoch_store, progress = self._ports, self._epoch_store, self._app_host.progress
         epoch, continuity = (
-            epoch_store.chain.epoch_certificate(progress.epoch).epoch,
+            epoch_store.chain.certificate(progress.epoch).epoch,
             self._continuity,
         )
         if epoch.protocol > versions.LATEST:
             raise Halt(versions.too_old(versions.LATEST, epoch.protocol))
         is_new = epoch.number > epoch_store.trusted_epoch.number
-        # Of two members each hears from the other, which would show anything signed.
-        is_unsigned = is_new and (continuity.is_unbroken or len(epoch.members) == 2)
-        dag_store = startup.open_dag_store(self._dag_stores, ports.disk, epoch, is_unsigned)
+        # With two members, each hears from its one peer at every start in any case.
+        has_signed_nothing = is_new and (continuity.is_unbroken or len(epoch.members) == 2)
+        dag_store = startup.open_dag_store(self._dag_stores, ports.disk, epoch, has_signed_nothing)
         epoch_store.enter(epoch)
         if dag_store.top < progress.cursor.anchor:  # As after a crash in installing a snapshot.
             self._prune_skipped()
@@ -239,7 +239,7 @@ class EpochManager:
 
     def _leave(self, driver: EpochDriver) -> None:
         progress, governance = self._app_host.progress, self._app_host.governance
-        successor = self._epoch_store.chain.epoch_certificate(driver.epoch.number + 1).epoch
+        successor = self._epoch_store.chain.certificate(driver.epoch.number + 1).epoch
         is_where_they_left = successor.opening and successor.opening.history == progress.digest
         if not is_where_they_left or governance.successor not in (None, successor):
             raise divergence.diverged("results", progress.position, ["the epoch's other members"])

@@ -135,7 +135,7 @@ class FairQueue:
             signature, entry = next(iter(entries.items()))
             if (due_s := self._due_s(client, route, entry, now_s)) > now_s:
                 entries[signature] = entry._replace(since_s=math.inf)
-            elif self._is_dear(route, entry):
+            elif self._is_expensive(route, entry):
                 # A client may give each replica one at once. Taking turns lets the others see the
                 # cost of the first before they propose theirs.
                 entries[signature] = entry = entry._replace(since_s=min(entry.since_s, now_s))
@@ -163,11 +163,11 @@ class FairQueue:
             return now_s + min(debt_s, limits.CONTENDED_S)
         most_bytes = limits.PROPOSAL_BYTES * (1 if is_contended else limits.WINDOW_VERTICES)
         size_bytes = client.proposed_bytes + self._queries.size_bytes(key)
-        is_wide = not is_small and size_bytes and size_bytes + entry.size_bytes > most_bytes
-        is_deep = len(client.proposed) * shares.request_s(key) >= limits.WINDOW_WORK_S
-        return now_s + limits.STATUS_S if is_wide or is_deep else now_s
+        is_over_size = not is_small and size_bytes and size_bytes + entry.size_bytes > most_bytes
+        is_over_time = len(client.proposed) * shares.request_s(key) >= limits.WINDOW_WORK_S
+        return now_s + limits.STATUS_S if is_over_size or is_over_time else now_s
 
-    def _is_dear(self, route: Route, entry: _Entry) -> bool:
+    def _is_expensive(self, route: Route, entry: _Entry) -> bool:
         is_slow = self._shares.request_s(route) > limits.WINDOW_WORK_S
         is_large = entry.size_bytes > limits.PROPOSAL_BYTES
         return (is_slow or is_large) and self._shares.is_contended(route)

@@ -6,7 +6,7 @@ from fides_bft import limits
 from fides_bft.base import versions
 from fides_bft.consensus.messages import DagMessage
 from fides_bft.consensus.ordering import Commit
-from fides_bft.consensus.registry import Protocol, protocol_for
+from fides_bft.consensus.registry import ConsensusVariant, protocol_for
 from fides_bft.errors import Rejected
 from fides_bft.membership.card import Card
 from fides_bft.membership.chain import Epochs
@@ -41,7 +41,7 @@ class Node:
     and `Rejected` from `submit`, only `close` may be called.
     """
 
-    def __init__(self, ports: Ports, protocol: Protocol | None = None) -> None:
+    def __init__(self, ports: Ports, protocol: ConsensusVariant | None = None) -> None:
         self._ports = ports
         self._outbox = ports.outbox
         charter = ports.trusted_epoch.charter
@@ -61,7 +61,7 @@ class Node:
             ports, epoch_store, self._app_host, self._dag_stores, self._snapshot_store
         )
         self._state_sync = StateSync(
-            ports, epoch_store, self._snapshot_store, self.checkpoints.heard, self._queues_requests
+            ports, epoch_store, self._snapshot_store, self.checkpoints.heard, self._serves_pages
         )
         self._serving = Serving(ports.outbox, epoch_store, self._dag_stores, self.checkpoints.serve)
         chosen = protocol or protocol_for(charter.ordering, charter.trusted)
@@ -264,7 +264,7 @@ class Node:
         self._outbox.committed(commit, self.progress)
         self.checkpoints.committed(before, executed.wants_checkpoint)
 
-    def _queues_requests(self, peer: bytes) -> bool:
+    def _serves_pages(self, peer: bytes) -> bool:
         """In version 1 a replica answers only the latest, and knows no `FetchPage`."""
         return self.epoch_store.versions.get(peer, versions.FIRST) > versions.FIRST
 
@@ -273,7 +273,7 @@ class Node:
             self._install(*arrived)
         self._state_sync.poll(self.progress, self.driver.fruitless() if self.driver else (), now_s)
         if self.driver:
-            self.driver.fetch_from(self._queues_requests, self._state_sync.spared)
+            self.driver.fetch_from(self._serves_pages, self._state_sync.spared)
 
     def _install(self, stored: StoredSnapshot, certificate: Certificate) -> None:
         self.checkpoints.start_afresh()
@@ -285,7 +285,7 @@ class Node:
             self._snapshot_store.discard_damaged(held, error)
             return
         self._outbox.skipped()
-        self._epoch_manager.jumped()
+        self._epoch_manager.snapshot_installed()
         if self.driver:
             self.driver.consensus.fetcher.start_afresh()
         self._ports.logger.info("installed the snapshot of commit %d", self.progress.position)

@@ -6,10 +6,10 @@ from fides_bft.base import crypto
 from fides_bft.enclave.calls import (
     Attest,
     Enter,
+    Entered,
     Evidence,
     Identity,
     Question,
-    Ready,
     Response,
     SignedHeader,
     SignVertex,
@@ -36,7 +36,7 @@ class NullEnclave:
     def answer(self, question: Question) -> Response:
         if isinstance(question, Enter):
             self._committee: Committee = question.committee()
-            return Ready(None)
+            return Entered(None)
         if isinstance(question, SignVertex):
             committee, index = self._committee, self._committee.enclave_keys.index(self.signer.key)
             header = unsigned_header(

@@ -87,8 +87,8 @@ class Ports:
     trusted_epoch: Epoch
     """The last epoch that `remember` kept, or else the one that the operator gave."""
     remember: Callable[[list[Epoch]], None]
-    """Given the epochs after the anchor, keep the last: durably, and not on `disk`. It is how a
-    replica knows that a missing log was lost.
+    """Given the epochs after the trusted one, keep the last: durably, and not on `disk`. A
+    missing log of that epoch was lost. For later epochs, `continuity` decides.
     """
     identity: crypto.Signer
     disk: Disk

@@ -79,7 +79,7 @@ class RecentCommits:
         for slot, source, fate in _slots(entries, consensus):
             if slot.round in shown:
                 if source is None:
-                    source = coin.tossed_in(slot.round + slot.coin_depth + 1)
+                    source = coin.revealed_in(slot.round + slot.coin_depth + 1)
                 if source is not None:
                     leaders[slot.round][source] = Leader(source, slot.leader is None, fate)
         rounds = (Round(tuple(vertices[round]), tuple(leaders[round].values())) for round in shown)

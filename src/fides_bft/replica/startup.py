@@ -29,13 +29,15 @@ def create_dag_store(genesis: Epoch, identity: crypto.Signer, disk: Disk) -> Non
     dag_store.close()
 
 
-def open_dag_store(dag_stores: DagStores, disk: Disk, epoch: Epoch, is_unsigned: bool) -> DagStore:
-    """`is_unsigned` says that with no log for the epoch, this member has signed nothing in it."""
+def open_dag_store(
+    dag_stores: DagStores, disk: Disk, epoch: Epoch, has_signed_nothing: bool
+) -> DagStore:
+    """`has_signed_nothing` holds if the epoch has no log. Otherwise a missing log was lost."""
     dag_store = dag_stores.open(epoch)
     if dag_store.conflict:
         raise conflict_found(epoch, disk, dag_store.conflict)
     if not dag_store.exists:
-        dag_store.create(signed=0 if is_unsigned else None)
+        dag_store.create(signed=0 if has_signed_nothing else None)
     elif dag_store.signed is None:
         dag_store.append([Watermark(None)], sync=True)
     return dag_store
@@ -54,16 +56,18 @@ def check_data(
     for number in range(progress.epoch, trusted_epoch.number):
         dag_stores.find(number)  # They are about to be replayed.
     if dag_stores.damage:
-        check_repairable(trusted_epoch, dag_stores.damage[0])
+        halt_unless_peers_can_repair(trusted_epoch, dag_stores.damage[0])
     if trusted_epoch.committee.faults > 0 or dag_store is None:
         return
     current = dag_stores.find(progress.epoch)
     # A commit is synced before it is saved, unless the state came from a peer's snapshot.
-    is_taken = len(trusted_epoch.members) > 1 and any(
+    is_from_a_peer = len(trusted_epoch.members) > 1 and any(
         held.checkpoint.position == progress.position for held in snapshot_store.certified
     )
-    if current and progress.cursor.anchor > current.top and not is_taken:
-        check_repairable(trusted_epoch, f"{disk.describe('log-*')} is cut short or an old copy")
+    if current and progress.cursor.anchor > current.top and not is_from_a_peer:
+        halt_unless_peers_can_repair(
+            trusted_epoch, f"{disk.describe('log-*')} is cut short or an old copy"
+        )
     needed = (
         progress.epoch,
         max(0, progress.cursor.anchor - trusted_epoch.charter.horizon_rounds),
@@ -76,10 +80,10 @@ def check_data(
             if snapshot_store.damage
             else f"{disk.describe('snapshot-*')} is missing"
         )
-        check_repairable(trusted_epoch, cause)
+        halt_unless_peers_can_repair(trusted_epoch, cause)
 
 
-def check_repairable(epoch: Epoch, cause: str) -> None:
+def halt_unless_peers_can_repair(epoch: Epoch, cause: str) -> None:
     if epoch.committee.faults == 0:
         raise Halt(
             f"{cause}, and a cluster of {len(epoch.members)} cannot repair a replica from its"

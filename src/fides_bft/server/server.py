@@ -33,7 +33,7 @@ from fides_bft.wire.messages import (
     GetActivity,
     GetCheckpointStatus,
     GetDagView,
-    GetRelease,
+    GetDetails,
     GetReport,
     ReportWrites,
     Written,
@@ -161,7 +161,7 @@ class Server:
             link.send_frame(self.monitor.dag_view_frame())
         elif isinstance(message, GetCheckpointStatus | GetBlock):
             self._back_up(route, link, message)
-        elif isinstance(message, GetRelease | ApproveUpgrade):
+        elif isinstance(message, GetDetails | ApproveUpgrade):
             if isinstance(message, ApproveUpgrade):
                 self._approve_upgrade(route, message.approves)
             link.send(self.monitor.details())

@@ -61,7 +61,7 @@ class Environment(Generic[H]):
     world: World
     network: Network
     charter: GenesisParams
-    protocol: registry.Protocol
+    protocol: registry.ConsensusVariant
     client_keys: list[crypto.Signer]
     identities: list[crypto.Signer] = field(default_factory=list)
     enclaves: list[SimEnclave] = field(default_factory=list)

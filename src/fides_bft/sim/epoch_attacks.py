@@ -9,7 +9,7 @@ from fides_bft.base import crypto
 from fides_bft.base.codec import bits, unpack_mask
 from fides_bft.consensus.messages import Status
 from fides_bft.consensus.vertex import Vertex
-from fides_bft.enclave.calls import Dealing, Ready, SignedHeader, SignVertex
+from fides_bft.enclave.calls import Dealing, Entered, SignedHeader, SignVertex
 from fides_bft.errors import EnclaveRefused
 from fides_bft.membership.card import Card
 from fides_bft.membership.chain import EpochCertificate, Epochs, EpochVote, vote_statement
@@ -81,7 +81,7 @@ class Cloning(Attack):
         if clone is None or clone.core.identity.signing_key in epoch.committee.enclave_keys:
             clone = self._clone = SimEnclave(self.world, owner, epoch.charter)
         with suppress(EnclaveRefused):
-            clone.ask(epoch.entry_for(self.host.key), Ready)
+            clone.ask(epoch.entry_for(self.host.key), Entered)
             raise Violation(
                 Failure.BREACH, "a clone entered the epoch of the enclave that it was cloned from"
             )
@@ -103,7 +103,7 @@ class Cloning(Attack):
         parents = [dag.get((header.round - 1, s)) for s in bits(unpack_mask(header.parents))]
         quorum = tuple(parent.header for parent in parents if parent)
         try:
-            enclave.ask(node.driver.epoch.entry_for(self.host.key), Ready)
+            enclave.ask(node.driver.epoch.entry_for(self.host.key), Entered)
             answer = enclave.ask(SignVertex(header.round - 1, quorum, body.digest()), SignedHeader)
         except EnclaveRefused:
             self.world.marks["twin refused"] += 1

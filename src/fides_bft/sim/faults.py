@@ -276,7 +276,7 @@ class Nemesis:
         return is_brief or self._world.chance(0.3) or not self._may_lose_enclave(host)
 
     def _may_lose_enclave(self, host: Host) -> bool:
-        """Under `rejoin` that is a fault, and with more than f it takes every member to resume."""
+        """Under `rejoin` that is a fault, and with more than f it takes every member to recover."""
         if host.enclave.keys.sealed or not self._unreliable or host in self._victims:
             return True
         return not self._spares_enclaves

@@ -11,7 +11,7 @@ from fides_bft.base import codec, versions
 from fides_bft.consensus.core import Consensus
 from fides_bft.consensus.messages import Certified, Fetched, Offer
 from fides_bft.consensus.ordering import Commit
-from fides_bft.consensus.registry import Protocol
+from fides_bft.consensus.registry import ConsensusVariant
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.errors import Halt, ProtocolError, Rejected
 from fides_bft.membership.epoch import Epoch
@@ -300,7 +300,9 @@ class Host:
             logger,
             SimStopwatch(cluster.scenario.query_tick_s),
         )
-        node = Node(ports, Protocol(cast(type[Consensus], self._make_consensus), cluster.rule))
+        node = Node(
+            ports, ConsensusVariant(cast(type[Consensus], self._make_consensus), cluster.rule)
+        )
         node.replay()
         node.begin(self.world.now_s)
         self.node = node

@@ -71,7 +71,7 @@ class Operators:
     def upgrade(self) -> None:
         epoch, members = self._cluster.oracle.latest, self._cluster.members()
         voters = sum(self._is_helpful(host) or host.enclave.is_dead for host in members)
-        if self.is_done and version1.rules(epoch) and voters >= version1.votes_needed(epoch):
+        if self.is_done and version1.applies_to(epoch) and voters >= version1.votes_needed(epoch):
             self._pending, self._since = version1.UPGRADE, epoch.number
             self._cluster.world.marks["upgrade"] += 1
             self._approve(self._pending)

@@ -50,7 +50,7 @@ class Phases:
         self._wait(
             lambda: not any(client.pending for client in cluster.clients),
             "a call never ended",
-            turns * limits.PATIENCE_MAX_S,
+            turns * limits.RESEND_MAX_S,
         )
         self._come_level()
         if nemesis:
@@ -158,7 +158,7 @@ class Phases:
         return [host for host in members if host in self._cluster.unreliable]
 
     def _has_too_many_faults(self) -> bool:
-        """Then it takes every member to resume, so there is no progress until all are mended."""
+        """Then it takes every member to recover, so there is no progress until all are mended."""
         cluster, epoch = self._cluster, self._cluster.oracle.latest
         faulty = {*self._unreliable(), *cluster.lost_data}
         count = sum(host in faulty or not host.has_enclave_of(epoch) for host in cluster.members())

@@ -61,9 +61,8 @@ class DagStores:
         """Let go of all that lies up to this epoch and round."""
         for older in sorted(n for n in self._numbers if n < number):
             if dag_store := self.find(older):
-                dag_store.prune(
-                    dag_store.top
-                )  # So that after a crash it claims no more than it has.
+                # So that after a crash it claims no more than it has.
+                dag_store.prune(dag_store.top)
                 self._stores.pop(older).close()
             remove_log(self._disk, older)
             self._numbers.remove(older)

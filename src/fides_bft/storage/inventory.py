@@ -7,7 +7,7 @@ which file each name stands for, and look the name up again as a restart would.
 from fides_bft.errors import Halt
 from fides_bft.storage.disk import Disk, File, Stat
 
-NEEDED = ("log-", "snapshot-", "epoch-", "promise", "resumption", "spent")
+NEEDED = ("log-", "snapshot-", "epoch-", "promise", "recovery", "spent")
 """How the names begin. Snapshots stand for the log that was pruned, no log can be replayed without
 its epoch, and the last three record what peers were told. The store is rebuilt from the others.
 """

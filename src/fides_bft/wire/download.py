@@ -23,16 +23,12 @@ from fides_bft.wire.checkpoints import (
 )
 
 
-def holds(checkpoint_status: CheckpointStatus, checkpoint: Checkpoint) -> bool:
-    return any(vote.checkpoint == checkpoint for vote in checkpoint_status.votes)
+def holds(status: CheckpointStatus, checkpoint: Checkpoint) -> bool:
+    return any(vote.checkpoint == checkpoint for vote in status.votes)
 
 
 def holders(checkpoint: Checkpoint, heard: Mapping[bytes, CheckpointStatus]) -> list[bytes]:
-    return [
-        replica
-        for replica, checkpoint_status in heard.items()
-        if holds(checkpoint_status, checkpoint)
-    ]
+    return [replica for replica, status in heard.items() if holds(status, checkpoint)]
 
 
 class Target(Protocol):
@@ -80,11 +76,11 @@ class Downloader:
         self,
         begin: Callable[[Checkpoint], Target],
         discard: Callable[[Checkpoint], None],
-        queues_requests: Callable[[bytes], bool],
+        serves_pages: Callable[[bytes], bool],
     ) -> None:
         self._begin = begin
         self._discard = discard
-        self._flow = Flow(queues_requests)
+        self._flow = Flow(serves_pages)
         self.downloads: dict[int, Download] = {}
         """By position. There is at most one for each replica that makes an offer."""
         self._tasks: dict[bytes, Download] = {}
@@ -153,31 +149,25 @@ class Downloader:
                 del self._tasks[replica]
                 self._flow.finished(replica, now_s)
                 retired.add(replica)
-        for replica, checkpoint_status in offers.items():
-            if replica not in self._tasks and (
-                task := self._task_for(checkpoint_status, replica in retired)
-            ):
+        for replica, status in offers.items():
+            if replica not in self._tasks and (task := self._task_for(status, replica in retired)):
                 self._tasks[replica], self._asked[replica] = task, deque()
         # With no offer at all, what we have may yet be of use to a replica that comes back.
         for position, download in list(self.downloads.items()) if self._tasks else ():
             if download not in self._tasks.values():
                 self._discard(self.downloads.pop(position).checkpoint)
 
-    def _task_for(
-        self, checkpoint_status: CheckpointStatus, must_be_newest: bool
-    ) -> Download | None:
+    def _task_for(self, status: CheckpointStatus, must_be_newest: bool) -> Download | None:
         """A replica whose last task was retired takes its newest snapshot, which lasts longest.
         Else a faulty one could lead it each time to one that is about to go.
         """
-        if (offer := checkpoint_status.certificate) is None or not holds(
-            checkpoint_status, offer.checkpoint
-        ):
+        if (offer := status.certificate) is None or not holds(status, offer.checkpoint):
             return None
         position = offer.checkpoint.position
         begun = [
             download
             for download in self.downloads.values()
-            if holds(checkpoint_status, download.checkpoint)
+            if holds(status, download.checkpoint)
             and (download.checkpoint.position >= position or not must_be_newest)
         ]
         if begun:

@@ -40,7 +40,7 @@ class ReadyVote(Message, frozen=True, tag="Second"):
 class Sequenced(Message, frozen=True, tag="Sequenced"):
     """How a member gives a command, from protocol version 2 on.
 
-    It numbers its operator's commands, and apart from those its replica's about each other member.
+    A member has one sequence for its operator, and one for each member that its replica readmits.
     A `ReadyVote` needs no number, since repeating it changes nothing.
     """
 
@@ -92,12 +92,12 @@ def ready_needed(change: ConfigChange, epoch: Epoch) -> int:
 
 
 def sequenced(epoch: Epoch, number: int, command: Approve | Withdraw | ReadyVote) -> Command:
-    return command if version1.rules(epoch) else Sequenced(epoch.digest, number, command)
+    return command if version1.applies_to(epoch) else Sequenced(epoch.digest, number, command)
 
 
 def replacing(change: ConfigChange, epoch: Epoch) -> ConfigChange:
     """The change, naming the enclaves that it would replace in this epoch."""
-    is_named = not (version1.rules(epoch) or change.readmits)
+    is_named = not (version1.applies_to(epoch) or change.readmits)
     enclaves = tuple(member.enclave_key for member in change.replaced_in(epoch) if is_named)
     return replace(change, replaces=enclaves)
 

@@ -61,8 +61,8 @@ class Report(Message, frozen=True, tag="Report"):
     unready_reason: Reason | None
 
 
-class GetRelease(Message, frozen=True, tag="GetRelease"):
-    """Like the next two, only on a link of version 2 or later."""
+class GetDetails(Message, frozen=True, tag="GetDetails"):
+    """Like `ApproveUpgrade` and `Details`, only on a link of version 2 or later."""
 
 
 class ApproveUpgrade(Message, frozen=True, tag="ApproveUpgrade"):
@@ -84,7 +84,7 @@ class Storage(Record, frozen=True):
     """The space that its whole data folder takes."""
 
 
-class Details(Message, frozen=True, tag="Release"):
+class Details(Message, frozen=True, tag="Details"):
     """What a replica runs, and whatever else `Report` has no room for."""
 
     name: Annotated[str, Meta(pattern=r"\A[0-9A-Za-z.+-]{1,40}\Z")]
@@ -132,7 +132,7 @@ class GetCheckpointStatus(Message, frozen=True, tag="GetHoldings"):
 
 FromClient = (
     (Request | Ping | ReportWrites)
-    | (GetReport | GetActivity | GetDagView | GetRelease | ApproveUpgrade)
+    | (GetReport | GetActivity | GetDagView | GetDetails | ApproveUpgrade)
     | (GetCheckpointStatus | GetBlock)
 )
 ToClient = (

@@ -31,12 +31,12 @@ from fides_bft.membership.seeding import Seed
 UPGRADE = ConfigChange(protocol=2)
 
 
-def rules(epoch: Epoch) -> bool:
+def applies_to(epoch: Epoch) -> bool:
     return epoch.protocol == versions.FIRST
 
 
 def is_upgrade(change: ConfigChange, epoch: Epoch) -> bool:
-    return rules(epoch) and change.protocol > 0
+    return applies_to(epoch) and change.protocol > 0
 
 
 def knows(change: ConfigChange, checked_under: Policy) -> bool:
@@ -75,7 +75,7 @@ def votes_needed(epoch: Epoch) -> int:
 
 def upgrade_in(command: bytes, epoch: Epoch, signer: bytes) -> Seed | None:
     """The next epoch's seed, if this governance command is a sound upgrade."""
-    if not rules(epoch) or signer not in epoch.indices:
+    if not applies_to(epoch) or signer not in epoch.indices:
         return None
     try:
         upgrade = codec.decode(_UPGRADE, command)

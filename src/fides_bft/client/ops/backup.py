@@ -77,7 +77,7 @@ class _Backup:
             await self._wait_for_turn()
             self._position = await _request_checkpoint(self._settings)
             whole = await self._collect(self._position)
-            signers = self._links.chain.epoch_certificate(whole.checkpoint.epoch).epoch
+            signers = self._links.chain.certificate(whole.checkpoint.epoch).epoch
             self._files[whole.checkpoint].seal(Trailer(whole.certificate, signers))
             return whole.checkpoint
         finally:

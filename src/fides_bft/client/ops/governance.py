@@ -52,7 +52,8 @@ class GovernanceClient:
         self._connection = Connection(self._settings)
         try:
             self.pending_changes = (await self._say(Show())).pending_changes
-            if version1.rules(self.cluster.epoch) and (upgrade := await self._upgrade()).approvals:
+            is_version1 = version1.applies_to(self.cluster.epoch)
+            if is_version1 and (upgrade := await self._upgrade()).approvals:
                 self.pending_changes += (upgrade,)
         except BaseException:
             await self._connection.close()
@@ -75,9 +76,9 @@ class GovernanceClient:
             )
         return found[0]
 
-    async def cards_of(self, pending_change: PendingChange) -> list[Card]:
-        shown = (await self._say(Show(pending_change.change.id))).pending_changes
-        encoded = next((m.cards for m in shown if m.change == pending_change.change), b"")
+    async def cards_of(self, pending: PendingChange) -> list[Card]:
+        shown = (await self._say(Show(pending.change.id))).pending_changes
+        encoded = next((each.cards for each in shown if each.change == pending.change), b"")
         try:
             return codec.decode(_CARDS, encoded)
         except ProtocolError:
@@ -88,7 +89,7 @@ class GovernanceClient:
         numbers = range(chain.earliest.number, epoch.number + 1)
         known = {
             *self._past_epochs,
-            *(chain.epoch_certificate(number).epoch.digest for number in numbers),
+            *(chain.certificate(number).epoch.digest for number in numbers),
         }
         try:
             if card.challenge not in known:
@@ -114,27 +115,25 @@ class GovernanceClient:
                 " `fides member add` or `replace` yourself"
             )
         check(change, epoch)
-        if version1.rules(epoch) and not (change.protocol or version1.knows(change, epoch.policy)):
+        if version1.applies_to(epoch) and not (
+            change.protocol or version1.knows(change, epoch.policy)
+        ):
             raise Rejected("that needs protocol version 2: run `fides member upgrade` first")
         if change.protocol > versions.LATEST:
             raise Rejected(f"this release of Fides does not know version {change.protocol}")
         if version1.is_upgrade(change, epoch):
             return await self._upgrade(ApproveUpgrade(True))
         await self._check_quorum(change)
-        show_pending = await self._say_in_turn(
+        reply = await self._say_in_turn(
             Approve(change, epoch.policy, codec.encode(cards) if cards else b"")
         )
-        return next(
-            pending_change
-            for pending_change in show_pending.pending_changes
-            if pending_change.change == change
-        )
+        return next(pending for pending in reply.pending_changes if pending.change == change)
 
     async def withdraw(self, prefix: str) -> ConfigChange | None:
         """Returns the change, unless none with this id is pending. Either way, an approval that is
         still on its way will not count, from protocol version 2 on.
         """
-        if version1.rules(self.cluster.epoch):
+        if version1.applies_to(self.cluster.epoch):
             change = self.pending_change(prefix).change
             if version1.is_upgrade(change, self.cluster.epoch):
                 await self._upgrade(ApproveUpgrade(False))
@@ -163,7 +162,7 @@ class GovernanceClient:
             async with asyncio.timeout(self._settings.timeout_s):
                 while True:
                     for number in range(since + 1, links.chain.latest.number + 1):
-                        if change.shows_in(epoch := links.chain.epoch_certificate(number).epoch):
+                        if change.shows_in(epoch := links.chain.certificate(number).epoch):
                             return epoch
                     await links.moved_on.wait()
                     links.moved_on.clear()
@@ -177,10 +176,10 @@ class GovernanceClient:
         tries_left = limits.GOVERNANCE_TRIES
         while True:
             tries_left -= 1
-            show_pending = await self._say(Show())
-            epoch = self._connection.links.chain.get(show_pending.epoch) or self.cluster.epoch
+            reply = await self._say(Show())
+            epoch = self._connection.links.chain.get(reply.epoch) or self.cluster.epoch
             try:
-                return await self._say(sequenced(epoch, show_pending.next_number, command))
+                return await self._say(sequenced(epoch, reply.next_number, command))
             except Rejected as error:
                 is_late = str(error) in OUT_OF_TURN or self.cluster.epoch != epoch
                 if not (is_late and tries_left):

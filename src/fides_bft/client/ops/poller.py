@@ -27,7 +27,7 @@ from fides_bft.wire.messages import (
     Details,
     GetActivity,
     GetDagView,
-    GetRelease,
+    GetDetails,
     GetReport,
     Report,
     ToClient,
@@ -167,7 +167,7 @@ class StatusPoller:
             if links.open[keys[index]].version == versions.FIRST:
                 heard[keys[index]].details = FIRST_DETAILS
             else:
-                asked[Details] = GetRelease()
+                asked[Details] = GetDetails()
             if index == witness:
                 asked[DagView] = GetDagView()
             heard[keys[index]].owes = set(asked)

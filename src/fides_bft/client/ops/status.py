@@ -14,7 +14,7 @@ from fides_bft.membership.health import Health
 from fides_bft.wire.messages import (
     ApproveUpgrade,
     Details,
-    GetRelease,
+    GetDetails,
     GetReport,
     Position,
     Report,
@@ -62,7 +62,7 @@ async def reports(settings: Settings, vote: ApproveUpgrade | None = None) -> Rep
             if (link := links.open.get(member)) and link.version == versions.FIRST:
                 details[member] = FIRST_DETAILS
             else:
-                links.send(member, vote if vote and member == settings.signer.key else GetRelease())
+                links.send(member, vote if vote and member == settings.signer.key else GetDetails())
             links.send(member, GetReport())
         elif isinstance(message, Details):
             details[member] = message

@@ -23,7 +23,7 @@ def spare(health: Health) -> str:
         return f"{count}: a cluster of {size} never has a member to spare."
     text = f"{count}: no more may fail."
     if health.epoch.charter.restart == "rejoin":
-        text += " If too many enclaves restart, `rejoin` needs every member to resume."
+        text += " If too many enclaves restart, `rejoin` needs every member to recover."
     return text
 
 

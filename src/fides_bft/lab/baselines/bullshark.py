@@ -14,7 +14,7 @@ from itertools import count
 
 from fides_bft.consensus.certified import CertifiedConsensus
 from fides_bft.consensus.dag import Cursor
-from fides_bft.consensus.registry import Protocol
+from fides_bft.consensus.registry import ConsensusVariant
 from fides_bft.consensus.rules import Slot
 from fides_bft.consensus.vertex import Vertex
 from fides_bft.lab.baselines.known_leaders import Scheduled, Timeout, absent
@@ -33,7 +33,7 @@ class Bullshark:
     def reputation(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
         return (size,)
 
-    def tosses_in(self, round: int) -> bool:
+    def reveals_coin_in(self, round: int) -> bool:
         return False
 
 
@@ -52,4 +52,4 @@ class BullsharkConsensus(Scheduled, CertifiedConsensus):
     pacemaker_type = _AnchorWait
 
 
-PROTOCOL = Protocol(BullsharkConsensus, Bullshark())
+PROTOCOL = ConsensusVariant(BullsharkConsensus, Bullshark())

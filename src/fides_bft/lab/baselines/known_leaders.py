@@ -24,11 +24,11 @@ class Scheduled(Consensus):
 
     def __init__(self, epoch: Epoch, identity: crypto.Signer, rule: Rule, start: Start) -> None:
         super().__init__(epoch, identity, rule, start)
-        self.skip_to(start.cursor, start.position)
+        self.advance_to(start.cursor, start.position)
 
-    def skip_to(self, cursor: Cursor, position: int) -> None:
+    def advance_to(self, cursor: Cursor, position: int) -> None:
         reputation = cursor.reputation or self.rule.reputation(cursor, (), self.dag.committee.size)
-        super().skip_to(replace(cursor, reputation=reputation), position)
+        super().advance_to(replace(cursor, reputation=reputation), position)
 
 
 def leaders_up_to(round: int, rule: Rule, cursor: Cursor) -> list[VertexRef]:

@@ -31,7 +31,7 @@ from fides_bft.base.codec import bits
 from fides_bft.consensus import ordering, vertex
 from fides_bft.consensus.dag import Cursor, Dag
 from fides_bft.consensus.ordering import Commit
-from fides_bft.consensus.registry import Protocol
+from fides_bft.consensus.registry import ConsensusVariant
 from fides_bft.consensus.rules import Slot
 from fides_bft.consensus.vertex import Body, Vertex, VertexRef
 from fides_bft.errors import ProtocolError
@@ -61,7 +61,7 @@ class Mysticeti:
         round, leader = committed[-1].ref
         return size, _leaders(round, size).index(leader) + 1
 
-    def tosses_in(self, round: int) -> bool:
+    def reveals_coin_in(self, round: int) -> bool:
         return False
 
 
@@ -169,4 +169,4 @@ class MysticetiConsensus(Scheduled):
 
 
 # With no certificates and no way to hold twins, it stops when it sees them.
-PROTOCOL = Protocol(MysticetiConsensus, Mysticeti(), survives_twins=False)
+PROTOCOL = ConsensusVariant(MysticetiConsensus, Mysticeti(), survives_twins=False)

@@ -27,7 +27,7 @@ from fides_bft.consensus.certified import CertifiedConsensus
 from fides_bft.consensus.core import Start
 from fides_bft.consensus.dag import Cursor
 from fides_bft.consensus.ordering import Commit
-from fides_bft.consensus.registry import Protocol
+from fides_bft.consensus.registry import ConsensusVariant
 from fides_bft.consensus.rules import Rule, Slot
 from fides_bft.consensus.vertex import Vertex, VertexRef
 from fides_bft.lab.baselines.known_leaders import Scheduled, Timeout, absent, leaders_up_to
@@ -75,7 +75,7 @@ class Shoal:
             barred[skipped] = anchor_round + _BARRED_ROUNDS
         return *seen, *barred
 
-    def tosses_in(self, round: int) -> bool:
+    def reveals_coin_in(self, round: int) -> bool:
         return False
 
 
@@ -118,4 +118,4 @@ class ShoalConsensus(Scheduled, CertifiedConsensus):
         return voters
 
 
-PROTOCOL = Protocol(ShoalConsensus, Shoal(), logs_every_vote=False)
+PROTOCOL = ConsensusVariant(ShoalConsensus, Shoal(), logs_every_vote=False)

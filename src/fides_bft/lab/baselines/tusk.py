@@ -14,7 +14,7 @@ from itertools import count
 
 from fides_bft.consensus.certified import CertifiedConsensus
 from fides_bft.consensus.dag import Cursor
-from fides_bft.consensus.registry import Protocol
+from fides_bft.consensus.registry import ConsensusVariant
 from fides_bft.consensus.rules import Slot
 from fides_bft.consensus.vertex import Vertex
 
@@ -29,8 +29,8 @@ class Tusk:
     def reputation(self, cursor: Cursor, committed: Sequence[Vertex], size: int) -> tuple[int, ...]:
         return ()
 
-    def tosses_in(self, round: int) -> bool:
+    def reveals_coin_in(self, round: int) -> bool:
         return round % 2 == 1 and round > 1
 
 
-PROTOCOL = Protocol(CertifiedConsensus, Tusk())
+PROTOCOL = ConsensusVariant(CertifiedConsensus, Tusk())

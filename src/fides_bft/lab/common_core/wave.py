@@ -25,7 +25,7 @@ class _WavesOf(Waves):
         for round in count(cursor.anchor + rounds if cursor.anchor else 1, rounds):
             yield Slot(round, None, (round + rounds - 1,), rounds - 1)
 
-    def tosses_in(self, round: int) -> bool:
+    def reveals_coin_in(self, round: int) -> bool:
         return round % self._rounds == 1 and round > 1
 
 

@@ -209,9 +209,9 @@ def _protocol(point: Point, costs: Costs) -> tuple[float, float]:
             super().receive(peer, message, now_s)
             receive_s.append(clock() - began_s - (began_s - idle_s))
 
-        def poll(self, now_s: float, clock_ms: int, may_call: bool = True) -> Batch:
+        def poll(self, now_s: float, clock_ms: int, may_sign: bool = True) -> Batch:
             idle_s, began_s = clock(), clock()
-            batch = super().poll(now_s, clock_ms, may_call)
+            batch = super().poll(now_s, clock_ms, may_sign)
             poll_s.append(clock() - began_s - (began_s - idle_s))
             return batch
 

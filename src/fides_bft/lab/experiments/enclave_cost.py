@@ -16,7 +16,7 @@ from statistics import median
 from msgspec.structs import replace
 
 from fides_bft.base import crypto
-from fides_bft.enclave.calls import Enter, Ready, SignedHeader, SignVertex, Trusted
+from fides_bft.enclave.calls import Enter, Entered, SignedHeader, SignVertex, Trusted
 from fides_bft.enclave.committee import VertexHeader
 from fides_bft.lab.model.costs import EnclaveCall
 from fides_bft.net.enclave_link import EnclaveLink
@@ -47,7 +47,7 @@ def _calls(
     enclave: EnclaveLink | NullEnclave, enter: Enter, peers: list[crypto.Signer], samples: int
 ) -> Iterator[float]:
     """Round after round, so no signature is met twice. Each quorum holds the caller's header."""
-    enclave.ask(enter, Ready)
+    enclave.ask(enter, Entered)
     committee = enter.committee()
     quorum: tuple[VertexHeader, ...] = ()
     for round in range(samples + 1):

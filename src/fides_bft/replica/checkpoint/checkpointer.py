@@ -98,20 +98,20 @@ class Checkpointer:
         floor = self._dag_stores.floor(self._app_host.progress.epoch)
         return CheckpointStatus(floor, tuple(self._votes.values()), newest)
 
-    def receive(self, peer: bytes, checkpoint_status: CheckpointStatus) -> None:
-        if checkpoint_status == self.heard.get(peer):
+    def receive(self, peer: bytes, status: CheckpointStatus) -> None:
+        if status == self.heard.get(peer):
             return
-        certificate = checkpoint_status.certificate
-        named = [vote.checkpoint for vote in checkpoint_status.votes]
+        certificate = status.certificate
+        named = [vote.checkpoint for vote in status.votes]
         named += [certificate.checkpoint] if certificate else []
         if not all(self._epoch_store.chain.get(checkpoint.epoch) for checkpoint in named):
             return  # It says so again, by when we may know those epochs.
         if not all(
             crypto.verify(peer, self._statement(vote.checkpoint), vote.signature)
-            for vote in checkpoint_status.votes
+            for vote in status.votes
         ) or (certificate and not certificate.is_valid(self.epoch_of(certificate.checkpoint))):
             raise ProtocolError("a checkpoint's signatures are wrong")
-        self.heard[peer], self._news = checkpoint_status, True
+        self.heard[peer], self._news = status, True
 
     def epoch_of(self, checkpoint: Checkpoint) -> Epoch:
         if (epoch := self._epoch_store.chain.get(checkpoint.epoch)) is None:
@@ -210,7 +210,7 @@ class Checkpointer:
 
     def _wants_to_reclaim(self) -> bool:
         """Not in version 1, where the others may not join in."""
-        if self._writing or version1.rules(self._epoch_store.latest):
+        if self._writing or version1.applies_to(self._epoch_store.latest):
             return False
         progress = self._app_host.progress
         made = [*self._drafts, *(v.checkpoint for peer in self.heard.values() for v in peer.votes)]
@@ -288,11 +288,11 @@ class Checkpointer:
     def _tally(self, ours: Checkpoint) -> Certificate | None:
         agreeing = {self._ports.identity.key: self._vote(ours).signature}
         differing = set()
-        for peer, checkpoint_status in self.heard.items():
-            certificate = checkpoint_status.certificate
+        for peer, status in self.heard.items():
+            certificate = status.certificate
             if certificate and certificate.checkpoint == ours:
                 return certificate
-            for vote in checkpoint_status.votes:
+            for vote in status.votes:
                 if vote.checkpoint == ours:
                     agreeing[peer] = vote.signature
                 elif vote.checkpoint.position == ours.position:

@@ -25,13 +25,13 @@ class StateSync:
         epoch_store: EpochStore,
         snapshot_store: SnapshotStore,
         heard: Mapping[bytes, CheckpointStatus],
-        queues_requests: Callable[[bytes], bool],
+        serves_pages: Callable[[bytes], bool],
     ) -> None:
         self._ports = ports
         self._epoch_store = epoch_store
         self._snapshot_store = snapshot_store
         self._heard = heard
-        self._downloader = Downloader(self._begin, self._discard, queues_requests)
+        self._downloader = Downloader(self._begin, self._discard, serves_pages)
         self._files: dict[Checkpoint, StoredSnapshot] = {}
         self._offered: dict[bytes, tuple[int, float]] = {}
         """For each peer: the first offer that we have yet to pass, and when its grace ends."""
@@ -94,8 +94,8 @@ class StateSync:
         }
 
     def _is_credible(self, offer: Certificate, progress: Progress) -> bool:
-        """We do not rely on epochs before our anchor: by now f+1 of their members may be hostile.
-        Their snapshots count only where f+1 of the anchor's or the latest members stand by them.
+        """We do not rely on epochs before the trusted one: f+1 of their members may now be hostile.
+        Their snapshots count only where f+1 of the trusted or the latest members back them.
         """
         epoch_store, checkpoint = self._epoch_store, offer.checkpoint
         if checkpoint.epoch < progress.epoch or not epoch_store.chain.spans(
@@ -104,7 +104,7 @@ class StateSync:
             return False
         if checkpoint.epoch >= epoch_store.trusted_epoch.number:
             return True
-        vouching = set(offer.signed_by(epoch_store.chain.epoch_certificate(checkpoint.epoch).epoch))
+        vouching = set(offer.signed_by(epoch_store.chain.certificate(checkpoint.epoch).epoch))
         vouching.update(holders(checkpoint, self._heard))
         return any(
             len(vouching & epoch.indices.keys()) > epoch.committee.faults

@@ -128,7 +128,7 @@ class Executor:
             request = codec.decode(requests.REQUEST, entry)
         except ProtocolError:
             return  # Only a lying proposer includes this, and there is nobody to answer.
-        is_query, is_version1 = request.kind == Kind.QUERY, version1.rules(epoch)
+        is_query, is_version1 = request.kind == Kind.QUERY, version1.applies_to(epoch)
         is_repeat = self._answered.has(request)
         may_skip = is_repeat and not is_version1
         if is_query and may_skip:
@@ -189,7 +189,7 @@ class Executor:
 
     def _meter(self, epoch: Epoch) -> Cut | None:
         """Ends a request early once it has done enough work, as a full reply does."""
-        if version1.rules(epoch) or not isinstance(app := self.app, SlicedStateMachine):
+        if version1.applies_to(epoch) or not isinstance(app := self.app, SlicedStateMachine):
             return None
         most_steps = app.work_steps + limits.REQUEST_STEPS
         return lambda done: done if app.work_steps >= most_steps else None

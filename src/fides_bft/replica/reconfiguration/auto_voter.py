@@ -40,20 +40,14 @@ class AutoVoter:
         self._asked_s = {k: s for k, s in self._asked_s.items() if now_s - s < limits.ASK_AGAIN_S}
         for member in verified.values():
             change = ConfigChange.readmitting(member)
-            pending_change = governance.pending_changes.get(change.id)
-            if not (pending_change and me in pending_change.approvals) and self._is_due(
-                Approve, change, now_s
-            ):
+            pending = governance.pending_changes.get(change.id)
+            if not (pending and me in pending.approvals) and self._is_due(Approve, change, now_s):
                 yield self.signed(
                     governance.sequenced(epoch, me, Approve(change, epoch.policy)), position
                 )
-        for id, pending_change in governance.pending_changes.items():
-            change = pending_change.change
-            if (
-                not pending_change.is_approved(epoch)
-                or me in pending_change.ready
-                or me in change.remove
-            ):
+        for id, pending in governance.pending_changes.items():
+            change = pending.change
+            if not pending.is_approved(epoch) or me in pending.ready or me in change.remove:
                 continue
             if change.protocol > versions.LATEST:
                 continue

@@ -44,7 +44,7 @@ class EpochChange:
         is_blank = driver.dag_store.signed is None and driver.dag_store.top == 0
         self.recovery_driver = (
             Version1RecoveryDriver(ports, epoch_store.record_files, epoch)
-            if version1.rules(epoch)
+            if version1.applies_to(epoch)
             else RecoveryDriver(ports, epoch_store.record_files, epoch, is_blank)
         )
         self._votes: dict[bytes, EpochVote] = {}
@@ -75,7 +75,7 @@ class EpochChange:
         governance, progress = self._app_host.governance, self._app_host.progress
         consensus = self._driver.consensus
         if self._epoch.charter.restart == "rejoin":
-            self._resume(now_s, clock_ms)
+            self._poll_recovery(now_s, clock_ms)
         if successor := governance.successor or self.recovery_driver.successor(progress):
             self._vote_for(successor)
             return False
@@ -92,7 +92,7 @@ class EpochChange:
             consensus.mempool.add(request)
         return bool(asked)
 
-    def _resume(self, now_s: float, clock_ms: int) -> None:
+    def _poll_recovery(self, now_s: float, clock_ms: int) -> None:
         app_host, is_spent = self._app_host, self._is_spent(now_s)
         self._readmissions.poll(self._epoch, is_spent, now_s, clock_ms)
         now = Situation(
@@ -135,9 +135,8 @@ class EpochChange:
     def _vote_for(self, successor: Epoch) -> None:
         signer = self._ports.identity
         if self.voted_for is None:
-            self._driver.dag_store.append(
-                [], sync=True
-            )  # No enclave may be left to sign ours again.
+            # No enclave may be left to sign ours again.
+            self._driver.dag_store.append([], sync=True)
             signature = signer.sign(vote_statement(successor.digest))
             own = EpochVote(self._epoch.number, successor.digest, signature)
             self.voted_for, self._votes[signer.key] = successor, own
@@ -147,5 +146,5 @@ class EpochChange:
             for key, heard in self._votes.items()
             if heard.successor == self.voted_for.digest
         }
-        if epoch_certificate := EpochCertificate.of(self._epoch, self.voted_for, matching):
-            self._epoch_store.learn([epoch_certificate])
+        if certificate := EpochCertificate.of(self._epoch, self.voted_for, matching):
+            self._epoch_store.learn([certificate])

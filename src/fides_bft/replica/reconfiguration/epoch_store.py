@@ -23,7 +23,7 @@ class EpochStore:
     def __init__(self, ports: Ports) -> None:
         self._ports = ports
         self.trusted_epoch = ports.trusted_epoch
-        """The last epoch that this replica has entered, in any of its lives."""
+        """The last epoch that this replica has entered, in this run or an earlier one."""
         self.chain = Chain(self.trusted_epoch)
         self.versions: dict[bytes, int] = {}
         """The protocol version of our last link to each peer."""
@@ -38,7 +38,7 @@ class EpochStore:
         except ProtocolError as error:
             where = ports.disk.describe("epoch-*")
             raise Halt(f"{where} and cluster.toml disagree ({error}): find out why") from None
-        if all(epoch_certificate.epoch != self.chain.earliest for epoch_certificate in stored):
+        if all(certificate.epoch != self.chain.earliest for certificate in stored):
             self._store([self.chain.earliest.number])
         self._list_peers()
 
@@ -74,14 +74,14 @@ class EpochStore:
     def dropped(self, key: bytes, since: int) -> int:
         """The epoch after the last to list this key, or `since` if none from there on does."""
         for number in range(self.latest.number, max(since, self.chain.earliest.number) - 1, -1):
-            if key in self.chain.epoch_certificate(number).epoch.parties:
+            if key in self.chain.certificate(number).epoch.parties:
                 return number + 1
         return since
 
     def enter(self, epoch: Epoch) -> None:
         if epoch.number > self.trusted_epoch.number:
             numbers = range(self.trusted_epoch.number + 1, epoch.number + 1)
-            self._ports.remember([self.chain.epoch_certificate(number).epoch for number in numbers])
+            self._ports.remember([self.chain.certificate(number).epoch for number in numbers])
             self.trusted_epoch = epoch
             self._list_peers()
             self._ports.outbox.membership_changed()
@@ -99,9 +99,7 @@ class EpochStore:
         outbox.send(None, now)
 
     def _store(self, numbers: list[int]) -> None:
-        records: dict[str, object] = {
-            f"epoch-{n:010}": self.chain.epoch_certificate(n) for n in numbers
-        }
+        records: dict[str, object] = {f"epoch-{n:010}": self.chain.certificate(n) for n in numbers}
         self.record_files.write(records, file_header.version_for(self.latest.protocol))
 
     def _list_peers(self) -> None:

@@ -52,9 +52,7 @@ _NUMBERS_NOTE = b"council/numbers"
 class Governance:
     def __init__(self, notes: Mapping[bytes, bytes]) -> None:
         state = _STATE.decode(notes[_NOTE]) if _NOTE in notes else _State()
-        self.pending_changes = {
-            pending_change.change.id: pending_change for pending_change in state.pending_changes
-        }
+        self.pending_changes = {pending.change.id: pending for pending in state.pending_changes}
         self.successor = state.successor
         """The next epoch, once a commit has closed this one."""
         self.readmitted: bytes | None = None
@@ -97,7 +95,7 @@ class Governance:
             self._approve(epoch, signer, command)
         elif isinstance(command, Withdraw):
             # With a number it may be meant only to void an approval that is on its way.
-            if command.change != NO_CHANGE or version1.rules(epoch):
+            if command.change != NO_CHANGE or version1.applies_to(epoch):
                 self._withdraw(signer, command.change)
         else:
             self._ready_vote(epoch, signer, command)
@@ -110,14 +108,14 @@ class Governance:
         """Call at the end of each commit."""
         was_asked, self._was_asked = self._was_asked, False
         upgrade, self._upgrade = self._upgrade, None
-        for pending_change in self.pending_changes.values() if was_asked else ():
+        for pending in self.pending_changes.values() if was_asked else ():
             if (
-                pending_change.seed
-                and pending_change.is_approved(epoch)
-                and len(pending_change.ready) >= ready_needed(pending_change.change, epoch)
+                pending.seed
+                and pending.is_approved(epoch)
+                and len(pending.ready) >= ready_needed(pending.change, epoch)
             ):
-                self.successor = pending_change.change.successor(epoch, pending_change.seed, end)
-                self.readmitted = self.pending_changes.pop(pending_change.change.id).change.readmits
+                self.successor = pending.change.successor(epoch, pending.seed, end)
+                self.readmitted = self.pending_changes.pop(pending.change.id).change.readmits
                 return
         if upgrade:  # Last, since release 0.1.0 would make the other change.
             self.successor = version1.UPGRADE.successor(epoch, upgrade, end)
@@ -127,35 +125,25 @@ class Governance:
         """People take days to approve, so their approvals outlast other changes. Not a change of
         policy, under which they checked the evidence.
         """
-        pending, self.pending_changes, self.successor, self.is_unsaved = (
-            self.pending_changes,
-            {},
-            None,
-            True,
-        )
+        before, self.pending_changes = self.pending_changes, {}
+        self.successor, self.is_unsaved = None, True
         self.readmitted, self._numbers = None, None if self._numbers is None else {}
-        for id, pending_change in pending.items() if old.policy == new.policy else ():
-            approvals = tuple(key for key in pending_change.approvals if key in new.indices)
+        for id, pending in before.items() if old.policy == new.policy else ():
+            approvals = tuple(key for key in pending.approvals if key in new.indices)
             try:
-                check(pending_change.change, new)
+                check(pending.change, new)
             except Rejected:
                 continue
-            if approvals and not (
-                pending_change.change.readmits or _is_overtaken(pending_change.change, new)
-            ):
-                self.pending_changes[id] = PendingChange(
-                    pending_change.change, pending_change.cards, approvals
-                )
+            if approvals and not (pending.change.readmits or _is_overtaken(pending.change, new)):
+                self.pending_changes[id] = PendingChange(pending.change, pending.cards, approvals)
 
     def _next_number(self, sequence: bytes) -> int:
         return (self._numbers or {}).get(sequence, 0)
 
     def _take_turn(self, epoch: Epoch, member: bytes, given: Sequenced) -> None:
         """Even if the command is then refused, so that no copy of it can come later."""
-        sequence, is_numbered = (
-            _sequence(member, given.command),
-            not isinstance(given.command, ReadyVote),
-        )
+        sequence = _sequence(member, given.command)
+        is_numbered = not isinstance(given.command, ReadyVote)
         is_next = given.number == self._next_number(sequence)
         if given.epoch != epoch.digest or (is_numbered and not is_next):
             raise CodedRejection(*OUT_OF_TURN)
@@ -179,8 +167,8 @@ class Governance:
                 "policy-changed", "the policy has changed since this was checked: try again"
             )
         check(change, epoch)
-        pending_change = self.pending_changes.get(change.id) or PendingChange(change, approve.cards)
-        if member in pending_change.approvals:
+        pending = self.pending_changes.get(change.id) or PendingChange(change, approve.cards)
+        if member in pending.approvals:
             return
         alike = [
             id
@@ -195,56 +183,49 @@ class Governance:
                 "too-many-approvals",
                 f"a member may approve {limits.APPROVALS} pending changes: withdraw one",
             )
-        self.pending_changes[change.id] = replace(
-            pending_change, approvals=(*pending_change.approvals, member)
-        )
+        self.pending_changes[change.id] = replace(pending, approvals=(*pending.approvals, member))
 
     def _withdraw(self, member: bytes, id: bytes) -> None:
-        pending_change = self.pending_changes.get(id)
-        if pending_change is None or member not in pending_change.approvals:
+        pending = self.pending_changes.get(id)
+        if pending is None or member not in pending.approvals:
             raise CodedRejection("not-approved", "this member has approved no such pending change")
-        if approvals := tuple(key for key in pending_change.approvals if key != member):
-            self.pending_changes[id] = replace(pending_change, approvals=approvals)
+        if approvals := tuple(key for key in pending.approvals if key != member):
+            self.pending_changes[id] = replace(pending, approvals=approvals)
         else:
             del self.pending_changes[id]
 
     def _ready_vote(self, epoch: Epoch, member: bytes, ready_vote: ReadyVote) -> None:
-        pending_change = self.pending_changes.get(ready_vote.change)
-        is_current = (
-            pending_change
-            and ready_vote.epoch == epoch.number
-            and pending_change.is_approved(epoch)
-        )
-        if not (pending_change and is_current) or member in (
-            *pending_change.change.remove,
-            *pending_change.misdealt,
+        pending = self.pending_changes.get(ready_vote.change)
+        is_current = pending and ready_vote.epoch == epoch.number and pending.is_approved(epoch)
+        if not (pending and is_current) or member in (
+            *pending.change.remove,
+            *pending.misdealt,
         ):
+            # Version 1 chains this wording. No operator sees it, since replicas cast these votes.
             raise CodedRejection("nothing-to-second", "this member has no such change to second")
-        if member in pending_change.ready:
+        if member in pending.ready:
             return
-        seeding = pending_change.change.seeding(epoch)
+        seeding = pending.change.seeding(epoch)
         if not seeding.is_sound(ready_vote.seed, epoch.member(member)):
             self.pending_changes[ready_vote.change] = replace(
-                pending_change, misdealt=(*pending_change.misdealt, member)
+                pending, misdealt=(*pending.misdealt, member)
             )
             raise CodedRejection(
                 "misdealt", "the seed was not dealt by this member for the new list"
             )
         self.pending_changes[ready_vote.change] = replace(
-            pending_change,
-            ready=(*pending_change.ready, member),
-            seed=seeding.merged(pending_change.seed, ready_vote.seed),
+            pending,
+            ready=(*pending.ready, member),
+            seed=seeding.merged(pending.seed, ready_vote.seed),
         )
 
     def _show_pending(self, epoch: Epoch, asker: bytes, cards_of: bytes | None) -> bytes:
         shown = tuple(
-            replace(
-                pending_change, seed=None, cards=pending_change.cards if id == cards_of else b""
-            )
-            for id, pending_change in self.pending_changes.items()
-            if not pending_change.change.readmits
+            replace(pending, seed=None, cards=pending.cards if id == cards_of else b"")
+            for id, pending in self.pending_changes.items()
+            if not pending.change.readmits
         )
-        if version1.rules(epoch):
+        if version1.applies_to(epoch):
             return codec.encode(PendingChanges(epoch.number, shown))
         return codec.encode(SequencedPendingChanges(epoch.number, shown, self._next_number(asker)))
 
@@ -255,7 +236,7 @@ def _sequence(member: bytes, command: Approve | Withdraw | ReadyVote) -> bytes:
 
 
 def _is_in_version(command: Command, epoch: Epoch) -> bool:
-    if not version1.rules(epoch):
+    if not version1.applies_to(epoch):
         return isinstance(command, Sequenced | Show)
     if isinstance(command, Approve):
         return version1.knows(command.change, command.policy)

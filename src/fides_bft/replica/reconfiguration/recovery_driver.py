@@ -13,7 +13,7 @@ from fides_bft.replica.reconfiguration.unanimous_recovery import (
 from fides_bft.storage.record_files import RecordFiles
 
 _STATE = codec.Decoder(HardState)
-_FILE = "resumption"
+_FILE = "recovery"
 
 
 class RecoveryDriver:

@@ -86,7 +86,7 @@ class HardState(Record, frozen=True):
     is_unsure: bool = False
 
 
-class RecoveryStatus(Message, frozen=True, tag="ResumptionStatus"):
+class RecoveryStatus(Message, frozen=True, tag="RecoveryStatus"):
     state: HardState
     position: Count
     has_lost_enclave: bool

@@ -50,7 +50,7 @@ class UpgradeVoter:
     ) -> list[bytes]:
         """For our mempool: the one that closes the epoch, if it is due."""
         epoch, me = self._epoch_store.latest, self._ports.identity.key
-        if not version1.rules(epoch) or not (self.approves or me in self._votes):
+        if not version1.applies_to(epoch) or not (self.approves or me in self._votes):
             return []
         # Those who sign must be able to go on without the rest, though spare enclaves may be dead.
         can_propose = driver.refusal_reason() is None
@@ -74,8 +74,8 @@ class UpgradeVoter:
     def _vote(self, epoch: Epoch, has_enough: bool) -> UpgradeVote:
         signer, signs = self._ports.identity, self.approves and has_enough
         own = self._votes.get(signer.key)
-        promise_status = epoch.number, self.approves, signs
-        if own and (own.epoch, own.approves, bool(own.signature)) == promise_status:
+        wanted = epoch.number, self.approves, signs
+        if own and (own.epoch, own.approves, bool(own.signature)) == wanted:
             return own
         signature = signer.sign(version1.upgrade_statement(epoch)) if signs else None
         own = self._votes[signer.key] = UpgradeVote(epoch.number, self.approves, signature)
