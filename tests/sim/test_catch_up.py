@@ -307,7 +307,19 @@ def test_a_block_too_large_to_keep_for_checking_is_refused():
     assert absence.world.marks["refused message"]
 
 
-def test_writes_that_retire_a_snapshot_in_mid_transfer_lead_to_a_newer_one():
+def test_checkpoints_in_mid_transfer_spare_its_snapshot():
+    absence, needed = needing_snapshot()
+    absence.limit(1)
+    absence.laggard.start()
+    absence.until(lambda: incoming(absence))
+    newest = absence.prune()
+    absence.until(lambda: installs(absence))
+    assert absence.laggard.node.checkpoint_position == needed.position
+    absence.until(lambda: absence.laggard.node.progress.position >= newest.position, within_s=60)
+
+
+def test_writes_that_retire_a_snapshot_in_mid_transfer_lead_to_a_newer_one(monkeypatch):
+    monkeypatch.setattr(limits, "SNAPSHOT_READ_S", 0)  # As when the peers spare another.
     absence, _ = needing_snapshot()
     absence.limit(1)
     absence.laggard.start()
