@@ -33,8 +33,8 @@ class StateMachine(ABC):
         To refuse it, raise `Rejected` before changing anything. Any other exception becomes the
         command's outcome: changes made so far stand, and the client gets `ApplicationError`.
 
-        Only this machine's own trouble, such as a full disk, stops the replica, which tries the
-        command again when restarted. To report such trouble yourself, raise `OSError` itself.
+        Only this machine's own trouble, such as an `OSError` for a full disk, stops the replica,
+        which tries the command again when restarted.
         """
 
     def query(self, command: bytes, context: Context) -> bytes:
@@ -96,8 +96,8 @@ class Reader(ABC):
         """Yields None wherever it can pause, and then the result."""
 
     @abstractmethod
-    def freeze(self) -> None:
-        """Commands are about to run. Go on answering from the state as it is now."""
+    def freeze(self) -> int:
+        """Go on answering from the state as it is now. Returns the bytes that this took."""
 
 
 class SlicedStateMachine(StateMachine):

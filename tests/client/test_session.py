@@ -129,6 +129,17 @@ def test_a_query_whose_answers_differ_is_signed_afresh_though_one_replica_stays_
     assert [request.number for _, request in rig.sent] == [1, 2]
 
 
+def test_a_batch_of_queries_whose_answers_differ_is_halved_and_the_rest_follow():
+    rig = Rig(connected=(0, 1))
+    future = rig.call(b"a", b"b", b"c", b"d", kind=Kind.QUERY)
+    rig.answer([0], b"A", b"B", b"C", b"D")
+    rig.answer([1], b"A")
+    rig.answer([0, 1], b"A", b"B")
+    rig.answer([0, 1], b"C", b"D")
+    assert rig.commands()[1:] == [[b"a", b"b"], [b"c", b"d"]]
+    assert future.result(0) == [b"A", b"B", b"C", b"D"]
+
+
 def test_a_query_is_signed_afresh_if_an_answer_was_missed_and_each_copy_is_counted_apart():
     rig = Rig()
     future = rig.call(b"x", kind=Kind.QUERY)

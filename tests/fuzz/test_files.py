@@ -77,7 +77,7 @@ def test_a_replica_starts_from_spoiled_files_in_a_true_state(seed):
     )
     for _ in range(100):
         host.disk.replace_with(spoil_files(random, files))
-        host.conduct.reconnected()  # Each start answers what it replays.
+        host.checks.reconnected()  # Each start answers what it replays.
         node = Node(ports)
         node.replay()  # The host shows each commit to the oracle.
         position, state = node.progress.position, host.apps.current.entries

@@ -1,9 +1,12 @@
 """A user's application, for `--app ledger:Ledger`."""
 
 import builtins
+import errno
 import json
 import os
+import signal
 import threading
+import time
 from pathlib import Path
 
 import fides_bft
@@ -27,6 +30,10 @@ class Ledger(fides_bft.StateMachine):
             if Path(argument, f"full-{os.getpid()}").exists():
                 raise OSError("the ledger's disk is full")
             self.total += 1
+        elif verb == "stop-and-fill-the-disk":
+            signal.raise_signal(signal.SIGTERM)
+            time.sleep(0.6)  # A slow call, during which the request to stop is taken.
+            raise OSError(errno.ENOSPC, "the disk is full")
         elif verb == "raise":
             raise getattr(builtins, argument)("on purpose")
         elif verb == "hang":

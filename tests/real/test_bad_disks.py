@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-from fides_bft import OutcomeUnknown, kv, limits
+from fides_bft import ApplicationError, OutcomeUnknown, kv, limits
 from fides_bft.admin.local import LocalCluster
 from fides_bft.storage import file_header, snapshot_file, wal
 from tests.real.durability import (
@@ -26,7 +26,7 @@ from tests.real.durability import (
     wait_for_output,
     wait_for_snapshot,
 )
-from tests.real.support import error_of, running, wait_for, wait_until_level
+from tests.real.support import PATIENCE_S, error_of, running, wait_for, wait_until_level
 
 PAIRS = {b"fixed/%02d" % n: b"%4d" % n * 250 for n in range(40)}
 LAST = {b"last": b"only the log has this"}
@@ -181,16 +181,20 @@ def test_a_newer_format_is_refused_and_left_as_it_is(solo, kind, magic):
     assert f"{path} has format 3" in error and "upgrade" in error and path.read_bytes() == newer
 
 
-def test_damage_that_a_read_finds_in_the_store_stops_the_replica_and_the_remedy_works(solo):
+def test_damage_in_the_store_fails_a_read_and_stops_a_write_and_the_remedy_works(solo):
     damage_the_stores_tables(solo, PAIRS[b"fixed/20"])
-    with LocalCluster(solo) as cluster, kv.Client(solo, timeout=0.5) as db:
+    with LocalCluster(solo) as cluster:
+        with kv.Client(solo, timeout=PATIENCE_S) as db, pytest.raises(ApplicationError):
+            db.get(b"fixed/20")
+        wait_for(lambda: "Delete that folder" in cluster.log_path(0).read_text(), "the remedy")
+        with kv.Client(solo, timeout=0.5) as db:
 
-        def has_stopped():
-            with pytest.raises(OutcomeUnknown):
-                db.get(b"fixed/20")
-            return cluster.processes[0].poll() is not None
+            def has_stopped():
+                with pytest.raises(OutcomeUnknown):
+                    db.cas(b"fixed/20", b"something else", b"")
+                return cluster.processes[0].poll() is not None
 
-        wait_for(has_stopped, "the replica to stop")
+            wait_for(has_stopped, "the replica to stop")
         error = last_words(cluster, 0)
         assert str(data_of(solo, 0) / "store") in error and "Delete that folder" in error
         lose_the_store(solo)

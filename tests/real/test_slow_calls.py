@@ -60,3 +60,11 @@ def test_no_class_of_error_stops_a_replica(cluster, name):
             with pytest.raises(ApplicationError, match=name):
                 call(b"raise %b" % name.encode())
     wait_until_level(cluster.folder)
+
+
+def test_a_halt_during_a_requested_stop_is_still_a_halt(cluster, tmp_path, spawn):
+    found(tmp_path, "--app", "ledger:Ledger", replicas=1, cwd=cluster.folder.parent)
+    replica = spawn("start", tmp_path / "replica-0")
+    with ThreadPoolExecutor() as pool, fides_bft.Client(tmp_path, timeout=PATIENCE_S) as client:
+        pool.submit(client.submit, b"stop-and-fill-the-disk")
+        assert replica.wait() == 1 and "the disk is full" in replica.stderr

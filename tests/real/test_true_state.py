@@ -6,11 +6,10 @@ import time
 
 import pytest
 
-from fides_bft import kv
+from fides_bft import kv, limits
 from fides_bft.client.ops import status
 from fides_bft.client.ops.poller import StatusPoller
 from fides_bft.client.settings import Settings
-from fides_bft.server import data_folder
 from fides_bft.server.data_folder import DataFolder
 from fides_bft.storage.snapshot_store import snapshot_name
 from tests.real import support
@@ -109,7 +108,7 @@ def test_the_disk_used_follows_links_and_counts_each_file_once(tmp_path):
 def test_a_figure_that_cannot_be_had_is_unknown(tmp_path, monkeypatch):
     missing = DataFolder(tmp_path / "missing").storage(7)
     assert (missing.checkpoint_age_s, missing.state_bytes, missing.disk_bytes) == (None,) * 3
-    monkeypatch.setattr(data_folder, "MEASURED_FILES", 3)
+    monkeypatch.setattr(limits, "MEASURED_FILES", 3)
     for name in "abcd":
         (tmp_path / name).touch()
     assert DataFolder(tmp_path).storage(0).disk_bytes is None

@@ -1,5 +1,6 @@
 """Executing commits: authorisation, at-most-once, failures and agreed time."""
 
+import errno
 import time
 
 import pytest
@@ -37,7 +38,7 @@ class Moody(Ledger):
         if command == b"refuse":
             raise Rejected("no\nthanks")
         if command == b"disk":
-            raise OSError("disk on fire")
+            raise OSError(errno.EIO, "disk on fire")
         if command == b"far off":
             time.gmtime(2**60)
         result = super().apply(command, context)

@@ -125,3 +125,35 @@ def test_greedy_keys_cannot_fill_the_queue_for_others():
     assert not rig.queue.has_room((b"a" * 32, b"1" * 16))
     assert rig.queue.has_room((b"d" * 32, b"1" * 16))
     rig.add("d1")
+
+
+def test_what_a_client_does_alone_is_not_held_against_it():
+    rig = Rig()
+    for _ in range(100):
+        rig.call("a1", 0.01, limits.REQUEST_BYTES)
+    rig.call("b1")
+    rig.call("a1")
+
+
+def test_a_keys_sessions_do_not_put_it_into_debt_with_itself():
+    rig = Rig()
+    for turn in range(400):
+        rig.call(f"a{turn % 8}", 0.02)
+    rig.call("a9", size_bytes=5000)
+
+
+@pytest.mark.parametrize("others_bytes", [10, 50_000])
+def test_smaller_requests_of_its_key_do_not_keep_a_large_one_waiting(others_bytes):
+    rig, proposed = Rig(index=1), []
+    rig.call("a1")
+    rig.add("a1", others_bytes)
+    rig.propose()
+    rig.add("a2", 2 * limits.MIB)
+    while rig.now_s < 101 and "a2" not in proposed:
+        earlier = rig.vertex
+        rig.add("a1", others_bytes)
+        proposed = rig.propose()  # So one of the others is always under way.
+        for request in earlier:
+            rig.queue.ordered(request)
+        rig.now_s += 0.01
+    assert "a2" in proposed

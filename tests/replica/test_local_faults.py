@@ -24,6 +24,7 @@ class Unprintable(Rejected):
 OWN = [
     PermissionError("not yours"),
     TimeoutError(),
+    OSError("illegal IP address string passed to inet_aton"),
     FileNotFoundError(errno.ENOENT, "no such lot"),
     MemoryError(),
     SystemExit(0),
@@ -34,7 +35,7 @@ OWN = [
     Halt("as if from Fides"),
     Unprintable(),
 ]
-MACHINES = [OSError(errno.ENOSPC, "full"), OSError(errno.EMFILE, "no files"), OSError("its word")]
+MACHINES = [OSError(errno.ENOSPC, "full"), OSError(errno.EMFILE, "no files")]
 
 
 def cause_of(error, kind, app=None, protocol=2):
@@ -64,8 +65,9 @@ def test_the_machines_trouble_halts_a_command_and_never_a_query(error):
 def test_a_failed_system_call_halts_an_application_that_keeps_files():
     app = DurableLedger([])
     assert cause_of(PermissionError("not yours"), Kind.APPLY, app) == Cause.FAILED
-    with pytest.raises(Halt, match="PermissionError"):
-        cause_of(OSError(errno.EACCES, "denied"), Kind.APPLY, app)
+    for error in (OSError(errno.EACCES, "denied"), OSError("its files are denied")):
+        with pytest.raises(Halt, match="denied"):
+            cause_of(error, Kind.APPLY, app)
 
 
 def test_a_memory_error_halts_a_replica_that_has_no_memory_to_spare(monkeypatch):

@@ -1,5 +1,6 @@
 """Queries that take long: in slices on a frozen store, or cut short."""
 
+import gc
 from contextlib import closing, nullcontext
 from random import Random
 
@@ -129,16 +130,53 @@ def test_a_query_is_not_run_for_a_client_that_is_gone():
     assert replica.finish() == {}
 
 
-def test_a_store_can_be_reopened_after_closing_under_a_query(tmp_path):
+@pytest.fixture
+def without_the_collector():
+    gc.disable()
+    yield
+    gc.enable()
+
+
+def test_no_query_keeps_a_closed_store_locked(tmp_path, without_the_collector):
     store = DiskKeyValue()
     store.open(tmp_path)
     replica = Replica(store)
+    replica.order(LARGE)
+    replica.finish()
     replica.order(LARGE)
     replica.queries.step()
     replica.queries.clear()
     store.close()
     with closing(DiskKeyValue()) as reopened:
         assert reopened.open(tmp_path) == {}
+
+
+def test_one_keys_frozen_views_hold_only_so_much(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "FROZEN_BYTES", 20_000)
+    with closing(DiskKeyValue()) as store:
+        store.open(tmp_path)
+        replica = Replica(store)
+        for _ in range(20):
+            replica.write(Put(dict.fromkeys(KEYS, b"")))
+            replica.order(LARGE)
+        assert 1 < len(replica.finish()) < 5
+
+
+def test_finished_queries_leave_no_undo_logs_behind():
+    store = MemoryKeyValue()
+    replica = Replica(store)
+    for _ in range(9):
+        replica.order(LARGE)
+        replica.finish()
+    assert len(store._undo_logs) == 1
+
+
+def test_no_reply_is_sent_while_the_standby_may_have_the_links(monkeypatch):
+    replica, events = Replica(MemoryKeyValue()), []
+    stopwatch = replica.clients.stopwatch
+    monkeypatch.setattr(stopwatch, "stop", lambda: events.append(len(replica.replies)) or 0.0)
+    replica.order(Get([b"k"]))
+    assert events == [0] and len(replica.replies) == 1
 
 
 @pytest.mark.parametrize("quick", [16, 40, 63])

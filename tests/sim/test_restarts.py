@@ -60,14 +60,13 @@ def test_a_replica_whose_vertices_pass_the_horizon_loses_none_of_its_clients_req
 def test_without_a_quorum_the_mempool_stays_bounded_however_clients_reconnect():
     cluster = prepare(Scenario())
     signer, node = cluster.client_keys[0], cluster.hosts[0].node
-    request = Request(
-        signer.key, bytes(16), 0, 0, Kind.APPLY, codec.encode([bytes(limits.MIB)]), b""
-    )
-    request = replace(request, signature=signer.sign(request.statement(cluster.genesis.cluster)))
+    commands = codec.encode([bytes(limits.MIB)])
     with pytest.raises(Rejected, match="overloaded"):
-        for _ in range(limits.MEMPOOL_MAX_BYTES // limits.MIB + 1):
-            node.submit(request)
-    assert not node.has_room
+        for session in range(limits.MEMPOOL_MAX_BYTES // limits.MIB + 1):
+            request = Request(signer.key, session.to_bytes(16), 0, 0, Kind.APPLY, commands, b"")
+            signature = signer.sign(request.statement(cluster.genesis.cluster))
+            node.submit(replace(request, signature=signature))
+    assert not node.has_room((signer.key, bytes(16)))
 
 
 def test_once_a_wiped_replica_is_ready_another_may_stop(rule):

@@ -81,11 +81,6 @@ class AsyncBase:
         self.app = cluster.app
         """What the cluster runs, as `fides init --app` named it."""
 
-    def _set_up(self, settings: Settings, connection: Connection) -> None:
-        """For a subclass that has its connection already."""
-        self._settings = settings
-        AsyncBase.__init__(self, LoopTransport(settings, connection))
-
     async def __aenter__(self) -> Self:
         return self
 

@@ -169,6 +169,7 @@ class Session:
         if reason == requests.ANSWERED:
             if replica not in flight.voters:
                 flight.is_spent = True
+                self._router.failed(replica, flight.sent_s)
                 self._hurry(flight)
         else:
             self._troubles[replica] = reason
@@ -390,8 +391,16 @@ class Session:
 
     def _sign_afresh(self, flight: Flight) -> None:
         """It will then run again, so this is only for answers that were missed or that differ."""
+        commands = flight.request.commands
+        if (
+            len(flight.voters) >= self._needed
+            and len(each := requests.COMMANDS.decode(commands)) > 1
+        ):
+            # Replicas may have cut a slow batch short at different places. The rest will follow.
+            commands = codec.encode(each[: len(each) // 2])
+            self._flying_bytes -= len(flight.request.commands) - len(commands)
         flight.is_spent, flight.witnesses = False, set(self._connected)
-        request_id, flight.request = self._sign(Kind.QUERY, flight.request.commands)
+        request_id, flight.request = self._sign(Kind.QUERY, commands)
         flight.votes[request_id] = {}
         self._copies[request_id] = flight
         if len(flight.votes) > limits.QUERY_COPIES:

@@ -9,6 +9,7 @@ from typing import Any
 
 from fides_bft import limits
 from fides_bft.client import AsyncClient
+from fides_bft.client.aio import LoopTransport
 from fides_bft.client.connection import Connection
 from fides_bft.client.flight import FutureLike
 from fides_bft.client.ops import status
@@ -37,7 +38,8 @@ class Upstream(AsyncClient):
 
     def __init__(self, settings: Settings) -> None:
         self.connection = KvConnection(settings)
-        self._set_up(settings, self.connection)
+        super().__init__(LoopTransport(settings, self.connection))
+        self._settings = settings
         self._asking: asyncio.Task[dict[str, Any]] | None = None
         self._stale_s = -math.inf
         self._logged = "ready"

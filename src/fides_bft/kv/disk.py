@@ -6,6 +6,7 @@ and memtables reach the disk in order, so a crash leaves the state as of some sa
 
 import heapq
 import os
+import sys
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -161,9 +162,10 @@ class DiskKeyValue(KeyValue, DurableStateMachine):
     def frozen_pairs(self) -> Iterator[Pair]:
         return self.pairs_from(b"")
 
-    def frozen_view(self) -> DiskView:
+    def frozen_view(self) -> tuple[DiskView, int]:
         unsaved = dict.fromkeys(self._deleted) | self._unsaved
-        return DiskView(self._db, _DATA, unsaved, self.history.frozen(), self._failure)
+        view = DiskView(self._db, _DATA, unsaved, self.history.frozen(), self._failure)
+        return view, sys.getsizeof(unsaved)
 
     def _stored(self, space: bytes, start: bytes) -> Iterator[Pair]:
         """What RocksDB holds now, whatever is written while it is read."""

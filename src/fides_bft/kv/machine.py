@@ -46,8 +46,8 @@ class KeyValue(SlicedStateMachine):
         """Every pair as of this call, in an order that is the same on every replica."""
 
     @abstractmethod
-    def frozen_view(self) -> View:
-        """The store as it is now, for as long as the view is held."""
+    def frozen_view(self) -> tuple[View, int]:
+        """The store as it is now, for as long as the view is held, and the bytes copied."""
 
     def apply(self, command: bytes, context: Context) -> bytes:
         try:
@@ -79,12 +79,13 @@ class KeyValue(SlicedStateMachine):
     def reader(self) -> Reader:
         return StoreReader(self, self._shared_view)
 
-    def _shared_view(self) -> View:
+    def _shared_view(self) -> tuple[View, int]:
         view = self._view() if self._view else None
-        if view is None or view.history.position != self.history.position:
-            view = self.frozen_view()
-            self._view = weakref.ref(view)
-        return view
+        if view and view.history.position == self.history.position:
+            return view, 0
+        view, size_bytes = self.frozen_view()
+        self._view = weakref.ref(view)
+        return view, size_bytes
 
     def freeze(self) -> Iterable[bytes]:
         pairs = self.frozen_pairs()

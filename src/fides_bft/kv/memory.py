@@ -43,10 +43,11 @@ class MemoryKeyValue(KeyValue):
         # In order of insertion, which the log decides and a restore reproduces.
         return zip(list(self._pairs), list(self._pairs.values()), strict=True)
 
-    def frozen_view(self) -> View:
+    def frozen_view(self) -> tuple[View, int]:
+        self._preserve(())
         view = _FrozenView(self, self._undo_logs)
         self._undo_logs.append(_UndoLog(weakref.ref(view), view.before))
-        return view
+        return view, 0
 
     def _preserve(self, keys: Iterable[bytes]) -> None:
         """Only the newest log grows, so a write costs the same however many views there are."""

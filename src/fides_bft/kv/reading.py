@@ -58,7 +58,7 @@ def scan(view: View, wanted: Scan) -> Page:
 
 
 class StoreReader(Reader):
-    def __init__(self, live: View, frozen: Callable[[], View]) -> None:
+    def __init__(self, live: View, frozen: Callable[[], tuple[View, int]]) -> None:
         self._view = live
         self._frozen = frozen
         self._history_steps = 0
@@ -66,8 +66,9 @@ class StoreReader(Reader):
     def begin(self) -> None:
         self._history_steps = 0
 
-    def freeze(self) -> None:
-        self._view = self._frozen()
+    def freeze(self) -> int:
+        self._view, size_bytes = self._frozen()
+        return size_bytes
 
     def query(self, command: bytes, context: Context) -> Iterator[bytes | None]:
         queried = decode_query(command)

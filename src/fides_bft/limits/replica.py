@@ -48,8 +48,14 @@ DEFERRED_BYTES = 16 * MIB
 RUNNING_QUERIES = 4
 """One key's queries that wait for their slices, and how many of those keep their work so far."""
 
-QUERY_DEBT_S = 10.0
-"""A key with more debt than this has its ordered queries skipped. By default they have expired."""
+QUERY_STEP_S = 5.0
+"""Once a key's queries that cannot pause have taken this much of one step, the rest are skipped."""
+
+FROZEN_BYTES = 64 * MIB
+"""What the frozen views of one key's queries may hold."""
+
+DEBT_MAX_S = 4.0
+"""The longest that a client rests, so that a large call can still end by its default deadline."""
 
 CONTENDED_S = 5.0
 """For this long after one session's request, the others count as sharing the replica with it."""
@@ -59,6 +65,9 @@ BURST_S = 0.1
 
 LARGE_BYTE_S = 1e-7
 """The charge for each byte of a request past `COALESCE_BYTES`, which all wait for in the log."""
+
+REPLY_BYTE_S = 3e-9
+"""About what it takes to encrypt and send one."""
 
 ACCOUNT_S = 10.0
 """An idle client's account is dropped after this."""
@@ -83,6 +92,37 @@ NAMED_CALL_SHOWN_S = 300.0
 
 SPARE_MEMORY_BYTES = 256 * MIB
 """If this much can be had after a `MemoryError`, the call was to blame and not the machine."""
+
+# Giving back disk space
+
+SNAPSHOT_READ_S = 15.0
+"""An old snapshot counts as being read this long after a block. A reader's sources take turns."""
+
+RECLAIM_FROM_BYTES = 16 * MIB
+"""A cluster whose log has never grown by this much, and whose state is smaller, has no disk space
+worth a checkpoint."""
+
+RECLAIM_QUIET_S = 10
+"""How long after the last write a cluster counts as quiet, and the least time between two
+checkpoints that are made for their disk space. Replicas that differ in it meet less often."""
+
+RECLAIM_BYTES_PER_S = 8 * MIB
+"""The time between them is doubled until a snapshot at this pace fits in it."""
+
+RECLAIM_CHECKPOINTS = 6
+RECLAIM_PERIODS = 256
+"""At most so many of them in so many of those periods, and one more however busy the cluster is.
+That is three quiet spells, and holds a trickle of writes to 220 KiB/s of snapshots."""
+
+RECLAIM_PAUSE_S = 0.02
+"""Between the requests by which a replica has an idle cluster make the commits for those."""
+
+DEAD_BYTES = 8 * MIB
+"""The store is compacted once it is a quarter and this much larger than its snapshot."""
+
+TOMBSTONES = 10_000
+"""Deleted keys that a scan may have to step over, in a few milliseconds. With more, the store is
+compacted at the next snapshot, or as soon as they are also a quarter of its keys."""
 
 # Catching up
 
@@ -204,3 +244,22 @@ one, so idle ones cannot keep a probe out.
 
 METRICS_WAIT_S = 0.5
 """How long a probe waits for a fresh reading. Kubernetes gives it a second by default."""
+
+OUTPUT_BYTES = 4 * MIB
+"""Unwritten output of a replica or a gateway, for each stream. Past this the oldest lines go."""
+
+OUTPUT_RETRY_S = 1.0
+"""How often an output that fails is tried again, to say how many lines it has lost."""
+
+LAST_WORDS_S = 0.6
+"""How long an ending process waits for its output. It fits in `SHUTDOWN_S`'s last quarter."""
+
+PROBE_PAUSE_S = 0.05
+"""The least time between two readings for probes. All who ask meanwhile share the next, so a
+replica's cost does not grow with their number or their pace."""
+
+MEASURED_FILES = 2000
+MEASURE_S = 5.0
+"""The most files of the data folder whose sizes are added up, and how long their sum is kept. It is
+done on the replica's loop, and an application may keep any number.
+"""

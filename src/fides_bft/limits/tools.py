@@ -11,9 +11,6 @@ BACKUP_POLL_S = 0.1
 BACKUP_ASK_AGAIN_S = 1.0
 """How long replicas may neither make nor offer its snapshot before it asks again. It doubles."""
 
-SNAPSHOT_READ_S = 15.0
-"""An old snapshot counts as being read this long after a block. A reader's sources take turns."""
-
 EXPORT_TRIES = 3
 EXPORT_PATIENCE_S = 300.0
 """An export that the writes outrun starts again, once they slow down or after this long."""
@@ -30,45 +27,6 @@ GOVERNANCE_TRIES = 5
 
 SHUTDOWN_S = 4.0
 """A child process that takes longer to stop is killed."""
-
-OUTPUT_BYTES = 4 * MIB
-"""Unwritten output of a replica or a gateway, for each stream. Past this the oldest lines go."""
-
-OUTPUT_RETRY_S = 1.0
-"""How often an output that fails is tried again, to say how many lines it has lost."""
-
-LAST_WORDS_S = 0.6
-"""How long an ending process waits for its output. It fits in `SHUTDOWN_S`'s last quarter."""
-
-PROBE_PAUSE_S = 0.05
-"""The least time between two readings for probes. All who ask meanwhile share the next, so a
-replica's cost does not grow with their number or their pace."""
-
-RECLAIM_FROM_BYTES = 16 * MIB
-"""A cluster whose log has never grown by this much, and whose state is smaller, has no disk space
-worth a checkpoint."""
-
-RECLAIM_QUIET_S = 10
-"""How long after the last write a cluster counts as quiet, and the least time between two
-checkpoints that are made for their disk space. Replicas that differ in it meet less often."""
-
-RECLAIM_BYTES_PER_S = 8 * MIB
-"""The time between them is doubled until a snapshot at this pace fits in it."""
-
-RECLAIM_CHECKPOINTS = 6
-RECLAIM_PERIODS = 256
-"""At most so many of them in so many of those periods, and one more however busy the cluster is.
-That is three quiet spells, and holds a trickle of writes to 220 KiB/s of snapshots."""
-
-RECLAIM_PAUSE_S = 0.02
-"""Between the requests by which a replica has an idle cluster make the commits for those."""
-
-DEAD_BYTES = 8 * MIB
-"""The store is compacted once it is a quarter and this much larger than its snapshot."""
-
-TOMBSTONES = 10_000
-"""Deleted keys that a scan may have to step over, in a few milliseconds. With more, the store is
-compacted at the next snapshot, or as soon as they are also a quarter of its keys."""
 
 CHAIN_CERTIFICATES = 8
 """The longest chain in use, Nitro's, has five."""

@@ -21,9 +21,14 @@ _LEAST_BYTES = limits.PROPOSAL_BYTES // limits.VERTEX_REQUESTS
 """What a request counts as, however small, so that bytes bound their number too."""
 
 
+def _large_bytes(encoded: bytes) -> int:
+    return len(encoded) if len(encoded) > _LEAST_BYTES else 0
+
+
 class _Entry(NamedTuple):
     encoded: bytes
     since_s: float
+    """When it was proposed. While it waits, when only its replica's turn began to hold it back."""
 
     @property
     def size_bytes(self) -> int:
@@ -37,7 +42,8 @@ class _Client:
     waiting: dict[Route, dict[bytes, _Entry]] = field(default_factory=dict)
     waiting_bytes: int = 0
     proposed: dict[bytes, _Entry] = field(default_factory=dict)
-    proposed_bytes: int = 0
+    large_bytes: int = 0
+    """Of those that are proposed, and not small."""
 
     def take(self, route: Route, signature: bytes) -> _Entry | None:
         entries = self.waiting.get(route, {})
@@ -50,7 +56,7 @@ class _Client:
 
     def settle(self, signature: bytes) -> None:
         if entry := self.proposed.pop(signature, None):
-            self.proposed_bytes -= entry.size_bytes
+            self.large_bytes -= _large_bytes(entry.encoded)
 
 
 class FairQueue:
@@ -131,41 +137,48 @@ class FairQueue:
 
     def _release_one(self, key: bytes, client: _Client, now_s: float, index: int) -> bool:
         self._expire(client, now_s)
+        shares, is_held_open = self._shares, False
+        if len(client.proposed) * shares.request_s(key) >= limits.WINDOW_WORK_S:
+            return False
         for route, entries in client.waiting.items():
             signature, entry = next(iter(entries.items()))
-            if (due_s := self._due_s(client, route, entry, now_s)) > now_s:
-                entries[signature] = entry._replace(since_s=math.inf)
-            elif self._is_expensive(route, entry):
+            is_small = entry.size_bytes == _LEAST_BYTES
+            if is_held_open and not is_small:
+                continue
+            debt_s = max([0, *(shares.debt_s(p) for p in (key, route) if shares.is_contended(p))])
+            due_s = now_s + debt_s
+            if not is_small and not self._fits(client, route, entry):
+                due_s = math.inf
+            if self._is_expensive(route, entry):
                 # A client may give each replica one at once. Taking turns lets the others see the
                 # cost of the first before they propose theirs.
-                entries[signature] = entry = entry._replace(since_s=min(entry.since_s, now_s))
-                due_s = entry.since_s + index % limits.STAGGER_TURNS * limits.STAGGER_S
-            if due_s > now_s:
-                self.deadline_s = min(self.deadline_s, due_s)
-                continue
-            self._take(client, route, signature)
-            if self._turns.pop(key, None):
-                self._turns[key] = client
-            client.settle(signature)
-            client.proposed[signature] = _Entry(entry.encoded, now_s)
-            client.proposed_bytes += entry.size_bytes
-            self._mempool.add(entry.encoded)
-            return True
+                since_s = math.inf if debt_s > limits.STAGGER_S else min(entry.since_s, due_s)
+                entries[signature] = entry._replace(since_s=since_s)
+                if since_s < math.inf:
+                    due_s = max(due_s, since_s + index % limits.STAGGER_TURNS * limits.STAGGER_S)
+            if due_s <= now_s:
+                self._propose(client, route, signature, entry.encoded, now_s)
+                return True
+            self.deadline_s = min(self.deadline_s, due_s)
+            is_held_open |= not is_small  # Or smaller ones could keep the window full for ever.
         return False
 
-    def _due_s(self, client: _Client, route: Route, entry: _Entry, now_s: float) -> float:
-        """When its client's share and window may next allow it."""
-        shares, key = self._shares, route[0]
-        is_contended = shares.is_contended(route)
-        # Programs often share a key, and a small call should not wait for another's large ones.
-        is_small = entry.size_bytes == _LEAST_BYTES
-        if is_contended and (debt_s := shares.debt_s(route if is_small else key)) > 0:
-            return now_s + min(debt_s, limits.CONTENDED_S)
-        most_bytes = limits.PROPOSAL_BYTES * (1 if is_contended else limits.WINDOW_VERTICES)
-        size_bytes = client.proposed_bytes + self._queries.size_bytes(key)
-        is_over_size = not is_small and size_bytes and size_bytes + entry.size_bytes > most_bytes
-        is_over_time = len(client.proposed) * shares.request_s(key) >= limits.WINDOW_WORK_S
-        return now_s + limits.STATUS_S if is_over_size or is_over_time else now_s
+    def _propose(
+        self, client: _Client, route: Route, signature: bytes, encoded: bytes, now_s: float
+    ) -> None:
+        self._take(client, route, signature)
+        if self._turns.pop(route[0], None):
+            self._turns[route[0]] = client
+        client.settle(signature)
+        client.proposed[signature] = _Entry(encoded, now_s)
+        client.large_bytes += _large_bytes(encoded)
+        self._mempool.add(encoded)
+
+    def _fits(self, client: _Client, route: Route, entry: _Entry) -> bool:
+        """Into its key's window. Small requests do not count: programs often share a key."""
+        vertices = 1 if self._shares.is_contended(route) else limits.WINDOW_VERTICES
+        size_bytes = client.large_bytes + self._queries.large_bytes(route[0], _LEAST_BYTES)
+        return not size_bytes or size_bytes + entry.size_bytes <= vertices * limits.PROPOSAL_BYTES
 
     def _is_expensive(self, route: Route, entry: _Entry) -> bool:
         is_slow = self._shares.request_s(route) > limits.WINDOW_WORK_S

@@ -302,7 +302,7 @@ class Node:
         self._outbox.send(None, self._app_host.divergence.share())
         self._outbox.send(None, self.checkpoints.checkpoint_status())
         # After sharing, so the others can tell too.
-        self._app_host.divergence.check(self.epoch_store.latest)
+        self._app_host.divergence.check(self.epoch_store.latest, self._clients.doubts)
 
     def _report_error(self) -> None:
         if raised := self._clients.take_error():

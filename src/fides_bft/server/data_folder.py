@@ -10,16 +10,9 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from fides_bft import limits
 from fides_bft.storage.snapshot_store import snapshot_name
 from fides_bft.wire.messages import Storage
-
-MEASURED_FILES = 2000
-"""The most files and folders that are added up. It is done on the replica's loop, and an
-application may keep any number.
-"""
-
-MEASURE_S = 5.0
-"""How long their sum is kept, so that asking for it often costs nothing."""
 
 _BLOCK_BYTES = 512
 """The unit of `st_blocks`, whatever the file system's own."""
@@ -35,7 +28,7 @@ class DataFolder:
 
     def storage(self, checkpoint: int) -> Storage:
         """`checkpoint` is the commit of the latest certified one, or 0."""
-        if checkpoint != self._checkpoint or time.monotonic() - self._measured_s > MEASURE_S:
+        if checkpoint != self._checkpoint or time.monotonic() - self._measured_s > limits.MEASURE_S:
             self._checkpoint, self._snapshot = checkpoint, None
             with suppress(OSError):
                 self._snapshot = (self._path / snapshot_name(checkpoint)).stat()
@@ -60,7 +53,7 @@ def _disk_bytes(folder: Path) -> int | None:
             if is_new and stat.S_ISDIR(found.st_mode):
                 with os.scandir(path) as entries:
                     for entry in entries:
-                        if len(paths) >= MEASURED_FILES:
+                        if len(paths) >= limits.MEASURED_FILES:
                             return None
                         paths.append(entry.path)
         except (FileNotFoundError, PermissionError):

@@ -53,12 +53,16 @@ class Monitor:
         self.slow_call: str | None = None
         """A sentence on the application's present or recent slow call, for whoever times it."""
         self.slow_calls = 0
+        self.is_busy = False
+        """Whether that call has run for so long that the replica is not ready."""
         self._logged: str | None = "starting"
         self._viewed_s, self._dag_view = -math.inf, b""
 
     def report(self) -> Report:
         node = self._node
         unready_reason = node.unready_reason(time.monotonic())
+        if self.is_busy:
+            unready_reason = "busy: a slow call holds it up"
         linked, needed = self._linked(), node.epoch_store.latest.committee.quorum - 1
         if linked < needed:
             unready_reason = f"linked to {linked} peers, and a quorum needs {needed}"

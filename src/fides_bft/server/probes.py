@@ -19,8 +19,19 @@ from prometheus_client.exposition import choose_encoder
 from fides_bft import limits
 from fides_bft.base.signals import signals_held
 from fides_bft.net import loops
+from fides_bft.net.accepting import Accepted, Listener
 from fides_bft.server import metrics
 from fides_bft.server.monitor import Monitor, Reading
+
+
+class _Connection(web.RequestHandler):
+    def __init__(self, server: web.Server, logger: logging.Logger) -> None:
+        super().__init__(server, loop=asyncio.get_running_loop(), access_log=logger, logger=logger)
+        self.ended = asyncio.Event()
+
+    def connection_lost(self, exc: BaseException | None) -> None:
+        super().connection_lost(exc)
+        self.ended.set()
 
 
 class Probes:
@@ -34,8 +45,6 @@ class Probes:
         self._next_reading_s = 0.0
         self._pages: dict[str, bytes] = {}
         """The metrics as of the last reading, in each format that was asked for."""
-        self._deadlines: dict[web.RequestHandler, asyncio.TimerHandle] = {}
-        self._answered: set[web.RequestHandler] = set()
         self._registry = CollectorRegistry()
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
@@ -62,43 +71,28 @@ class Probes:
             return f"busy for {age_s:.0f} s: restoring a snapshot, or held up by its app or disk"
         return reading.report.unready_reason
 
-    async def _serve(self, listener: socket.socket) -> None:
+    async def _serve(self, link: socket.socket) -> None:
         quiet = logging.Logger(__name__, logging.CRITICAL)  # Strangers must not fill the log.
-        handlers = web.Server(self._respond, access_log=None, logger=quiet)
-        server = await self._loop.create_server(lambda: self._admit(handlers()), sock=listener)
+        handlers = web.Server(self._respond)
+
+        async def serve(accepted: Accepted) -> None:
+            connection = _Connection(handlers, quiet)
+            async with asyncio.timeout(limits.METRICS_LINK_S):
+                await accepted.open(connection)
+                await connection.ended.wait()
+
+        listener = Listener([link], serve, limits.METRICS_LINKS, None, limits.METRICS_LINK_S, quiet)
+        await listener.start_serving()
         await self._closing.wait()
-        server.close()
-        for connection in list(self._deadlines):
-            self._drop(connection)
+        listener.close()
+        await listener.abort_connections()
         await asyncio.gather(
             *asyncio.all_tasks() - {asyncio.current_task()}, return_exceptions=True
         )
 
-    def _admit(self, connection: web.RequestHandler) -> web.RequestHandler:
-        for done in [each for each in self._answered if each.transport is None]:
-            self._drop(done)  # Or it would count against those that still wait.
-        deadline = self._loop.call_later(limits.METRICS_LINK_S, self._drop, connection)
-        self._deadlines[connection] = deadline
-        if len(self._deadlines) > limits.METRICS_LINKS:
-            # Not at once: in a burst, even the oldest may not have its transport yet.
-            oldest = next(iter(self._deadlines))
-            self._forget(oldest)
-            self._loop.call_soon(oldest.force_close)
-        return connection
-
-    def _drop(self, connection: web.RequestHandler) -> None:
-        self._forget(connection)
-        connection.force_close()
-
-    def _forget(self, connection: web.RequestHandler) -> None:
-        self._deadlines.pop(connection).cancel()
-        self._answered.discard(connection)
-
     async def _respond(self, request: web.BaseRequest) -> web.Response:
         response = await self._route(request)
         response.force_close()
-        if request.protocol in self._deadlines:
-            self._answered.add(request.protocol)
         return response
 
     async def _route(self, request: web.BaseRequest) -> web.Response:

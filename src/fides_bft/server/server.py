@@ -59,7 +59,9 @@ class Server:
         self._is_running = False
         self._stepper = Stepper(partial(steps.request, self._step))
         self.step_soon = self._stepper.soon
-        self._stopped: asyncio.Future[None] = self._loop.create_future()
+        self._stopped = asyncio.Event()
+        self._is_stopping = False
+        self._error: BaseException | None = None
         self.node = node = make_node(self)
         self._peers = Peers(folder, node.epoch_store, self._peer_up, self._from_peer, logger)
         callbacks = Callbacks(
@@ -81,7 +83,9 @@ class Server:
         self.monitor.read()
         tasks = [self._loop.create_task(job) for job in (self._admission.run(), self._watch())]
         try:
-            await self._stopped
+            await self._stopped.wait()
+            if self._error:
+                raise self._error
         finally:
             self._is_running = False
             await self._peers.close()
@@ -91,17 +95,15 @@ class Server:
 
     def stop(self, error: BaseException | None = None) -> None:
         """Not before the step under way has ended, since the node is then closed."""
-
-        def stop() -> None:
-            if not self._stopped.done():
-                self._stopped.set_exception(error) if error else self._stopped.set_result(None)
-
-        self._steps.when_idle(("stop", error is None), stop)
+        self._is_stopping, self._error = True, self._error or error
+        self._steps.when_idle("stop", self._stopped.set)
 
     def _put_off(self, sender: bytes | Route, link: Link, handle: Callable[[], None]) -> None:
         """The application is running, so the link waits with this message until the step ends."""
 
         def go_on() -> None:
+            if self._is_stopping:
+                return
             try:
                 handle()
             except ProtocolError as error:
@@ -118,11 +120,15 @@ class Server:
     # Peers
 
     def _peer_up(self, peer: bytes, version: int) -> None:
+        def greet() -> None:
+            if not self._is_stopping:
+                self.node.connected(peer, version)
+
         self._steps.cancel(peer)  # A message from its last link.
-        self._steps.when_idle(("up", peer), partial(self.node.connected, peer, version))
+        self._steps.when_idle(("up", peer), greet)
 
     def _from_peer(self, peer: bytes, message: PeerMessage) -> None:
-        if self._stopped.done():
+        if self._is_stopping:
             return
         if self._steps.is_stepping:
             # Epochs also come by links that are not yet up. They will be sent again.
@@ -240,7 +246,7 @@ class Server:
     # Stepping
 
     def _step(self) -> None:
-        if self._stopped.done() or not self._is_running:
+        if self._is_stopping or not self._is_running:
             return
         now_s = time.monotonic()
         try:

@@ -28,6 +28,7 @@ class SlowCalls:
             if not self._is_running:  # It may never end.
                 self._logger.warning("slow: %s", self._monitor.slow_call)
         self._is_running = not has_ended
+        self._monitor.is_busy = self._is_running and seconds > limits.STALL_S
         self.refresh()
 
     def refresh(self) -> None:

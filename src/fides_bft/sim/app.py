@@ -49,8 +49,9 @@ class _LedgerReader(Reader):
         yield from [None] * (context.position % _MOST_PAUSES)
         yield b"%d" % (len(self._ledger.entries) if self._length is None else self._length)
 
-    def freeze(self) -> None:
+    def freeze(self) -> int:
         self._length = len(self._ledger.entries)
+        return 0
 
 
 class Ledger(StateMachine):

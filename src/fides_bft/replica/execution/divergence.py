@@ -1,7 +1,9 @@
 """The divergence alarm: replicas compare the digests that chain their commits and results."""
 
 from collections import deque
+from collections.abc import Mapping
 from itertools import islice
+from types import MappingProxyType
 from typing import Annotated
 
 from msgspec import Meta
@@ -43,7 +45,7 @@ class DivergenceCheck:
         else:
             self._ahead.setdefault(peer, digests)
 
-    def check(self, epoch: Epoch) -> None:
+    def check(self, epoch: Epoch, doubts: Mapping[int, str] = MappingProxyType({})) -> None:
         """Stop if f+1 others differ from us, since at least one of them is correct."""
         for peer, digests in list(self._ahead.items()):
             if digests.position <= self._position:
@@ -51,7 +53,8 @@ class DivergenceCheck:
         differing = [member for member in epoch.members if member.key in self._differs_from]
         if len(differing) > (faults := epoch.committee.faults):
             position = sorted(self._differs_from[member.key] for member in differing)[faults]
-            raise diverged("results", position, [member.name for member in differing])
+            names = [member.name for member in differing]
+            raise diverged("results", position, names, doubts.get(position))
 
     def _compare(self, peer: bytes, digests: CommitDigests) -> None:
         ours = islice(reversed(self._marks), self._position - digests.position, None)
@@ -65,8 +68,14 @@ class DivergenceCheck:
             self._differs_from[peer] = min(position, self._differs_from.get(peer, position))
 
 
-def diverged(what: str, position: int, others: list[str]) -> Halt:
+def diverged(what: str, position: int, others: list[str], doubt: str | None = None) -> Halt:
+    """`doubt` is an error that the application raised then, which may have been the machine's."""
     names = ", ".join(others)
+    if doubt:
+        return Halt(
+            f"diverged: the application failed at commit {position} with {doubt}, unlike at"
+            f" {names}: mend that and restart this replica, and if it recurs rebuild its state"
+        )
     return Halt(
         f"diverged: at commit {position} this replica and {names} differ in their {what}. Make the"
         " application deterministic and the same everywhere, then rebuild this replica's state"

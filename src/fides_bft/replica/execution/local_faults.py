@@ -22,10 +22,15 @@ def is_local(error: BaseException, keeps_files: bool) -> bool:
         return not _has_memory()  # Else the call asked for absurdly much, as in `[0] * size`.
     if not isinstance(error, OSError):
         return False
-    if not isinstance(error.errno, int):  # The system did not raise it.
-        return type(error) is OSError
+    if not isinstance(error.errno, int):  # Libraries raise these for bad input too.
+        return keeps_files and type(error) is OSError
     # `datetime.fromtimestamp(2**60)` overflows on every machine.
     return error.errno in _RESOURCES or (keeps_files and error.errno != errno.EOVERFLOW)
+
+
+def may_be_local(error: BaseException | None) -> bool:
+    """It was taken for a result. If the others got another, this replica will find it diverged."""
+    return isinstance(error, OSError | MemoryError)
 
 
 def describe(error: BaseException) -> str:

@@ -72,6 +72,7 @@ class Run:
         if isinstance(commands := self._decoded(request), bytes):
             yield commands
             return
+        reader.begin()
         for command in commands:
             if self._results:
                 yield None

@@ -10,6 +10,7 @@ Any other application's query must run at its place, and then only `fair_queue` 
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 from fides_bft import limits
 from fides_bft.application import Context, Reader, SlicedStateMachine, StateMachine
@@ -28,16 +29,8 @@ class _Query:
     context: Context
     reader: Reader
     answer: Answer
-    slices: Iterator[bool] | None = None
-
-    def start(self) -> Iterator[bool]:
-        """Yields whether it is done."""
-        run = Run(has_codes=True)
-        self.reader.begin()
-        for outcome in run.sliced(self.reader, self.request, self.context):
-            if outcome is not None:
-                self.answer(run, outcome)
-            yield outcome is not None
+    frozen_bytes: int = 0
+    begun: tuple[Run, Iterator[bytes | None]] | None = None
 
 
 class _Queue:
@@ -47,18 +40,30 @@ class _Queue:
         self.turns: deque[_Query] = deque()
         self.parked: deque[_Query] = deque()
         """These need more than a slice, and will begin again."""
-        self.size_bytes = 0
+        self.size_bytes = self.frozen_bytes = 0
 
-    def __len__(self) -> int:
-        return len(self.turns) + len(self.parked)
+    def __iter__(self) -> Iterator[_Query]:
+        return chain(self.turns, self.parked)
+
+    @property
+    def has_room(self) -> bool:
+        return (
+            len(self.turns) + len(self.parked) < limits.DEFERRED_QUERIES
+            and self.size_bytes < limits.DEFERRED_BYTES
+            and self.frozen_bytes < limits.FROZEN_BYTES
+        )
 
     @property
     def may_begin(self) -> bool:
-        return sum(query.slices is not None for query in self.turns) < limits.RUNNING_QUERIES
+        return sum(query.begun is not None for query in self.turns) < limits.RUNNING_QUERIES
+
+    def count(self, query: _Query, sign: int) -> None:
+        self.size_bytes += sign * len(query.request.commands)
+        self.frozen_bytes += sign * query.frozen_bytes
 
     def put_back(self, query: _Query) -> None:
-        if query.slices and not self.may_begin:
-            query.slices = None
+        if query.begun and not self.may_begin:
+            query.begun = None
             self.parked.append(query)
         else:
             self.turns.append(query)
@@ -79,20 +84,23 @@ class Queries:
     def has_work(self) -> bool:
         return bool(self._queues)
 
-    def size_bytes(self, key: bytes) -> int:
-        return queue.size_bytes if (queue := self._queues.get(key)) else 0
+    def large_bytes(self, key: bytes, small_bytes: int) -> int:
+        """Of this key's queries that wait, and are larger than that."""
+        sizes = (len(query.request.commands) for query in self._queues.get(key, ()))
+        return sum(size for size in sizes if size > small_bytes)
 
     def holds(self, request: Request) -> bool:
-        queue = self._queues.get(request.client) or _Queue()
-        return any(q.request.signature == request.signature for q in (*queue.turns, *queue.parked))
+        waiting = self._queues.get(request.client, ())
+        return any(query.request.signature == request.signature for query in waiting)
 
     def add(self, app: StateMachine, request: Request, context: Context, answer: Answer) -> None:
         """Call at its place in the log. If it gets no answer, its client signs it afresh."""
-        key = request.client
-        if not self.is_wanted(request.route) or self._shares.debt_s(key) > limits.QUERY_DEBT_S:
+        key, spent_s = request.client, 0.0
+        if not self.is_wanted(request.route):
             return
-        spent_s = 0.0
-        if not isinstance(app, SlicedStateMachine):
+        if isinstance(app, SlicedStateMachine):
+            spent_s = self._begin(_Query(request, context, app.reader(), answer))
+        elif self._spent_s[key] < limits.QUERY_STEP_S:
             run = Run(has_codes=True)
             self._stopwatch.start(f"a query of client {context.client}")
             try:
@@ -100,16 +108,7 @@ class Queries:
             finally:
                 spent_s = self._stopwatch.stop()
             answer(run, outcome)
-        else:
-            query, is_done = _Query(request, context, app.reader(), answer), False
-            if (left_s := self._slice_s(request.route) - self._spent_s[key]) > 0:
-                is_done, spent_s = self._advance(query, left_s)
-                self._spent_s[key] += spent_s
-            if not is_done and self._has_room(key):
-                query.reader.freeze()
-                queue = self._queues.setdefault(key, _Queue())
-                queue.size_bytes += len(request.commands)
-                queue.put_back(query)
+        self._spent_s[key] += spent_s
         self._shares.charge(request, spent_s)
 
     def step(self) -> None:
@@ -121,46 +120,53 @@ class Queries:
         queue = self._queues[key] = self._queues.pop(key)
         left_s = self._slice_s(queue.turns[0].request.route)
         while queue.turns and left_s > 0:
-            query = queue.turns.popleft()
-            route, is_done = query.request.route, True
-            if self.is_wanted(route):
+            query, is_done = queue.turns.popleft(), True
+            if self.is_wanted(query.request.route):
                 is_done, spent_s = self._advance(query, left_s)
-                self._shares.charge_slice(route, spent_s)
                 left_s -= spent_s
             if not is_done:
                 queue.put_back(query)
                 break
-            queue.size_bytes -= len(query.request.commands)
+            queue.count(query, -1)
             if queue.parked and queue.may_begin:
                 queue.turns.append(queue.parked.popleft())
-        if not queue:
+        if not queue.turns:
             del self._queues[key]
 
     def clear(self) -> None:
         """Call before the application is closed, since a frozen view holds on to its files."""
-        for queue in self._queues.values():
-            for query in queue.turns:
-                query.slices = None  # It refers to its query.
         self._queues.clear()
+
+    def _begin(self, query: _Query) -> float:
+        """Returns the time that it took."""
+        key, is_done, spent_s = query.request.client, False, 0.0
+        if (left_s := self._slice_s(query.request.route) - self._spent_s[key]) > 0:
+            is_done, spent_s = self._advance(query, left_s)
+        if not is_done and (queue := self._queues.setdefault(key, _Queue())).has_room:
+            query.frozen_bytes = query.reader.freeze()
+            queue.count(query, +1)
+            queue.put_back(query)
+        return spent_s
 
     def _slice_s(self, route: Route) -> float:
         return limits.SLICE_S if self._shares.is_contended(route) else limits.LONE_SLICE_S
 
-    def _has_room(self, key: bytes) -> bool:
-        queue = self._queues.get(key) or _Queue()
-        return len(queue) < limits.DEFERRED_QUERIES and queue.size_bytes < limits.DEFERRED_BYTES
-
     def _advance(self, query: _Query, most_s: float) -> tuple[bool, float]:
         """Returns whether it is done, and the time that it took."""
-        stopwatch, is_done = self._stopwatch, False
-        slices = query.slices = query.slices or query.start()
+        if query.begun is None:
+            run = Run(has_codes=True)
+            query.begun = run, run.sliced(query.reader, query.request, query.context)
+        (run, slices), stopwatch = query.begun, self._stopwatch
         stopwatch.start(f"a query of client {query.context.client}")
         try:
-            while not (is_done := next(slices)) and stopwatch.elapsed_s() < most_s:
+            while (outcome := next(slices)) is None and stopwatch.elapsed_s() < most_s:
                 pass
         finally:
             spent_s = stopwatch.stop()
-        return is_done, spent_s
+        if outcome is None:
+            return False, spent_s
+        query.answer(run, outcome)  # Not before the stopwatch has stopped, since it sends.
+        return True, spent_s + len(outcome) * limits.REPLY_BYTE_S
 
     def _cut_short(self, done: int) -> int | None:
         """To a power of four, so that replicas of about the same speed give the same answer."""
