@@ -169,9 +169,7 @@ def test_each_name_gives_its_back_end(tmp_path):
 def test_software_loads_no_other_platform(tmp_path):
     code = """
 import pathlib, sys
-from fides_bft import attest, policy
-from fides_bft.attest import endorsing
-from fides_bft.attest import verifying
+from fides_bft.attest import endorsing, policy, verifying
 from fides_bft.enclave.backends import backend_named
 evidence = backend_named("software", pathlib.Path(sys.argv[1])).evidence(bytes(64))
 verifying.verify(endorsing.endorse(evidence, None), policy.SOFTWARE, bytes(64), 0)

@@ -37,7 +37,7 @@ class App(fides_bft.StateMachine):
 
     def apply(self, command, context):
         if command == b"halt":
-            raise OSError("the disk is on fire")
+            raise OSError(5, "the disk is on fire")
         if command == b"fail":
             raise KeyError("a fault")
         wait_for("apply")

@@ -150,11 +150,11 @@ def test_a_replica_that_cannot_commit_stops_reading_from_a_flood(launch):
     cluster.kill(2)
     before_bytes = resident_bytes(pid)
     with Wire(cluster.folder) as wire:
-        request = wire.greet().request([bytes(limits.MIB)])
+        wire.greet()
         wire.socket.settimeout(2)
         try:
             while sent_bytes < flood_bytes:
-                wire.send(request)
+                wire.send(wire.request([sent_bytes.to_bytes(limits.MIB)]))
                 sent_bytes += limits.MIB
         except TimeoutError:
             pass

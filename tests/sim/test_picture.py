@@ -46,7 +46,7 @@ def run(scenario, monkeypatch):
 @pytest.mark.parametrize("ordering", orderings())
 def test_a_dag_view_tells_what_each_commit_took(ordering, monkeypatch):
     size = 4 if default_trusted(ordering) == "none" else 3
-    cluster, commits, dag_view = run(Scenario(2, size, ordering, "jitter", rounds=26), monkeypatch)
+    cluster, commits, dag_view = run(Scenario(4, size, ordering, "jitter", rounds=26), monkeypatch)
     assert len(dag_view.rounds) == limits.DAG_VIEW_ROUNDS
     assert dag_view.fits(size)
     assert codec.decode(messages.TO_CLIENT, codec.encode(dag_view)) == dag_view

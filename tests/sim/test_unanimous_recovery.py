@@ -136,6 +136,11 @@ def test_a_blank_stand_in_commits_nothing_past_where_the_others_are_locked(
     cluster = running()
     first, _, lost = cluster.hosts
     cluster.oracle.fragile = {lost.index}
+
+    def are_in_step():
+        return len({(h.node.progress.position, h.consensus.dag.top) for h in cluster.hosts}) == 1
+
+    assert cluster.world.run(5, until=are_in_step)
     for host in cluster.hosts:  # Each keeps its last vertex, and any two would make a commit.
         host.consensus.receive = lambda *_: None
     transmit = lost.transmit

@@ -20,11 +20,18 @@ class StaleReads(MemoryKeyValue):
         self._before.update({key: self.get(key) for key in pairs if len(key) == 1})
         super().put(pairs)
 
-    def query(self, command, context):
-        keys = msgspec.msgpack.decode(command, type=commands.Get).keys
-        if len(keys) == 1 and context.position % 2:
-            return commands.encode([self._before.get(keys[0])])
-        return super().query(command, context)
+    def reader(self):
+        reader = super().reader()
+        honest = reader.query
+
+        def query(command, context):
+            keys = msgspec.msgpack.decode(command, type=commands.Get).keys
+            if len(keys) == 1 and context.position % 2:
+                return iter([commands.encode([self._before.get(keys[0])])])
+            return honest(command, context)
+
+        reader.query = query
+        return reader
 
 
 class DoubleApply(MemoryKeyValue):
