@@ -195,7 +195,9 @@ def test_damage_in_the_store_fails_a_read_and_stops_a_write_and_the_remedy_works
                 return cluster.processes[0].poll() is not None
 
             wait_for(has_stopped, "the replica to stop")
-        error = last_words(cluster, 0)
+        assert cluster.processes[0].returncode == 1
+        cluster.kill(0)
+        error = cluster.log_path(0).read_text().splitlines()[-1]
         assert str(data_of(solo, 0) / "store") in error and "Delete that folder" in error
         lose_the_store(solo)
         cluster.start(0)

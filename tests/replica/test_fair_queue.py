@@ -157,3 +157,15 @@ def test_smaller_requests_of_its_key_do_not_keep_a_large_one_waiting(others_byte
             rig.queue.ordered(request)
         rig.now_s += 0.01
     assert "a2" in proposed
+
+
+def test_a_slow_save_is_charged_to_the_writes_before_it_by_size():
+    rig = Rig()
+    rig.add("a1", 50_000)
+    rig.add("b1")
+    rig.propose()
+    rig.execute()
+    rig.clients.shares.charge_saving(rig.vertex, 1.0)
+    rig.now_s += 1.0
+    rig.add("a1")
+    rig.call("b1")

@@ -63,8 +63,8 @@ CONTENDED_S = 5.0
 BURST_S = 0.1
 """The credit that a client can save up."""
 
-LARGE_BYTE_S = 1e-7
-"""The charge for each byte of a request past `COALESCE_BYTES`, which all wait for in the log."""
+LARGE_BYTE_S = 2e-7
+"""How long a client rests for each byte of a request past `COALESCE_BYTES`, which all wait for."""
 
 REPLY_BYTE_S = 3e-9
 """About what it takes to encrypt and send one."""

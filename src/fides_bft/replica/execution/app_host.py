@@ -32,6 +32,7 @@ class AppHost:
         self._ports = ports
         self._snapshot_store = snapshot_store
         self.clients = Clients(ports.stopwatch)
+        self._timed_s = 0.0
         app, notes = ports.apps.load()
         if notes.get(_CLUSTER_NOTE, ports.trusted_epoch.cluster) != ports.trusted_epoch.cluster:
             where = ports.disk.describe("store")
@@ -69,6 +70,7 @@ class AppHost:
         flush = volume_bytes - self._flushed_bytes >= limits.FLUSH_BYTES
         if flush or volume_bytes - self._saved_bytes >= limits.SAVE_BYTES:
             self._save(flush)
+            self.clients.shares.charge_saving(executed.requests, self._timed_s)
         return executed
 
     def prepare_checkpoint(self) -> dict[bytes, bytes]:
@@ -132,7 +134,7 @@ class AppHost:
         try:
             yield
         finally:
-            self._ports.stopwatch.stop()
+            self._timed_s = self._ports.stopwatch.stop()
 
     def _restore_newest(self) -> None:
         for held in reversed(self._snapshot_store.certified.copy()):
@@ -155,6 +157,7 @@ class AppHost:
         if flush:
             self._flushed_bytes = self._saved_bytes
         if not isinstance(app, DurableStateMachine):
+            self._timed_s = 0.0
             return
         self._may_save = False  # If this fails the notes are gone, so no later save may succeed.
         try:

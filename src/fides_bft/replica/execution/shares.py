@@ -8,10 +8,11 @@ nobody waiting for long, and are not charged.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fides_bft import limits
-from fides_bft.wire.requests import Request, Route
+from fides_bft.wire.requests import Kind, Request, Route
 
 Party = bytes | Route
 """A key, or one of its sessions."""
@@ -75,12 +76,23 @@ class Shares:
 
     def charge(self, request: Request, seconds: float) -> None:
         """For a request that has been ordered, and has just kept the others waiting this long."""
-        key, route = request.client, request.route
-        large_s = max(0, len(request.commands) - limits.COALESCE_BYTES) * limits.LARGE_BYTE_S
+        large_bytes = max(0, len(request.commands) - limits.COALESCE_BYTES)
+        self._charge(request.route, seconds, large_bytes * limits.LARGE_BYTE_S)
+
+    def charge_saving(self, requests: Sequence[Request], seconds: float) -> None:
+        """For saving the state after these requests. Their writes pay, by size."""
+        writes = [request for request in requests if request.kind == Kind.APPLY]
+        if seconds > limits.BURST_S and writes:
+            size_bytes = sum(len(write.commands) for write in writes) or 1
+            for write in writes:
+                self._charge(write.route, seconds * len(write.commands) / size_bytes, 0)
+
+    def _charge(self, route: Route, seconds: float, large_s: float) -> None:
+        key = route[0]
         for party, latest in ((key, self._keys), (route, self._sessions)):
             rest_s = 0.0
             if self.is_contended(party):
-                rest_s = max(1, len(self._debtors)) * (seconds + 2 * large_s)
+                rest_s = max(1, len(self._debtors)) * (seconds + large_s)
             account = self._use(party, seconds, rest_s)
             account.request_s = max(seconds, account.request_s * 0.75)
             latest.add(party, self._now_s + seconds)
