@@ -86,6 +86,9 @@ SLOW_CALL_S = 0.1
 STANDBY_S = 0.25
 """Once a step has run for the first, links are served beside it. That is checked this often."""
 
+QUICK_COMMIT_BYTES = 64 * KIB
+"""The store gets through any commit of this size in about a second, and most in milliseconds."""
+
 NAMED_CALL_S = 1.0
 NAMED_CALL_SHOWN_S = 300.0
 """A call that takes the first is logged, and `status` names it for the second."""

@@ -1,6 +1,7 @@
 """A replica: it hands each event to the part that it concerns, and serves peers what they lack."""
 
 import math
+from collections.abc import Iterator
 
 from fides_bft import limits
 from fides_bft.base import versions
@@ -221,14 +222,29 @@ class Node:
 
     def step(self, now_s: float, clock_ms: int) -> float:
         """Act on the events so far. Returns when to step again if nothing else happens."""
+        stages = self.staged_step(now_s, clock_ms)
+        while (wake_s := next(stages)) is None:
+            pass
+        return wake_s
+
+    def staged_step(self, now_s: float, clock_ms: int) -> Iterator[float | None]:
+        """Yields None before anything that may keep the application long, and last what `step`
+        returns. Until then the node may be read, and given no event.
+        """
         if self._epoch_manager.has_overshot():
+            yield None
             self._rewind()
         position = self.progress.position
+        if arrived := self._state_sync.take(self.progress):
+            yield None
+            self._install(*arrived)
         self._catch_up(now_s)
         self._clients.shares.advance(now_s)
         index = self.epoch_store.latest.indices.get(self._ports.identity.key, 0)
         self._fair_queue.release(now_s, index)
         for epoch, commit in self._epoch_manager.step(now_s, clock_ms):
+            if self._app_host.may_be_slow(epoch, commit):
+                yield None
             self._execute(epoch, commit)
         more, driver = self._epoch_manager.has_more, self.driver
         more |= self._fair_queue.may_release or self._clients.queries.has_work
@@ -250,7 +266,7 @@ class Node:
         self._report()
         timed = self.checkpoints, self._state_sync, self._fair_queue, driver and driver.consensus
         deadline_s = min(self._status_due_s, *(part.deadline_s for part in timed if part))
-        return now_s if more else deadline_s
+        yield now_s if more else deadline_s
 
     # Executing and catching up
 
@@ -269,8 +285,6 @@ class Node:
         return self.epoch_store.versions.get(peer, versions.FIRST) > versions.FIRST
 
     def _catch_up(self, now_s: float) -> None:
-        if arrived := self._state_sync.take(self.progress):
-            self._install(*arrived)
         self._state_sync.poll(self.progress, self.driver.fruitless() if self.driver else (), now_s)
         if self.driver:
             self.driver.fetch_from(self._serves_pages, self._state_sync.spared)

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from logging import Logger
 
@@ -57,7 +57,7 @@ class Server:
         self._paused: dict[Route, Link] = {}
         self._steps = steps
         self._is_running = False
-        self._stepper = Stepper(partial(steps.request, self._step))
+        self._stepper = Stepper(self._begin_step)
         self.step_soon = self._stepper.soon
         self._stopped = asyncio.Event()
         self._is_stopping = False
@@ -121,8 +121,11 @@ class Server:
 
     def _peer_up(self, peer: bytes, version: int) -> None:
         def greet() -> None:
-            if not self._is_stopping:
-                self.node.connected(peer, version)
+            try:
+                if not self._is_stopping:
+                    self.node.connected(peer, version)
+            except Halt as halt:
+                self.stop(halt)
 
         self._steps.cancel(peer)  # A message from its last link.
         self._steps.when_idle(("up", peer), greet)
@@ -245,12 +248,18 @@ class Server:
 
     # Stepping
 
-    def _step(self) -> None:
-        if self._is_stopping or not self._is_running:
-            return
+    def _begin_step(self) -> None:
+        if self._steps.is_stepping:
+            self._steps.when_idle("step", self.step_soon)
+        elif self._is_running and not self._is_stopping:
+            self._steps.take(self._step())
+
+    def _step(self) -> Iterator[None]:
         now_s = time.monotonic()
         try:
-            wake_s = self.node.step(now_s, max(0, time.time_ns() // 1_000_000))
+            stages = self.node.staged_step(now_s, max(0, time.time_ns() // 1_000_000))
+            while (wake_s := next(stages)) is None:
+                yield
         except BaseException as error:
             is_exit = not isinstance(error, Exception)
             self.stop(Halt(f"the application raised {describe(error)}") if is_exit else error)

@@ -1,15 +1,18 @@
-"""Runs the event loop and the node's steps in turn, and keeps links alive through a slow call.
+"""Runs the event loop and the node's steps, and keeps links alive through a slow call.
 
-A step runs on the main thread, between two runs of the loop and not as one of its callbacks. So
-when the application takes long, a standby thread can run the loop meanwhile. One lock gives the
-loop to one thread at a time, and the main thread lets go of it only while it is in the application.
-Callbacks may then read the node, which stands still, but must put any change off with `when_idle`.
+A step begins as one of the loop's callbacks. Before anything that may be slow it pauses, the loop
+returns, and the rest of the step runs outside it, still on the main thread. So a standby thread can
+run the loop meanwhile. Leaving the loop costs a dozen system calls, which quick steps are spared.
+
+One lock gives the loop to one thread at a time, and the main thread lets go of it only while it is
+in the application. Callbacks may read the node during a step, since it then stands still, but must
+put any change off with `when_idle`.
 """
 
 import asyncio
 import threading
 import time
-from collections.abc import Callable, Coroutine, Hashable
+from collections.abc import Callable, Coroutine, Hashable, Iterator
 from typing import Any
 
 from fides_bft import limits
@@ -26,7 +29,9 @@ class StepLoop(Stopwatch):
         self._lock = threading.Lock()
         self._is_wanted_back = False
         self._closed = threading.Event()
-        self._step: Callable[[], None] | None = None
+        self._rest: Iterator[None] | None = None
+        """Of a step that waits for the loop to return."""
+        self._is_outside = False
         self._put_off: dict[Hashable, Callable[[], None]] = {}
         self._what = ""
         self._started_s = self._served_s = 0.0
@@ -40,18 +45,21 @@ class StepLoop(Stopwatch):
             try:
                 while not task.done():
                     loop.run_forever()
-                    if step := self._step:
-                        self._take(step)
+                    if self._rest:
+                        self._go_on(self._rest)
             finally:
                 self._closed.set()
                 standby.join()
         task.result()
 
-    def request(self, step: Callable[[], None]) -> None:
-        """Run it once this turn of the loop is over, or the step under way."""
-        self._step = step
-        if not self.is_stepping:
+    def take(self, step: Iterator[None]) -> None:
+        """Call from the loop, while no step is under way. It yields before what may be slow."""
+        self.is_stepping = True
+        for _ in step:
+            self._rest = step
             self._loop.stop()
+            return
+        self._finish()
 
     def when_idle(self, key: Hashable, action: Callable[[], None]) -> None:
         """At once, or in this order after the step under way. It replaces any with this key."""
@@ -66,14 +74,14 @@ class StepLoop(Stopwatch):
 
     def start(self, what: str) -> None:
         self._what, self._started_s = what, time.monotonic()
-        if self.is_stepping:
+        if self._is_outside:
             self._lock.release()
 
     def elapsed_s(self) -> float:
         return time.monotonic() - self._started_s
 
     def stop(self) -> float:
-        if self.is_stepping and not self._lock.acquire(blocking=False):
+        if self._is_outside and not self._lock.acquire(blocking=False):
             self._is_wanted_back = True
             self._loop.call_soon_threadsafe(self._loop.stop)
             self._lock.acquire()
@@ -81,22 +89,25 @@ class StepLoop(Stopwatch):
         now_s = time.monotonic()
         if (took_s := now_s - self._started_s) > limits.SLOW_CALL_S:
             self.on_slow(self._what, took_s, True)
-        if self.is_stepping and now_s - self._served_s > limits.SLOW_CALL_S:
+        if self._is_outside and now_s - self._served_s > limits.SLOW_CALL_S:
             self._serve_once()  # Many short calls would give the standby no chance.
         return took_s
 
-    def _take(self, step: Callable[[], None]) -> None:
-        self._step, self._served_s, self.is_stepping = None, time.monotonic(), True
+    def _go_on(self, rest: Iterator[None]) -> None:
+        self._rest, self._served_s, self._is_outside = None, time.monotonic(), True
         asyncio._set_running_loop(self._loop)  # What the node sends may set timers.
         try:
-            step()
-            self.is_stepping = False
-            while self._put_off:
-                self._put_off.pop(next(iter(self._put_off)))()
+            for _ in rest:
+                pass
+            self._is_outside = False
+            self._finish()
         finally:
             asyncio._set_running_loop(None)
-        if self._step:
-            self._loop.stop()
+
+    def _finish(self) -> None:
+        self.is_stepping = False
+        while self._put_off:
+            self._put_off.pop(next(iter(self._put_off)))()
 
     def _serve_once(self) -> None:
         asyncio._set_running_loop(None)

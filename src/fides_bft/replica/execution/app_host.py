@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from fides_bft import limits
-from fides_bft.application import DurableStateMachine, StateMachine
+from fides_bft.application import DurableStateMachine, SlicedStateMachine, StateMachine
 from fides_bft.consensus.ordering import Commit
 from fides_bft.errors import FidesError, Halt
 from fides_bft.membership.chain import Chain
@@ -18,6 +18,7 @@ from fides_bft.replica.ports import Ports
 from fides_bft.replica.reconfiguration.governance import Governance
 from fides_bft.storage.snapshot_file import Damaged
 from fides_bft.storage.snapshot_store import CertifiedSnapshot, SnapshotStore
+from fides_bft.wire import version1
 
 _CLUSTER_NOTE = b"cluster"
 
@@ -60,6 +61,12 @@ class AppHost:
         self._executor.open_epoch(old, new)
         if new.protocol != old.protocol:  # Peers that missed the upgrade have shown other commits.
             self.divergence = DivergenceCheck(self.progress.position, self.progress.digest)
+
+    def may_be_slow(self, epoch: Epoch, commit: Commit) -> bool:
+        """Only an application that slices and meters its calls is known to be quick."""
+        if version1.applies_to(epoch) or not isinstance(self.app, SlicedStateMachine):
+            return True
+        return sum(vertex.payload_bytes for vertex in commit.vertices) > limits.QUICK_COMMIT_BYTES
 
     def execute(self, epoch: Epoch, commit: Commit, send: Send) -> Executed:
         self._may_save = False
