@@ -1,13 +1,19 @@
-"""A client's calls, and the requests under way that carry them."""
+"""A client's calls, the requests under way that carry them, and the replies that those have had."""
 
 import math
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from fides_bft import limits
+from fides_bft.base import codec, crypto
 from fides_bft.errors import FidesError
-from fides_bft.wire.requests import Failure, Reply, Request
+from fides_bft.wire import requests
+from fides_bft.wire.requests import EpochReply, Failure, Kind, Outcome, Reply, Request
 
 Results = list[bytes | Failure]
+
+_EARLY_REPLY_BYTES = limits.FRAME_BYTES // limits.REQUESTS_IN_FLIGHT
+"""So one replica can make us hold at most a frame's worth of replies that we cannot count yet."""
 
 
 class FutureLike(Protocol):
@@ -70,7 +76,52 @@ class Flight:
         """Those that have answered the latest copy."""
         return set().union(*next(reversed(self.votes.values())).values())
 
-    def keep_wording(self, replica: bytes, wording: dict[int, str]) -> None:
-        """There is at most one for each command, and one for the whole request."""
-        if len(wording) <= 1 + sum(len(call.commands) for call in self.calls):
+    def count(self, replica: bytes, reply: Reply) -> set[bytes] | None:
+        """Returns all who have given this outcome, unless the replica has given too many."""
+        votes = self.votes[reply.request]
+        earlier = sum(1 for voters in votes.values() if replica in voters)
+        if earlier:
+            self.witnesses.discard(replica)
+        if earlier >= limits.OUTCOMES_PER_REPLICA:
+            return None
+        voters = votes.setdefault(crypto.digest("outcome", reply.outcome), set())
+        voters.add(replica)
+        self.ordered_at = min(self.ordered_at, reply.position)
+        wording = reply.wording if isinstance(reply, EpochReply) else None
+        # There is at most one for each command, and one for the whole request.
+        if wording and len(wording) <= 1 + sum(len(call.commands) for call in self.calls):
             self.wordings[replica] = wording
+        return voters
+
+    def keep_early(self, replica: bytes, reply: Reply) -> None:
+        self.witnesses.discard(replica)  # It may have told us that the request was applied.
+        if len(codec.encode(reply)) <= _EARLY_REPLY_BYTES:
+            self.early[replica] = reply
+
+    def has_missed(self, replica: bytes, needed: int) -> bool:
+        """Given that it has executed the request: whether its reply went with an earlier link."""
+        if self.request.kind == Kind.QUERY and len(self.witnesses | self.voters) >= needed:
+            return False  # It may still be running the query, and the others will do.
+        voters = (voters for votes in self.votes.values() for voters in votes.values())
+        return not any(replica in known for known in (self.witnesses, self.missed, *voters))
+
+    def worded(self, outcome: Outcome, voters: set[bytes], needed: int) -> Outcome:
+        """With words in place of its codes, if enough of those who gave it agree on them."""
+        wordings = [wording for voter, wording in self.wordings.items() if voter in voters]
+        agreed = next((each for each in wordings if wordings.count(each) >= needed), None)
+        return requests.worded(outcome, agreed) if agreed else outcome
+
+    def hand_out(self, results: Results) -> list[Call]:
+        """Ends the calls that these answer. Returns the rest, whose commands have not all run."""
+        start = 0
+        for index, call in enumerate(self.calls):
+            own = results[start : start + len(call.commands)]
+            start += len(own)
+            if len(own) < len(call.commands):
+                if own:
+                    call.commands = call.commands[len(own) :]
+                    call.results = (call.results or []) + own
+                return self.calls[index:]
+            if not call.future.done():
+                call.future.set_result(call.results + own if call.results else own)
+        return []

@@ -26,11 +26,9 @@ from fides_bft.client.timer import RetryTimer
 from fides_bft.errors import ApplicationError, FidesError, OutcomeUnknown, Rejected
 from fides_bft.membership.epoch import Epoch
 from fides_bft.wire import requests
-from fides_bft.wire.requests import Cause, EpochReply, Failure, Kind, Reply, Request
+from fides_bft.wire.requests import Cause, Failure, Kind, Reply, Request
 
 _ENCODING_BYTES = 5  # The most that MessagePack adds to a byte string, or to a list.
-_EARLY_REPLY_BYTES = limits.FRAME_BYTES // limits.REQUESTS_IN_FLIGHT
-"""So one replica can make us hold at most a frame's worth of replies that we cannot count yet."""
 
 
 def error_for(failure: Failure) -> FidesError:
@@ -134,21 +132,11 @@ class Session:
             self._troubles.pop(replica, None)
             self._positions.links_changed()
         for flight in self._flights:
-            if flight.ordered_at <= position and self._has_missed(flight, replica):
+            if flight.ordered_at <= position and flight.has_missed(replica, self._needed):
                 flight.missed.add(replica)
                 flight.is_spent = True
                 flight.tried.clear()
                 self._hurry(flight)
-
-    def _has_missed(self, flight: Flight, replica: bytes) -> bool:
-        """Given that it has executed the request: whether its reply went with an earlier link."""
-        if (
-            flight.request.kind == Kind.QUERY
-            and len(flight.witnesses | flight.voters) >= self._needed
-        ):
-            return False  # It may still be running the query, and the others will do.
-        voters = (voters for votes in flight.votes.values() for voters in votes.values())
-        return not any(replica in known for known in (flight.witnesses, flight.missed, *voters))
 
     def lost(self, replica: bytes, reason: str, turned_away: bool = False) -> None:
         self._troubles[replica] = reason
@@ -185,21 +173,10 @@ class Session:
         if flight is None:
             return
         if not self._epochs.admits(reply, flight.epoch):
-            flight.witnesses.discard(replica)  # It may have told us that the request was applied.
-            if len(codec.encode(reply)) <= _EARLY_REPLY_BYTES:
-                flight.early[replica] = reply
+            flight.keep_early(replica, reply)
             return
-        votes = flight.votes[reply.request]
-        earlier = sum(1 for voters in votes.values() if replica in voters)
-        if earlier:
-            flight.witnesses.discard(replica)
-        if earlier >= limits.OUTCOMES_PER_REPLICA:
+        if (voters := flight.count(replica, reply)) is None:
             return
-        voters = votes.setdefault(crypto.digest("outcome", reply.outcome), set())
-        voters.add(replica)
-        flight.ordered_at = min(flight.ordered_at, reply.position)
-        if isinstance(reply, EpochReply) and reply.wording:
-            flight.keep_wording(replica, reply.wording)
         if len(voters) >= self._needed:
             self._learn(flight, now_s)
             self._troubles.pop(flight.target or b"", None)
@@ -430,10 +407,7 @@ class Session:
         return bool(waiting)
 
     def _settle(self, flight: Flight, encoded: bytes, voters: set[bytes]) -> None:
-        outcome = codec.decode(requests.OUTCOME, encoded)
-        wordings = [wording for voter, wording in flight.wordings.items() if voter in voters]
-        if agreed := next((w for w in wordings if wordings.count(w) >= self._needed), None):
-            outcome = requests.worded(outcome, agreed)
+        outcome = flight.worded(codec.decode(requests.OUTCOME, encoded), voters, self._needed)
         if failure := outcome.failure:
             never_applied = len(voters & flight.witnesses) >= self._needed
             if failure.cause == Cause.EXPIRED and never_applied:
@@ -442,18 +416,8 @@ class Session:
                 for call in flight.calls:
                     call.fail(error_for(failure))
             return
-        start = 0
-        for index, call in enumerate(flight.calls):
-            results = outcome.results[start : start + len(call.commands)]
-            start += len(results)
-            if len(results) < len(call.commands):  # The reply was full: the rest has not run.
-                if results:
-                    call.commands = call.commands[len(results) :]
-                    call.results = (call.results or []) + results
-                self._requeue(flight.request.kind, flight.calls[index:])
-                return
-            if not call.future.done():
-                call.future.set_result(call.results + results if call.results else results)
+        if unanswered := flight.hand_out(outcome.results):
+            self._requeue(flight.request.kind, unanswered)
 
     def _requeue(self, kind: Kind, calls: list[Call]) -> None:
         merged = sorted([*calls, *self._queues[kind]], key=lambda call: call.deadline_s)
