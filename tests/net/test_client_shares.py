@@ -165,6 +165,18 @@ async def test_the_key_that_holds_most_loses_links_and_no_other_does(pair, monke
 
 
 @in_loop
+async def test_a_message_that_is_kept_for_later_counts_until_its_link_resumes(pair):
+    ours, theirs = await pair()
+    ours.on_held, kept = lambda *_: None, []
+    ours.expect(codec.Decoder(bytes), lambda message: (kept.append(message), ours.pause()))
+    theirs.send(bytes(limits.MIB))
+    await until(lambda: kept)
+    assert ours.held_bytes > limits.MIB
+    ours.resume()
+    assert not ours.held_bytes
+
+
+@in_loop
 async def test_a_stuck_link_is_dropped_before_a_newer_one(pair, monkeypatch):
     monkeypatch.setattr(limits, "CLIENT_HELD_BYTES", 3 * limits.MIB)
     memory, links = Memory(lambda *_: None), [await pair(), await pair()]

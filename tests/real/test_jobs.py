@@ -144,7 +144,7 @@ def kill_within(block, path):
         "from fides_bft.admin.founding import all_or_nothing\n"
         "from fides_bft.storage.whole_file import creating\n"
         f"with {block}(path := pathlib.Path(sys.argv[1])) as draft:\n"
-        "    (draft or path / 'half').write_text('half')\n"
+        "    (draft or path / 'client.key').write_text('half')\n"
         "    os.kill(os.getpid(), 9)\n"
     )
     assert subprocess.run([sys.executable, "-c", source, path]).returncode == -signal.SIGKILL
@@ -163,6 +163,10 @@ def test_a_writer_clears_away_a_killed_ones_draft_and_not_a_live_ones(tmp_path):
 def test_founding_can_be_run_again_after_a_kill_but_not_beside_itself(tmp_path):
     folder = tmp_path / "new"
     kill_within("all_or_nothing", folder)
+    (folder / "app.py").write_text("precious")
+    with pytest.raises(ConfigError, match="not empty"), founding.all_or_nothing(folder):
+        pytest.fail("it would delete that file")
+    (folder / "app.py").unlink()
     with founding.all_or_nothing(folder):
         (folder / "whole").touch()
         with pytest.raises(ConfigError, match="in use"), founding.all_or_nothing(folder):

@@ -99,6 +99,37 @@ def test_a_link_to_a_folder_of_other_things_costs_none_of_them(tmp_path):
     assert list(other.iterdir()) == [other / "thesis"]
 
 
+def test_nor_of_those_that_are_named_like_the_stores_own(tmp_path):
+    (other := tmp_path / "other").mkdir()
+    for name in ("LOG", "000007.sst"):
+        (other / name).write_text("precious")
+    (tmp_path / "store").symlink_to(other)
+    with pytest.raises(ConfigError, match="and no state"):
+        load(tmp_path / "store")
+    assert [path.read_text() for path in other.iterdir()] == ["precious"] * 2
+
+
+def test_rebuilding_a_linked_store_leaves_what_lies_beside_it(tmp_path):
+    save_something(store := tmp_path / "store")
+    backup = move_and_link(store, tmp_path / "elsewhere") / "monday.fides"
+    backup.write_text("precious")
+    FolderApps(DiskKeyValue, store, logging.getLogger(__name__)).blank().close()
+    app, notes = load(store)
+    app.close()
+    assert not notes and backup.exists()
+
+
+def test_a_link_that_the_first_release_set_aside_is_no_mark(tmp_path):
+    save_something(store := tmp_path / "store")
+    (tmp_path / "store.discarded").symlink_to(tmp_path / "ssd")
+    (tmp_path / "ssd").mkdir()
+    app, notes = load(store)
+    app.close()
+    assert notes
+    FolderApps(DiskKeyValue, store, logging.getLogger(__name__)).blank().close()
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["ssd", "store"]
+
+
 @pytest.mark.parametrize(
     "part",
     [

@@ -229,6 +229,19 @@ def held_by(host):
     return [name for name in host.disk.names() if name.startswith("snapshot-")]
 
 
+def test_the_newest_snapshot_is_spared_for_a_while_after_its_last_block():
+    cluster = prepare(SMALL)
+    host = cluster.hosts[0]
+    checkpoints = host.node.checkpoints
+    run_until(cluster, lambda: host.node.progress.volume_bytes > 20 * SPACING_BYTES)
+    wanted = checkpoints.checkpoint_status().certificate.checkpoint
+    assert checkpoints.serve(GetBlock(wanted.digest, 0))
+    assert cluster.world.run(
+        limits.SNAPSHOT_READ_S, until=lambda: len(held_by(host)) > limits.SNAPSHOTS
+    )
+    assert checkpoints.checkpoint_status().floor <= (0, wanted.anchor - SMALL.horizon_rounds)
+
+
 def test_a_snapshot_is_spared_while_it_is_read_and_its_log_only_for_a_while():
     cluster = prepare(SMALL)
     host = cluster.hosts[0]

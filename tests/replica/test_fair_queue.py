@@ -118,10 +118,12 @@ def test_a_request_that_waits_is_dropped_once_it_is_ordered_or_its_client_is_gon
 
 def test_greedy_keys_cannot_fill_the_queue_for_others():
     rig = Rig()
-    for client in ("a1", "b1", "c1"):
+    for key in "abcefghijklmnop":
         with pytest.raises(Rejected, match="overloaded"):
-            rig.add(client, limits.REQUEST_BYTES, times=9)
-    assert rig.queue.size_bytes < limits.MEMPOOL_MAX_BYTES + limits.REQUEST_BYTES
+            rig.add(f"{key}1", limits.REQUEST_BYTES, times=9)
+        if key == "c":
+            rig.add("z1", limits.MIB)
+    assert rig.queue.size_bytes < 2 * limits.MEMPOOL_MAX_BYTES + limits.REQUEST_BYTES
     assert not rig.queue.has_room((b"a" * 32, b"1" * 16))
     assert rig.queue.has_room((b"d" * 32, b"1" * 16))
     rig.add("d1")
@@ -169,3 +171,18 @@ def test_a_slow_save_is_charged_to_the_writes_before_it_by_size():
     rig.now_s += 1.0
     rig.add("a1")
     rig.call("b1")
+
+
+def test_the_debts_of_its_keys_small_calls_do_not_keep_a_large_one_waiting():
+    rig, proposed = Rig(index=2), []
+    rig.call("b1")
+    for session in "1234":
+        rig.add(f"a{session}")
+    rig.add("a9", 2 * limits.MIB)
+    while rig.now_s < 104 and "a9" not in proposed:
+        proposed = rig.propose()
+        rig.execute(0.2)
+        for client in proposed:
+            rig.add(client)
+        rig.now_s += 0.01
+    assert "a9" in proposed

@@ -1,6 +1,7 @@
 """Drawing up a plan, and founding a local cluster by playing every founder's part in turn."""
 
 import os
+import re
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -27,6 +28,8 @@ from fides_bft.storage.disk import sync_path
 
 _UNFINISHED = ".fides-unfinished"
 """In a new folder, until it has been filled."""
+_OURS = re.compile(r"\.fides-.+|replica-\d+|tmp\w{8}|.+\.key")
+"""What filling a folder can leave in it."""
 
 
 @dataclass(frozen=True)
@@ -116,7 +119,7 @@ def found(
 def all_or_nothing(folder: Path) -> Iterator[None]:
     """Make a new folder, and leave nothing behind if filling it fails.
 
-    What a killed process left is cleared away when it is run again.
+    What a killed process left is cleared away when it is run again, unless other files have come.
     """
     missing = [path for path in (folder, *folder.parents) if not path.exists()]
     files.check_links(folder)
@@ -131,7 +134,8 @@ def all_or_nothing(folder: Path) -> Iterator[None]:
 
     with files.locked(folder):
         is_left_over = mark.exists() and not (folder / config.CLUSTER_FILE).exists()
-        if folders.contents(folder) and not is_left_over:
+        found = folders.contents(folder)
+        if found and not (is_left_over and all(_OURS.fullmatch(path.name) for path in found)):
             raise taken
         try:
             mark.touch()

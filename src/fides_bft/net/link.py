@@ -42,6 +42,8 @@ class Link(asyncio.Protocol):
         self._is_reading = self._is_writing = True
         self._unsent: deque[bytes | memoryview] = deque()
         self._unsent_bytes = self._undelivered_bytes = 0
+        self._parked_bytes = 0
+        """Of the message whose handler paused the link, and may be keeping it for later."""
         self.held_bytes = 0
         """Unsent and undelivered, or zero if they are too few to count."""
         self.on_held: Callable[[Link, int], None] | None = None
@@ -98,7 +100,7 @@ class Link(asyncio.Protocol):
 
     def resume(self) -> None:
         if self._paused and not self.closed:
-            self._paused = False
+            self._paused, self._parked_bytes = False, 0
             if self.deliver_one():
                 self._deliver()
 
@@ -114,6 +116,7 @@ class Link(asyncio.Protocol):
                     self.close(REFUSED + codec.printable(message.reason))
                 else:
                     self._handle(message)
+                    self._parked_bytes = len(body) if self._paused else 0
         except ProtocolError as error:
             self.refuse(codec.printable(str(error)))
             return False
@@ -225,7 +228,7 @@ class Link(asyncio.Protocol):
 
     def _count(self) -> None:
         if self.on_held:
-            held_bytes = self._unsent_bytes + self._undelivered_bytes
+            held_bytes = self._unsent_bytes + self._undelivered_bytes + self._parked_bytes
             held_bytes = held_bytes if held_bytes > limits.UNCOUNTED_BYTES else 0
             if change_bytes := held_bytes - self.held_bytes:
                 self.held_bytes = held_bytes

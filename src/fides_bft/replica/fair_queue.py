@@ -97,8 +97,10 @@ class FairQueue:
             return
         entry = _Entry(codec.encode(request), math.inf)
         is_modest = entry.size_bytes == _LEAST_BYTES and route not in client.waiting
-        is_first = entry.size_bytes <= limits.COALESCE_BYTES and not client.waiting
         most_bytes = limits.MEMPOOL_MAX_BYTES
+        # A key with nothing waiting is not what filled the queue.
+        has_slack = entry.size_bytes <= limits.COALESCE_BYTES or self.size_bytes < 2 * most_bytes
+        is_first = has_slack and not client.waiting
         is_full = self.size_bytes >= most_bytes and not is_first
         if is_full or (client.waiting_bytes >= most_bytes // 2 and not is_modest):
             raise Rejected(f"overloaded: {self.size_bytes} bytes of requests are waiting")
@@ -152,7 +154,8 @@ class FairQueue:
             if self._is_expensive(route, entry):
                 # A client may give each replica one at once. Taking turns lets the others see the
                 # cost of the first before they propose theirs.
-                since_s = math.inf if debt_s > limits.STAGGER_S else min(entry.since_s, due_s)
+                has_seen_one = debt_s > 0 and shares.request_s(key) > limits.WINDOW_WORK_S
+                since_s = math.inf if has_seen_one else min(entry.since_s, due_s)
                 entries[signature] = entry._replace(since_s=since_s)
                 if since_s < math.inf:
                     due_s = max(due_s, since_s + index % limits.STAGGER_TURNS * limits.STAGGER_S)

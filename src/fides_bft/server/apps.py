@@ -71,7 +71,7 @@ def checked_app(app: str, found: object) -> type[StateMachine]:
 class FolderApps:
     def __init__(self, app_class: type[StateMachine], directory: Path, logger: Logger) -> None:
         self._class = app_class
-        self._folder = StoreFolder(directory)
+        self._folder = StoreFolder(directory, app_class.__module__ == "fides_bft.kv.disk")
         self._logger = logger
 
     def load(self) -> tuple[StateMachine, Mapping[bytes, bytes]]:
@@ -82,15 +82,18 @@ class FolderApps:
         if folder.may_open():
             if not (found := folder.contents()):
                 self._logger.warning("building the state anew, since %s is empty", folder.path)
+            folder.check_before_opening(found)
+            is_damaged = False
             try:
                 if notes := app.open(folder.path):
                     folder.claim()
                     return app, notes
             except OSError as error:
+                is_damaged = True
                 self._logger.warning("rebuilding the state, since it does not open: %s", error)
             with suppress(Exception):  # Even half open, it may hold a lock that the next one needs.
                 app.close()
-            folder.check_ours(found)
+            folder.check_ours(found, is_damaged)
         return self.blank(), {}
 
     def blank(self) -> StateMachine:

@@ -6,7 +6,6 @@ wanted, the replica makes requests of its own that change nothing.
 
 import asyncio
 import time
-from contextlib import suppress
 
 from fides_bft import limits
 from fides_bft.base import crypto
@@ -29,8 +28,10 @@ async def nudge(server: Server, steps: StepLoop, identity: crypto.Signer) -> Non
             await asyncio.sleep(limits.STATUS_S)
             continue
         if position != asked_at and not steps.is_stepping:
-            with suppress(Rejected):  # It is catching up, or no member.
+            try:
                 node.submit(governance_request(identity, epoch.cluster, Show(), position))
                 left, asked_at = left - 1, position
                 server.step_soon()
+            except Rejected:  # It is catching up, or no member.
+                await asyncio.sleep(limits.STATUS_S)
         await asyncio.sleep(limits.RECLAIM_PAUSE_S)

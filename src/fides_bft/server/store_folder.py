@@ -4,6 +4,7 @@ It is emptied file by file. A mark beside it says that this is under way, so tha
 leave half a store that opens.
 """
 
+import re
 import shutil
 from pathlib import Path
 
@@ -13,13 +14,19 @@ from fides_bft.storage.disk import sync_path
 
 _CLAIM = ".fides-store"
 """In a folder that is elsewhere, and so could have been meant for other things too."""
-_BUILT_IN = "rocksdict-config.json"
+_ROCKSDB_MARK = "rocksdict-config.json"
+_ROCKSDB_FILES = re.compile(
+    r"\d+\.(sst|log|dbtmp)|(MANIFEST|OPTIONS)-\d+(\.dbtmp)?|LOG(\.old\.\d+)?"
+    r"|CURRENT|IDENTITY|LOCK|rocksdict-config\.json"
+)
 
 
 class StoreFolder:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, is_rocksdb: bool) -> None:
+        """Only of the built-in store do we know which files are its own."""
         self.path = path
-        self._mark = path.with_suffix(".discarded")
+        self._is_rocksdb = is_rocksdb
+        self._mark = path.with_suffix(".emptying")
 
     def may_open(self) -> bool:
         return self.path.exists() and not self._mark.exists()
@@ -33,11 +40,17 @@ class StoreFolder:
             (self.path / _CLAIM).touch()
             sync_path(self.path)
 
-    def check_ours(self, found: list[Path]) -> None:
+    def check_before_opening(self, found: list[Path]) -> None:
+        """RocksDB would overwrite or delete any file that is named like one of its own."""
+        if self._is_rocksdb and self.path / _ROCKSDB_MARK not in found:
+            self.check_ours(found, is_damaged=False)
+
+    def check_ours(self, found: list[Path], is_damaged: bool) -> None:
         """`found` is what it held before an application failed to load any state from it."""
-        is_known = (self.path / _CLAIM).exists() or self.path / _BUILT_IN in found
+        is_known = (self.path / _CLAIM).exists() or (self._is_rocksdb and is_damaged)
         if found and self._is_elsewhere() and not is_known:
-            folders.remove(path for path in self.contents() if path not in found)
+            if not self._is_rocksdb:  # RocksDB may have moved what it found into new files.
+                folders.remove(path for path in self.contents() if path not in found)
             raise ConfigError(
                 f"{self.path} leads to a folder that holds {found[0].name} and no state, and"
                 " Fides would empty it: give it a folder of its own, or empty that one"
@@ -50,10 +63,17 @@ class StoreFolder:
             self.path.unlink()
         self.path.mkdir(exist_ok=True)
         self.claim()
-        folders.remove(self.contents())
+        folders.remove(filter(self._may_remove, self.contents()))
         sync_path(self.path)
-        shutil.rmtree(self._mark)
+        # Release 0.1.0 emptied it by renaming, and could leave that behind.
+        discarded = self.path.with_suffix(".discarded")
+        discarded.unlink() if discarded.is_symlink() else shutil.rmtree(discarded, True)
+        self._mark.rmdir()
         sync_path(self._mark.parent)
+
+    def _may_remove(self, path: Path) -> bool:
+        is_shared = self._is_rocksdb and self._is_elsewhere()
+        return not is_shared or bool(_ROCKSDB_FILES.fullmatch(path.name))
 
     def _is_elsewhere(self) -> bool:
         return self.path.is_symlink() or self.path.is_mount()

@@ -128,8 +128,7 @@ class Checkpointer:
         for checkpoint, stored in stores:
             blocks = checkpoints.block_count(checkpoint, stored.snapshot.block_bytes)
             if checkpoint.digest == wanted.snapshot and wanted.index < blocks:
-                if checkpoint.position < self._certified_position():
-                    self._readers.served(checkpoint.position, wanted.index, self._now_s)
+                self._readers.served(checkpoint.position, self._now_s)
                 try:
                     return stored.snapshot.block(checkpoint, wanted.index)
                 except Damaged as error:
@@ -199,10 +198,6 @@ class Checkpointer:
     def _spared(self, *coming: int) -> int | None:
         held = [each.checkpoint.position for each in self._snapshot_store.certified]
         return self._readers.spared([*held, *coming], self._now_s)
-
-    def _certified_position(self) -> int:
-        certified = self._snapshot_store.certified
-        return certified[-1].checkpoint.position if certified else 0
 
     def _certified_bytes(self) -> int:
         certified = self._snapshot_store.certified

@@ -13,13 +13,11 @@ from fides_bft import limits
 class Readers:
     def __init__(self) -> None:
         self._read_s: dict[int, float] = {}
-        """By position: when a block was last served of each snapshot that is not the newest."""
+        """By position: when a block of each snapshot was last served."""
 
-    def served(self, position: int, index: int, now_s: float) -> None:
-        if index:
-            self._read_s[position] = now_s
-        else:  # Blocks go last first, so that reader is done.
-            self._read_s.pop(position, None)
+    def served(self, position: int, now_s: float) -> None:
+        """Even the last block counts, since its reader needs the log that follows."""
+        self._read_s[position] = now_s
 
     def spared(self, positions: Sequence[int], now_s: float) -> int | None:
         """Given those that are held, oldest first: the one to keep besides the newest."""

@@ -94,7 +94,8 @@ class Shares:
             if self.is_contended(party):
                 rest_s = max(1, len(self._debtors)) * (seconds + large_s)
             account = self._use(party, seconds, rest_s)
-            account.request_s = max(seconds, account.request_s * 0.75)
+            cost_s = seconds + large_s if rest_s and party is key else seconds
+            account.request_s = max(cost_s, account.request_s * 0.75)
             latest.add(party, self._now_s + seconds)
         self._now_s += seconds
         if self.debt_s(key) > 0:
