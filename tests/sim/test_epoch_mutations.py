@@ -19,10 +19,11 @@ from fides_bft.replica.reconfiguration.epoch_change import EpochChange
 from fides_bft.replica.reconfiguration.governance import Governance
 from fides_bft.replica.reconfiguration.readmissions import Readmissions
 from fides_bft.replica.reconfiguration.unanimous_recovery import UnanimousRecovery
-from fides_bft.sim import simulate
+from fides_bft.sim import simulate, unsteady_operators
 from fides_bft.sim.epoch_presets import FIRST_SEED
 from fides_bft.sim.failures import Failure
 from fides_bft.sim.swarm import draw
+from fides_bft.wire import governance as commands
 
 
 class Mutation(NamedTuple):
@@ -89,7 +90,8 @@ MUTATIONS = {
     ),
     "a replacement does not name what it replaces": Mutation(
         [
-            (governance, "replacing", lambda change, _: change),
+            (commands, "replacing", lambda change, _: change),
+            (unsteady_operators, "replacing", lambda change, _: change),
             (governance, "_is_overtaken", overtaken_though_unnamed),
         ],
         Failure.UNWANTED_CHANGE,
@@ -127,7 +129,7 @@ MUTATIONS = {
         [(KnownEpochs, "admits", lambda *_: True)], Failure.WRONG_ANSWER, "fork", 6
     ),
     "a replica's approval of a readmission outlasts its epoch": Mutation(
-        [(Governance, "_take_turn", any_epoch)], Failure.EVICTION, "recovery", 20
+        [(Governance, "_take_turn", any_epoch)], Failure.EVICTION, "recovery", 60
     ),
 }
 
