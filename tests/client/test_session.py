@@ -15,15 +15,15 @@ from fides_bft.sim.scenario import Scenario
 from fides_bft.wire import requests
 from fides_bft.wire.requests import Cause, EpochReply, Failure, Kind, Outcome, Reply
 
-STAGE = found(Scenario())
-NEWCOMERS = STAGE.add_machine(), STAGE.add_machine()
-KEYS = [signer.key for signer in STAGE.identities]
+CLUSTER = found(Scenario())
+NEWCOMERS = CLUSTER.add_machine(), CLUSTER.add_machine()
+KEYS = [signer.key for signer in CLUSTER.identities]
 
 
 class Rig:
     def __init__(self, connected=(0, 1, 2)):
         self.sent, self.now_s = [], 0.0
-        self.session = Session(STAGE.genesis, STAGE.client_keys[0], bytes(16), self.send)
+        self.session = Session(CLUSTER.genesis, CLUSTER.client_keys[0], bytes(16), self.send)
         for replica in connected:
             self.session.heard(KEYS[replica], 7)
 
@@ -39,11 +39,13 @@ class Rig:
 
     def request_id(self, index=-1):
         request = self.sent[index][1]
-        return requests.request_id(request.statement(STAGE.genesis.cluster), request.signature)
+        return requests.request_id(request.statement(CLUSTER.genesis.cluster), request.signature)
 
     def answer(self, replicas, *results, outcome=None, index=-1, epoch=None):
         outcome = outcome or codec.encode(Outcome(list(results)))
-        reply = EpochReply(self.request_id(index), 8, outcome, (epoch or STAGE.genesis).digest, {})
+        reply = EpochReply(
+            self.request_id(index), 8, outcome, (epoch or CLUSTER.genesis).digest, {}
+        )
         for replica in replicas:
             self.session.receive(KEYS[replica], reply, self.now_s)
         self.session.poll(self.now_s)
@@ -129,6 +131,26 @@ def test_a_query_whose_answers_differ_is_signed_afresh_though_one_replica_stays_
     assert [request.number for _, request in rig.sent] == [1, 2]
 
 
+def test_a_query_is_signed_afresh_at_its_timeout_if_a_late_link_missed_the_answer():
+    rig = Rig(connected=(0, 1))
+    rig.call(b"x", kind=Kind.QUERY)
+    rig.answer([0], b"truth")  # And replica 1 stays silent.
+    rig.session.heard(KEYS[2], 8)
+    rig.session.poll(0.0)
+    assert len(rig.sent) == 1
+    rig.wait()
+    assert [request.number for _, request in rig.sent] == [1, 2]
+
+
+def test_a_query_is_signed_afresh_if_its_one_answer_is_now_enough():
+    rig = Rig()
+    rig.call(b"x", kind=Kind.QUERY)
+    rig.answer([0], b"truth")
+    rig.session.follow(replace(CLUSTER.genesis, members=CLUSTER.genesis.members[:1]))
+    rig.wait()
+    assert [request.number for _, request in rig.sent] == [1, 2]
+
+
 def test_a_batch_of_queries_whose_answers_differ_is_halved_and_the_rest_follow():
     rig = Rig(connected=(0, 1))
     future = rig.call(b"a", b"b", b"c", b"d", kind=Kind.QUERY)
@@ -182,7 +204,7 @@ def test_a_timeout_repeats_only_the_newest_request_and_the_rest_follow_its_answe
 
 def test_each_timeout_tries_another_replica_though_it_repeats_another_request():
     rig = Rig()
-    rig.session.follow(replace(STAGE.genesis, members=(*STAGE.genesis.members, *NEWCOMERS)))
+    rig.session.follow(replace(CLUSTER.genesis, members=(*CLUSTER.genesis.members, *NEWCOMERS)))
     for command in (b"a", b"b", b"c"):
         rig.call(command)
     rig.wait()
@@ -347,7 +369,7 @@ def after(epoch, *members, position=8):
 
 @pytest.mark.parametrize("forked", ["another successor", "the epoch before", "past the end", "v1"])
 def test_only_replies_from_the_clients_own_chain_count(forked):
-    rig, genesis = Rig(), STAGE.genesis
+    rig, genesis = Rig(), CLUSTER.genesis
     grown = after(genesis, *genesis.members, *NEWCOMERS, position=7 if "end" in forked else 8)
     future = rig.call(b"x")
     rig.session.follow(grown)
@@ -369,10 +391,10 @@ def test_after_a_change_only_the_new_members_count_and_as_many_as_they_need():
     rig = Rig()
     future = rig.call(b"x")
     rig.answer([0], b"lie")
-    rig.session.follow(shrunk := after(STAGE.genesis, *STAGE.genesis.members[1:], *NEWCOMERS))
+    rig.session.follow(shrunk := after(CLUSTER.genesis, *CLUSTER.genesis.members[1:], *NEWCOMERS))
     rig.answer([1], b"lie")
     assert not future.done()
-    rig.session.follow(after(shrunk, *STAGE.genesis.members, *NEWCOMERS))
+    rig.session.follow(after(shrunk, *CLUSTER.genesis.members, *NEWCOMERS))
     rig.answer([2, 3], b"truth")
     assert not future.done()
     rig.answer([4], b"truth")
@@ -380,7 +402,7 @@ def test_after_a_change_only_the_new_members_count_and_as_many_as_they_need():
 
 
 def test_replies_from_an_epoch_that_is_learnt_later_count_then():
-    rig, later = Rig(), after(STAGE.genesis, *STAGE.genesis.members, position=7)
+    rig, later = Rig(), after(CLUSTER.genesis, *CLUSTER.genesis.members, position=7)
     future = rig.call(b"x")
     rig.answer([0, 1], b"done", epoch=later)
     assert not future.done()
@@ -390,7 +412,7 @@ def test_replies_from_an_epoch_that_is_learnt_later_count_then():
 
 
 def test_a_replica_cannot_fill_the_clients_memory_with_replies_from_unknown_epochs():
-    rig, later = Rig(), after(STAGE.genesis, *STAGE.genesis.members, position=7)
+    rig, later = Rig(), after(CLUSTER.genesis, *CLUSTER.genesis.members, position=7)
     rig.call(b"x")
     rig.answer([0], bytes(limits.MIB), epoch=later)
     assert [len(flight.early) for flight in rig.session._flights] == [0]
@@ -400,18 +422,18 @@ def test_a_reply_that_words_more_refusals_than_there_are_commands_leaves_no_text
     rig = Rig()
     rig.call(b"x")
     wording = dict.fromkeys(range(1000), "No.")
-    reply = EpochReply(rig.request_id(), 8, b"", STAGE.genesis.digest, wording)
+    reply = EpochReply(rig.request_id(), 8, b"", CLUSTER.genesis.digest, wording)
     rig.session.receive(KEYS[0], reply, 0.0)
     assert [len(flight.wordings) for flight in rig.session._flights] == [0]
 
 
 def test_an_unlisted_key_waits_for_the_replicas_to_show_a_later_epoch():
-    unlisted = replace(STAGE.genesis, clients=STAGE.genesis.clients[1:])
+    unlisted = replace(CLUSTER.genesis, clients=CLUSTER.genesis.clients[1:])
     added, refused = Rig(connected=[]), Rig(connected=[])
     added.session.follow(unlisted)
     refused.session.follow(unlisted)
     served, rejected = added.call(b"x"), refused.call(b"x")
-    added.session.follow(STAGE.genesis)
+    added.session.follow(CLUSTER.genesis)
     for replica in (0, 1):
         assert not rejected.done()
         added.session.heard(KEYS[replica], 7)
@@ -429,7 +451,7 @@ def test_a_refusal_is_shown_as_f_plus_one_word_it_or_else_as_its_code(second, sh
     future = rig.call(b"x", b"y")
     outcome = codec.encode(Outcome([b"done", Failure(Cause.REJECTED, "no")]))
     for key, wording in zip(KEYS, ("No.", second), strict=False):
-        reply = EpochReply(rig.request_id(), 8, outcome, STAGE.genesis.digest, {1: wording})
+        reply = EpochReply(rig.request_id(), 8, outcome, CLUSTER.genesis.digest, {1: wording})
         rig.session.receive(key, reply, 0.0)
     assert future.result(0) == [b"done", Failure(Cause.REJECTED, shown)]
 

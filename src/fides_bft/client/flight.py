@@ -8,7 +8,7 @@ from fides_bft import limits
 from fides_bft.base import codec, crypto
 from fides_bft.errors import FidesError
 from fides_bft.wire import requests
-from fides_bft.wire.requests import EpochReply, Failure, Kind, Outcome, Reply, Request
+from fides_bft.wire.requests import EpochReply, Failure, Outcome, Reply, Request
 
 Results = list[bytes | Failure]
 
@@ -67,7 +67,7 @@ class Flight:
     is_urgent: bool = False
     """Whether it is to be sent again at once, since no reply is to be expected."""
     is_spent: bool = False
-    """For a query, which replicas answer only once: whether this copy can bring no quorum."""
+    """For a query, which replicas answer only once: whether an answer to this copy was missed."""
     overtaken_s: float | None = None
     """When it counts as dropped, given that a request sent after it has been answered."""
 
@@ -98,10 +98,8 @@ class Flight:
         if len(codec.encode(reply)) <= _EARLY_REPLY_BYTES:
             self.early[replica] = reply
 
-    def has_missed(self, replica: bytes, needed: int) -> bool:
+    def has_missed(self, replica: bytes) -> bool:
         """Given that it has executed the request: whether its reply went with an earlier link."""
-        if self.request.kind == Kind.QUERY and len(self.witnesses | self.voters) >= needed:
-            return False  # It may still be running the query, and the others will do.
         voters = (voters for votes in self.votes.values() for voters in votes.values())
         return not any(replica in known for known in (self.witnesses, self.missed, *voters))
 

@@ -132,9 +132,12 @@ class Session:
             self._troubles.pop(replica, None)
             self._positions.links_changed()
         for flight in self._flights:
-            if flight.ordered_at <= position and flight.has_missed(replica, self._needed):
-                flight.missed.add(replica)
+            if flight.ordered_at <= position and flight.has_missed(replica):
                 flight.is_spent = True
+                is_query = flight.request.kind == Kind.QUERY
+                if is_query and len(flight.witnesses | flight.voters) >= self._needed:
+                    continue  # It may still be running the query, and the others may do.
+                flight.missed.add(replica)
                 flight.tried.clear()
                 self._hurry(flight)
 
@@ -181,11 +184,17 @@ class Session:
             self._learn(flight, now_s)
             self._troubles.pop(flight.target or b"", None)
             self._settle(self._land(flight), reply.outcome, voters)
-        elif flight.request.kind == Kind.QUERY and len(flight.voters) >= self._needed:
-            flight.is_spent = True  # Enough have answered, and they differ.
-            if flight.voters.issuperset(self._connected):
-                flight.tried.clear()
-                self._hurry(flight)
+        elif flight.request.kind == Kind.QUERY and self._is_split(flight):
+            flight.tried.clear()
+            self._hurry(flight)
+
+    def _is_split(self, flight: Flight) -> bool:
+        """Whether answers differ, and no more are worth waiting for. One lie must not double the
+        work, so the others get their time, once.
+        """
+        voters = flight.voters
+        has_waited = flight.sends > 1 or voters.issuperset(self._connected)
+        return len(voters) >= self._needed and has_waited
 
     def _hurry(self, flight: Flight) -> None:
         flight.target, flight.is_urgent, self._review_s = None, True, -math.inf
@@ -390,7 +399,8 @@ class Session:
         flight.is_urgent, flight.overtaken_s = False, None
         if replica is None:
             return
-        if flight.is_spent and flight.request.kind == Kind.QUERY:
+        is_query = flight.request.kind == Kind.QUERY
+        if is_query and (flight.is_spent or len(flight.voters) >= self._needed):
             self._sign_afresh(flight)
         flight.sends += 1
         flight.tried.add(replica)

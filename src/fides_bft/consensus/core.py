@@ -160,7 +160,7 @@ class Consensus:
         elif isinstance(message, Status):
             self._receive_status(peer, message, now_s)
         elif isinstance(message, Fetched):
-            self._fetcher.on_signed(peer, message, now_s)
+            self._fetcher.answered(peer, message, now_s)
             self._receive_page(message.vertices, peer)
 
     def may_hold_the_rest(self, peer: int, commits: int, now_s: float) -> None:

@@ -108,7 +108,7 @@ class Fetcher:
         """Fetch this round again: one of its vertices has a twin, and we want the proof."""
         self._doubted = round
 
-    def on_signed(self, peer: int, fetched: Fetched, now_s: float) -> None:
+    def answered(self, peer: int, fetched: Fetched, now_s: float) -> None:
         """Call before its vertices are taken in."""
         state = self._peers[peer]
         awaited = (not state.answered) + state.awaits_hedge + self._flow.in_flight(peer)
