@@ -63,6 +63,8 @@ class _Peer:
     began_s: float = 0.0
     """When the current sweep began. Its end settles every claim made before then."""
     asked_s: float = -math.inf
+    first_asked_s: float = -math.inf
+    """Of the repeats of one question. An answer may be to any of them, and is timed from here."""
     patience_s: float = limits.FETCH_PATIENCE_S
     answered: bool = True
 
@@ -157,8 +159,9 @@ class Fetcher:
         joined = [size for ref, size in answer.sizes.items() if not self._lacks(ref)]
         is_first, before = not state.answered, state.resume or _START
         if is_first:
-            state.answered, self._round_trips_s[peer] = True, answer.at_s - state.asked_s
-            state.patience_s = max(limits.FETCH_PATIENCE_S, state.patience_s / 2)
+            state.answered, self._round_trips_s[peer] = True, answer.at_s - state.first_asked_s
+            if state.first_asked_s == state.asked_s:  # Karn's rule.
+                state.patience_s = max(limits.FETCH_PATIENCE_S, state.patience_s / 2)
         elif answer.resume and answer.resume <= before and not any(joined):
             return  # To a first question that we repeated.
         self._flow.answered(peer, sum(joined), answer.at_s)
@@ -257,7 +260,10 @@ class Fetcher:
         )
         state = self._peers[peer]
         if state.answered:  # Others would send the same vertices, so this peer gets a head start.
-            self._relied_on, self._relied_until_s = state, now_s + 2 * delay_s
+            # On a narrow link a page takes far longer than a vertex does.
+            quickest_s = min(min(self._round_trips_s.values(), default=0), limits.SILENCE_S)
+            self._relied_on, state.first_asked_s = state, now_s
+            self._relied_until_s = now_s + max(2 * delay_s, quickest_s)
         else:
             state.patience_s = min(2 * state.patience_s, limits.SILENCE_S)
         state.began_s, state.asked_s, state.answered = now_s, now_s, False
