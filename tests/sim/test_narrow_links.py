@@ -17,6 +17,7 @@ def test_late_answers_do_not_bring_on_more_questions():
         checkpoint_bytes=16384,
         downlink_bytes_s=20_000,
         ballast_bytes=49152,
+        hostile_fall_silent=True,
         think_delays=8,
         chase_s=0,
         reaction_delays=0.3,

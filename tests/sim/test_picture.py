@@ -36,9 +36,13 @@ def run(scenario, monkeypatch):
 
     monkeypatch.setattr(Host, "committed", record)
     cluster = prepare(scenario)
-    result = play(
-        cluster, lambda: dag_views.append((dict(commits), cluster.hosts[0].node.dag_view()))
-    )
+    host = cluster.hosts[0]
+
+    def look():
+        assert cluster.world.run(5, until=lambda: any(host.consensus.dag.uncommitted.values()))
+        dag_views.append((dict(commits), host.node.dag_view()))
+
+    result = play(cluster, look)
     assert result.failure is None
     return cluster, *dag_views[0]
 
@@ -46,7 +50,7 @@ def run(scenario, monkeypatch):
 @pytest.mark.parametrize("ordering", orderings())
 def test_a_dag_view_tells_what_each_commit_took(ordering, monkeypatch):
     size = 4 if default_trusted(ordering) == "none" else 3
-    cluster, commits, dag_view = run(Scenario(4, size, ordering, "jitter", rounds=26), monkeypatch)
+    cluster, commits, dag_view = run(Scenario(2, size, ordering, "jitter", rounds=26), monkeypatch)
     assert len(dag_view.rounds) == limits.DAG_VIEW_ROUNDS
     assert dag_view.fits(size)
     assert codec.decode(messages.TO_CLIENT, codec.encode(dag_view)) == dag_view

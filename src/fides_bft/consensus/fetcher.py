@@ -260,14 +260,17 @@ class Fetcher:
         )
         state = self._peers[peer]
         if state.answered:  # Others would send the same vertices, so this peer gets a head start.
-            # On a narrow link a page takes far longer than a vertex does.
-            quickest_s = min(min(self._round_trips_s.values(), default=0), limits.SILENCE_S)
             self._relied_on, state.first_asked_s = state, now_s
-            self._relied_until_s = now_s + max(2 * delay_s, quickest_s)
+            self._relied_until_s = now_s + self._head_start_s(delay_s)
         else:
             state.patience_s = min(2 * state.patience_s, limits.SILENCE_S)
         state.began_s, state.asked_s, state.answered = now_s, now_s, False
         return [(peer, self._fetch(peer, _START, limits.FETCH_VERTICES, False))]
+
+    def _head_start_s(self, delay_s: float) -> float:
+        """A round trip, unless every peer's answers take far longer, as on a link that is full."""
+        quickest_s = min(self._round_trips_s.values(), default=0)
+        return min(quickest_s, limits.SILENCE_S) if quickest_s > 8 * delay_s else 2 * delay_s
 
     def _fetch(self, peer: int, resume: VertexRef, reach: int, goes_on: bool) -> Fetch | FetchPage:
         """Says what we hold, up to `reach` rounds past what has joined."""
