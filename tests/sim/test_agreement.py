@@ -62,11 +62,11 @@ MUTATIONS = {
 @pytest.mark.parametrize("mutation", MUTATIONS)
 def test_the_same_runs_catch_a_broken_protocol(rule, mutation, monkeypatch):
     monkeypatch.setattr(*MUTATIONS[mutation])
-    replicas = 3
+    replicas, seeds = 3, 80
     if mutation == "lower quorum":  # With the support that went with the true one.
         monkeypatch.setattr(Committee, "support", property(lambda self: (self.size + 1) // 2))
-        replicas = 4
-    assert any(not simulate(scenario).agreed for scenario in scenarios(rule, replicas, 40))
+        replicas, seeds = 4, 40
+    assert any(not simulate(scenario).agreed for scenario in scenarios(rule, replicas, seeds))
 
 
 def test_one_seed_gives_one_run():

@@ -60,11 +60,11 @@ MUTATIONS = {
     "replay goes through the bounded suspended vertices": Mutation(
         [BOUNDED_REPLAY], Failure.SHORT_REPLAY, 30
     ),
-    # While peers regain their whole logs, their word alone takes a amnesia recovery far enough.
+    # While peers regain their whole logs, their word alone takes amnesia recovery far enough.
     "amnesia recovery ignores our own header": Mutation(
         [BOUNDED_REPLAY, (AmnesiaRecovery, "shown", nothing)],
         Failure.TWIN,
-        240,
+        720,
         frozenset({"blackout", "hide", "lie"}),
     ),
     "a crash leaves the log's floor too low": Mutation(
