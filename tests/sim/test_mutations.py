@@ -24,7 +24,7 @@ from fides_bft.replica.node import Node
 from fides_bft.sim import simulate
 from fides_bft.sim.bounds import BOUNDS
 from fides_bft.sim.failures import Failure
-from fides_bft.sim.swarm import draw, swarm
+from fides_bft.sim.swarm import draw
 from fides_bft.storage.inventory import Inventory
 from fides_bft.storage.wal import Wal
 from fides_bft.wire.download import Downloader
@@ -113,18 +113,24 @@ MUTATIONS = {
 }
 
 
+def tried_for(mutation):
+    scenarios = map(draw, range(mutation.seeds))
+    return (s for s in scenarios if mutation.needs <= {*s.faults, *s.attacks})
+
+
 @pytest.mark.parametrize("name", MUTATIONS)
 def test_the_swarm_finds_the_fault(name, monkeypatch):
-    patches, kind, seeds, needs = MUTATIONS[name]
-    for patch in patches:
+    mutation = MUTATIONS[name]
+    for patch in mutation.patches:
         monkeypatch.setattr(*patch)
-    scenarios = (s for s in map(draw, range(seeds)) if needs <= {*s.faults, *s.attacks})
-    assert any(simulate(scenario).kind == kind for scenario in scenarios)
+    assert any(simulate(scenario).kind == mutation.kind for scenario in tried_for(mutation))
 
 
 @pytest.fixture(scope="module")
 def control():
-    return dict(swarm(range(max(mutation.seeds for mutation in MUTATIONS.values()))))
+    """The first 240 seeds, and every later one that a mutation tries."""
+    tried = {scenario.seed for mutation in MUTATIONS.values() for scenario in tried_for(mutation)}
+    return {seed: simulate(draw(seed)) for seed in sorted(tried.union(range(240)))}
 
 
 def test_the_same_seeds_pass_with_nothing_taken_out(control):
