@@ -15,6 +15,7 @@ import fides_bft
 class Ledger(fides_bft.StateMachine):
     def __init__(self):
         self.total = 0
+        self.snapshot_gate = None
 
     def apply(self, command, context):
         verb, _, argument = command.decode().partition(" ")
@@ -34,6 +35,8 @@ class Ledger(fides_bft.StateMachine):
             signal.raise_signal(signal.SIGTERM)
             time.sleep(0.6)  # A slow call, during which the request to stop is taken.
             raise OSError(errno.ENOSPC, "the disk is full")
+        elif verb == "snapshot-after":
+            self.snapshot_gate = argument.encode()
         elif verb == "raise":
             raise getattr(builtins, argument)("on purpose")
         elif verb == "hang":
@@ -59,6 +62,8 @@ class Ledger(fides_bft.StateMachine):
         return b"%d" % self.total
 
     def snapshot(self):
+        if self.snapshot_gate:
+            self.query(b"wait-for %b" % self.snapshot_gate, None)
         yield b"%d" % self.total
 
     def restore(self, chunks):

@@ -68,3 +68,21 @@ def test_a_halt_during_a_requested_stop_is_still_a_halt(cluster, tmp_path, spawn
     with ThreadPoolExecutor() as pool, fides_bft.Client(tmp_path, timeout=PATIENCE_S) as client:
         pool.submit(client.submit, b"stop-and-fill-the-disk")
         assert replica.wait() == 1 and "the disk is full" in replica.stderr
+
+
+def test_status_answers_through_a_slow_snapshot_and_names_it(cluster, tmp_path, spawn):
+    folder, gate = tmp_path / "solo", tmp_path / "gate"
+    found(folder, "--app", "ledger:Ledger", replicas=1, cwd=cluster.folder.parent)
+    spawn("start", folder / "replica-0")
+    with fides_bft.Client(folder, timeout=PATIENCE_S) as client:
+        client.submit(b"snapshot-after %b" % bytes(gate))
+    backup = spawn("backup", tmp_path / "backup", "--cluster", folder)
+
+    def is_named():
+        return "snapshot has run for" in (status(folder)["replicas"][0]["slow_call"] or "")
+
+    try:
+        wait_for(is_named, "the snapshot to be named", patience_s=20)
+    finally:
+        gate.touch()
+    assert backup.wait() == 0

@@ -1,4 +1,4 @@
-"""The client's side of the protocol, with no I/O: batching, failover and counting replies.
+"""The client's side of the protocol, with no I/O: when each request is sent, and to whom.
 
 One replica's word settles nothing, since it may lie. A call ends on f+1 matching replies, or at
 its deadline. Replicas are named by their keys, and only the latest known epoch's are counted.
@@ -9,7 +9,6 @@ follow only once a request that was sent after them has been answered.
 """
 
 import math
-from collections import deque
 from collections.abc import Callable
 
 from msgspec.structs import replace
@@ -17,18 +16,17 @@ from msgspec.structs import replace
 from fides_bft import limits
 from fides_bft.base import codec, crypto
 from fides_bft.client.epochs import KnownEpochs
-from fides_bft.client.flight import Call, Flight
+from fides_bft.client.flight import Flight
 from fides_bft.client.flight import FutureLike as FutureLike
 from fides_bft.client.flight import Results as Results
 from fides_bft.client.positions import Positions
+from fides_bft.client.queues import CallQueues
 from fides_bft.client.router import Router
 from fides_bft.client.timer import RetryTimer
 from fides_bft.errors import ApplicationError, FidesError, OutcomeUnknown, Rejected
 from fides_bft.membership.epoch import Epoch
 from fides_bft.wire import requests
 from fides_bft.wire.requests import Cause, Failure, Kind, Reply, Request
-
-_ENCODING_BYTES = 5  # The most that MessagePack adds to a byte string, or to a list.
 
 
 def error_for(failure: Failure) -> FidesError:
@@ -55,8 +53,8 @@ class Session:
         self._router = Router(self._positions, self._timer, first)
         self._turned_away: set[bytes] = set()
         self._troubles: dict[bytes, str] = {}
-        self._queues: dict[Kind, deque[Call]] = {kind: deque() for kind in Kind}
-        self._queued_calls = self._queued_bytes = self._flying_bytes = self._number = 0
+        self._queues = CallQueues()
+        self._flying_bytes = self._number = 0
         self._flights: list[Flight] = []
         self._copies: dict[bytes, Flight] = {}
         self._review_s = math.inf
@@ -72,26 +70,12 @@ class Session:
         self, kind: Kind, commands: list[bytes], future: FutureLike, deadline_s: float
     ) -> None:
         """Queue commands that stay together and in order. Deadlines must not go back."""
-        size_bytes = sum(map(len, commands)) + _ENCODING_BYTES * (len(commands) + 1)
-        if size_bytes > limits.REQUEST_BYTES or len(commands) > limits.REQUEST_COMMANDS:
-            raise Rejected(
-                f"a request is limited to {limits.REQUEST_BYTES} bytes and"
-                f" {limits.REQUEST_COMMANDS} commands: split this one"
-            )
-        if self._queued_calls >= limits.QUEUED_CALLS or self._queued_bytes >= limits.QUEUED_BYTES:
-            raise Rejected(
-                f"overloaded: a client queues at most {limits.QUEUED_CALLS} calls or"
-                f" {limits.QUEUED_BYTES} bytes. Wait for earlier calls to end"
-            )
-        self._queues[kind].append(Call(commands, size_bytes, future, deadline_s))
-        self._queued_calls += 1
-        self._queued_bytes += size_bytes
+        self._queues.add(kind, commands, future, deadline_s)
 
     def abort(self, unsent: FidesError, sent: FidesError) -> None:
         """End every call now."""
-        for queue in self._queues.values():
-            while queue:
-                call = self._dequeue(queue)
+        for kind in Kind:
+            for call in self._queues.take_due(kind):
                 call.fail(unsent if call.results is None else sent)
         for flight in list(self._flights):
             for call in self._land(flight).calls:
@@ -225,21 +209,19 @@ class Session:
             self._time_handshakes(now_s)
         if self._has_new_epoch:
             self._count_early_replies(now_s)
-        for waiting, queue in self._queues.items():
-            if queue and waiting in self._forbidden:
-                self._reject(queue, self._forbidden[waiting], now_s)
-            while queue and queue[0].deadline_s <= now_s:
-                self._dequeue(queue).fail(self._timed_out())
+        if (first := self._queues.first_due()) and (self._forbidden or first[0] <= now_s):
+            self._end_unsendable(now_s)
         if self._review_s <= now_s:
             self._review(now_s)
         wake_s = math.inf
-        while len(self._connected) >= self._needed and (kind := self._ready_kind()) is not None:
-            if held_s := self._hold(self._queues[kind][0].deadline_s, now_s):
+        while len(self._connected) >= self._needed and (ready := self._ready()):
+            deadline_s, kind = ready
+            if held_s := self._hold(deadline_s, now_s):
                 wake_s = held_s
                 break
             self._launch(kind, now_s)
-        for queue in self._queues.values():
-            wake_s = min(wake_s, queue[0].deadline_s) if queue else wake_s
+        if first := self._queues.first_due():
+            wake_s = min(wake_s, first[0])
         return min(wake_s, self._review_s) if self._flights else wake_s
 
     def _count_early_replies(self, now_s: float) -> None:
@@ -311,44 +293,31 @@ class Session:
         if flight.target and flight.sends == 1:
             self._router.failed(flight.target, now_s)
 
-    def _reject(self, queue: deque[Call], reason: str, now_s: float) -> None:
-        """Not before replicas have had the chance to show a later epoch, which may list us."""
+    def _end_unsendable(self, now_s: float) -> None:
+        """A forbidden call waits until replicas could show a later epoch, which may list us."""
         is_current = len(self._turned_away.union(self._connected)) >= self._needed
-        while queue and (is_current or queue[0].deadline_s <= now_s):
-            call = self._dequeue(queue)
-            call.fail(Rejected(reason) if call.results is None else OutcomeUnknown(reason))
+        for kind in Kind:
+            if reason := self._forbidden.get(kind):
+                for call in self._queues.take_due(kind, math.inf if is_current else now_s):
+                    call.fail(Rejected(reason) if call.results is None else OutcomeUnknown(reason))
+            for call in self._queues.take_due(kind, now_s):
+                call.fail(self._timed_out())
 
-    def _ready_kind(self) -> Kind | None:
-        """The queue to send from. Under load, calls wait here so as to share a signature."""
+    def _ready(self) -> tuple[float, Kind] | None:
+        """The queue to send from. Under load, calls wait there so as to share a signature."""
         flying = len(self._flights)
-        if (
-            not self._queued_calls
-            or flying >= limits.REQUESTS_IN_FLIGHT
-            or self._flying_bytes >= limits.IN_FLIGHT_BYTES
-            or (
-                flying >= limits.SMALL_REQUESTS_IN_FLIGHT
-                and self._queued_bytes < limits.COALESCE_BYTES // 2
-            )
-        ):
+        is_full = (
+            flying >= limits.REQUESTS_IN_FLIGHT or self._flying_bytes >= limits.IN_FLIGHT_BYTES
+        )
+        is_small = self._queues.size_bytes < limits.COALESCE_BYTES // 2
+        if is_full or (is_small and flying >= limits.SMALL_REQUESTS_IN_FLIGHT):
             return None
-        due = [
-            (q[0].deadline_s, k) for k, q in self._queues.items() if q and k not in self._forbidden
-        ]
-        return min(due)[1] if due else None
+        return self._queues.first_due(skipping=self._forbidden)
 
     def _launch(self, kind: Kind, now_s: float) -> None:
-        queue = self._queues[kind]
-        calls: list[Call] = []
-        commands: list[bytes] = []
-        size_bytes = 0
-        while queue and not (calls and size_bytes + queue[0].size_bytes > limits.COALESCE_BYTES):
-            call = self._dequeue(queue)
-            if not call.future.done():  # Otherwise it was cancelled.
-                calls.append(call)
-                commands += call.commands
-                size_bytes += call.size_bytes
-        if not calls:
+        if not (calls := self._queues.take_batch(kind)):
             return
+        commands = [command for call in calls for command in call.commands]
         request_id, request = self._sign(kind, codec.encode(commands))
         self._flying_bytes += len(request.commands)
         self._copies[request_id] = flight = Flight(
@@ -421,25 +390,13 @@ class Session:
         if failure := outcome.failure:
             never_applied = len(voters & flight.witnesses) >= self._needed
             if failure.cause == Cause.EXPIRED and never_applied:
-                self._requeue(flight.request.kind, flight.calls)
+                self._queues.put_back(flight.request.kind, flight.calls)
             else:
                 for call in flight.calls:
                     call.fail(error_for(failure))
             return
         if unanswered := flight.hand_out(outcome.results):
-            self._requeue(flight.request.kind, unanswered)
-
-    def _requeue(self, kind: Kind, calls: list[Call]) -> None:
-        merged = sorted([*calls, *self._queues[kind]], key=lambda call: call.deadline_s)
-        self._queues[kind] = deque(merged)
-        self._queued_calls += len(calls)
-        self._queued_bytes += sum(call.size_bytes for call in calls)
-
-    def _dequeue(self, queue: deque[Call]) -> Call:
-        call = queue.popleft()
-        self._queued_calls -= 1
-        self._queued_bytes -= call.size_bytes
-        return call
+            self._queues.put_back(flight.request.kind, unanswered)
 
     def _land(self, flight: Flight) -> Flight:
         self._flights.remove(flight)
